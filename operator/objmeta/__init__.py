@@ -1,0 +1,3 @@
+"""Keeps the metadata of a bucket's objects as declared."""
+
+__version__ = "0.1.0"

@@ -1,0 +1,1 @@
+"""One pass over a bucket. Knows no Kubernetes and no provider."""
