@@ -1,0 +1,18 @@
+"""An in-memory Huawei OBS that speaks real HTTP, for the demo and the tests."""
+
+from objmeta.sandbox.obs.auth import ACCESS_KEY, SECRET_KEY, Account
+from objmeta.sandbox.obs.emulator import Exchange, Intercept, ObsEmulator
+from objmeta.sandbox.obs.model import Bucket, StoredObject
+from objmeta.sandbox.obs.quirks import Quirks
+
+__all__ = [
+    "ACCESS_KEY",
+    "SECRET_KEY",
+    "Account",
+    "Bucket",
+    "Exchange",
+    "Intercept",
+    "ObsEmulator",
+    "Quirks",
+    "StoredObject",
+]
