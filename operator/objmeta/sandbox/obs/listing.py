@@ -81,7 +81,7 @@ def _details(stored: StoredObject) -> Iterator[str]:
     yield branch("Owner", leaf("ID", "sandbox"))
     yield leaf("StorageClass", stored.storage_class)
     if stored.appendable:
-        yield leaf("Type", "APPENDABLE")
+        yield leaf("Type", "Appendable")
 
 
 def _max_keys(call: Call) -> int:

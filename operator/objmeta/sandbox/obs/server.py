@@ -24,7 +24,7 @@ MAX_BODY_BYTES = 256 * 1024 * 1024
 def serve_in_thread(
     handler: Handler, describe: Describe, tls: ssl.SSLContext | None
 ) -> Iterator[str]:
-    loop = asyncio.new_event_loop()
+    loop = asyncio.SelectorEventLoop()  # has remove_reader on every platform
     thread = threading.Thread(target=loop.run_forever, name="obs-emulator", daemon=True)
     thread.start()
     try:
@@ -75,6 +75,9 @@ def _http_server(
 
 async def _stop(listener: asyncio.Server, server: web.Server) -> None:
     """Drop everything at once: a graceful shutdown would wait for handlers that hang."""
+    # A connection that was just accepted needs one turn of the loop before it can be closed.
+    asyncio.get_running_loop().remove_reader(listener.sockets[0])
+    await asyncio.sleep(0)
     listener.close()
     while tasks := asyncio.all_tasks() - {asyncio.current_task()}:
         for connection in server.connections:
