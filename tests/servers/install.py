@@ -1,0 +1,105 @@
+"""Installs the servers into a cache folder, on first use or ahead of time.
+
+python -m tests.servers.install [swift] [moto] [keystone] [cluster]
+"""
+
+import fcntl
+import hashlib
+import os
+import re
+import subprocess
+import sys
+from contextlib import contextmanager
+from pathlib import Path
+
+HERE = Path(__file__).parent
+GO_MODULE = HERE / "tools"
+
+# Taken at import: the tests later replace HOME, where pip and Go keep settings and caches.
+USER_ENV = dict(os.environ)
+CACHE = Path(USER_ENV.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "objmeta"
+
+PYTHON_SERVERS = ("swift", "moto", "keystone")
+GO_PACKAGES = {
+    "kube-apiserver": "k8s.io/kubernetes/cmd/kube-apiserver",
+    "etcd": "go.etcd.io/etcd/server/v3",
+    "kubectl": "k8s.io/kubernetes/cmd/kubectl",
+    "helm": "helm.sh/helm/v4/cmd/helm",
+    "kube-controller-manager": "k8s.io/kubernetes/cmd/kube-controller-manager",
+    "kstatus": "./kstatus",
+}
+
+
+def server_python(server):
+    """The interpreter of the virtual environment that holds one of PYTHON_SERVERS."""
+    requirements = HERE / "requirements" / f"{server}.txt"
+    venv = CACHE / f"{server}-{sys.implementation.cache_tag}-{_digest(requirements)}"
+    python = venv / "bin" / "python"
+    finished = venv / "finished"
+    with _exclusive(venv):
+        # The interpreter is a link, which dangles once the Python behind it is removed.
+        if not (finished.exists() and python.exists()):
+            _run(sys.executable, "-m", "venv", "--clear", venv)
+            _run(python, "-m", "pip", "install", "--no-compile", "-r", requirements)
+            finished.touch()
+    return python
+
+
+def cluster_tool(name):
+    """The path of one of GO_PACKAGES. PATH is never searched: its versions are unknown."""
+    assets = USER_ENV.get("KUBEBUILDER_ASSETS")
+    if assets and Path(assets, name).is_file():
+        return Path(assets, name).resolve()
+    sources = (GO_MODULE / source for source in ("go.mod", "go.sum", "kstatus/main.go"))
+    binary = CACHE / f"cluster-{_digest(*sources)}" / name
+    with _exclusive(binary):
+        if not binary.exists():
+            unfinished = binary.with_suffix(".unfinished")
+            flags = ["-buildvcs=false", "-ldflags", _linker_flags(), "-o", unfinished]
+            _run("go", "build", "-C", GO_MODULE, *flags, GO_PACKAGES[name], CGO_ENABLED="0")
+            unfinished.rename(binary)
+    return binary
+
+
+def _linker_flags():
+    """Stamps the version, without which Kubernetes calls itself v0.0.0."""
+    go_mod = (GO_MODULE / "go.mod").read_text()
+    version, major, minor = re.search(r"k8s\.io/kubernetes (v(\d+)\.(\d+)\S*)", go_mod).groups()
+    stamp = "-X k8s.io/component-base/version"
+    return f"-s -w {stamp}.gitVersion={version} {stamp}.gitMajor={major} {stamp}.gitMinor={minor}"
+
+
+def _digest(*files):
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:12]
+
+
+@contextmanager
+def _exclusive(target):
+    """Makes parallel test workers take turns at creating `target`."""
+    target.parent.mkdir(parents=True, exist_ok=True)
+    with open(f"{target}.lock", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        yield
+
+
+def _run(*command, **env):
+    result = subprocess.run(command, env=USER_ENV | env, capture_output=True, text=True)
+    if result.returncode:
+        output = (result.stdout + result.stderr)[-4000:]
+        raise RuntimeError(f"{' '.join(map(str, command))} failed:\n{output}")
+
+
+def main(targets):
+    known = [*PYTHON_SERVERS, "cluster"]
+    if unknown := set(targets) - set(known):
+        sys.exit(f"cannot install {', '.join(sorted(unknown))}; choose from {', '.join(known)}")
+    for target in targets or known:
+        if target == "cluster":
+            for name in GO_PACKAGES:
+                print(cluster_tool(name), flush=True)
+        else:
+            print(server_python(target), flush=True)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

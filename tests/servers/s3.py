@@ -1,0 +1,35 @@
+"""The S3 side of a test server."""
+
+import os
+
+import boto3
+import botocore.config
+import botocore.session
+
+
+class S3Endpoint:
+    def __init__(self, url, access_key, secret_key):
+        self.url = url
+        self.s3_env = {"AWS_ACCESS_KEY_ID": access_key, "AWS_SECRET_ACCESS_KEY": secret_key}
+
+    def s3(self):
+        """A path-style client that ignores the user's AWS profiles and credentials."""
+        # Each tuple is (name in the config file, environment variable, default, converter).
+        no_profiles = {
+            "profile": (None, None, None, None),
+            "config_file": (None, None, os.devnull, None),
+            "credentials_file": (None, None, os.devnull, None),
+        }
+        return boto3.Session(botocore_session=botocore.session.Session(no_profiles)).client(
+            "s3",
+            endpoint_url=self.url,
+            region_name="us-east-1",
+            aws_access_key_id=self.s3_env["AWS_ACCESS_KEY_ID"],
+            aws_secret_access_key=self.s3_env["AWS_SECRET_ACCESS_KEY"],
+            config=botocore.config.Config(
+                s3={"addressing_style": "path"},
+                proxies={},
+                retries={"mode": "standard", "total_max_attempts": 1},
+                defaults_mode="legacy",  # "auto" would ask the instance metadata service
+            ),
+        )
