@@ -1,0 +1,72 @@
+"""An object's metadata as one flat map, under the names that policies use.
+
+Values are text. Bytes that are not UTF-8 are held as surrogate escapes, so that they can be
+sent back unchanged.
+"""
+
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+Fields = Mapping[str, str]
+
+CONTENT_DISPOSITION = "contentDisposition"
+CONTENT_TYPE = "contentType"
+EXPIRES = "expires"
+REDIRECT = "websiteRedirectLocation"
+STORAGE_CLASS = "storageClass"
+DELETE_AT = "deleteAt"
+DELETE_AFTER = "deleteAfter"
+
+# Groups: the custom key `owner` is the field `metadata.owner`.
+METADATA = "metadata."
+TAGS = "tags."
+
+STANDARD_HEADERS = {
+    "cacheControl": "cache-control",
+    CONTENT_DISPOSITION: "content-disposition",
+    "contentEncoding": "content-encoding",
+    "contentLanguage": "content-language",
+    CONTENT_TYPE: "content-type",
+    EXPIRES: "expires",
+}
+
+STANDARD_CLASS = "STANDARD"
+
+
+class Change(NamedTuple):
+    """One field going from one value to another. None means absent."""
+
+    field: str
+    before: str | None
+    after: str | None
+
+    def as_json(self) -> dict[str, str | None]:
+        return {"field": self.field, "from": self.before, "to": self.after}
+
+
+def group_of(field: str) -> str:
+    """METADATA or TAGS for a member of these, else the empty string."""
+    return field[: field.find(".") + 1]
+
+
+def members(fields: Fields, group: str) -> dict[str, str]:
+    """The custom metadata or the tags among the fields, by their own keys."""
+    return {name[len(group) :]: value for name, value in fields.items() if name.startswith(group)}
+
+
+def with_changes(fields: Fields, changes: Iterable[Change]) -> dict[str, str]:
+    result = dict(fields)
+    for field, _, after in changes:
+        if after is None:
+            result.pop(field, None)
+        else:
+            result[field] = after
+    return result
+
+
+def to_bytes(text: str) -> bytes:
+    return text.encode("utf-8", "surrogateescape")
+
+
+def to_text(raw: bytes) -> str:
+    return raw.decode("utf-8", "surrogateescape")

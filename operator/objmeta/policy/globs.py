@@ -1,0 +1,172 @@
+"""Key patterns. They compile to RE2, which matches in linear time whatever the pattern."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import product
+
+import re2
+
+from objmeta.policy.fields import to_bytes
+
+MAX_BRACE_DEPTH = 3
+# Each literal prefix costs a listing request, so braces are multiplied out only this far.
+_MAX_AFFIXES = 64
+
+_CLASS = r"\[(?:[!^]|\\.|[^\]\\!^])(?:\\.|[^\]\\])*\]"
+_TOKEN = re.compile(rf"\*\*+/?|{_CLASS}|\\.|.", re.DOTALL)
+_CLASS_MEMBER = re.compile(r"(\\.|.)(?:-(\\.|.))?", re.DOTALL)
+_ANY_FOLDERS = "(?:.*/)?"
+
+
+def _grammar(depth: int) -> str:
+    braces = rf"|\{{{_grammar(depth - 1)}\}}" if depth else ""
+    return rf"(?:[^\\\[{{}}]|\\.|{_CLASS}{braces})*"
+
+
+# What the API server can check of a glob: that its brackets and braces are closed.
+WELL_FORMED = f"(?s)^{_grammar(MAX_BRACE_DEPTH)}$"
+
+
+@dataclass(frozen=True)
+class _Wildcard:
+    regex: str
+
+
+@dataclass(frozen=True)
+class _Choice:
+    branches: list[list["_Node"]]
+
+
+_Node = str | _Wildcard | _Choice
+
+
+class Globs:
+    """A list of patterns, of which any may match. Raises ValueError for a malformed one."""
+
+    def __init__(self, patterns: Sequence[str]) -> None:
+        self._parsed = [_parse(pattern) for pattern in patterns]
+        options = re2.Options()
+        options.dot_nl = options.never_capture = True
+        options.log_errors = False
+        try:
+            self._regex = re2.compile("|".join(map(_regex, self._parsed)).encode(), options)
+        except re2.error:
+            raise ValueError("too large to compile; use fewer or shorter globs") from None
+
+    def matches(self, key: str) -> bool:
+        return self._regex.fullmatch(key.encode("utf-8", "replace")) is not None
+
+    def prefixes(self) -> set[str]:
+        """Every matching key starts with one of these."""
+        return {text for nodes in self._parsed for text, _ in _affixes(nodes)}
+
+    def may_overlap(self, other: "Globs") -> bool:
+        """False only if no key can match both, as their literal ends show."""
+        return any(
+            all(_compatible(_affixes(ours, step), _affixes(theirs, step)) for step in (1, -1))
+            for ours, theirs in product(self._parsed, other._parsed)
+        )
+
+
+def _parse(pattern: str) -> list[_Node]:
+    nodes: list[_Node] = [] if "/" in pattern else [_Wildcard(_ANY_FOLDERS)]
+    enclosing: list[tuple[list[_Node], _Choice]] = []
+    previous = "/"
+    for token in _TOKEN.findall(pattern):
+        if token == "{":
+            if len(enclosing) == MAX_BRACE_DEPTH:
+                raise ValueError(f"braces may nest {MAX_BRACE_DEPTH} deep; use several globs")
+            choice = _Choice([[]])
+            nodes.append(choice)
+            enclosing.append((nodes, choice))
+            nodes = choice.branches[0]
+        elif token == "," and enclosing:
+            nodes = []
+            enclosing[-1][1].branches.append(nodes)
+        elif token == "}" and enclosing:
+            nodes = enclosing.pop()[0]
+        else:
+            nodes.append(_leaf(token, starts_segment=previous[-1] in "/{,"))
+        previous = token
+    if enclosing:
+        raise ValueError(r"a { is never closed; add } or write \{ for the character itself")
+    return nodes
+
+
+def _leaf(token: str, *, starts_segment: bool) -> _Node:
+    if token in ("[", "}", "\\"):
+        raise ValueError(rf"a {token} has no partner; write \{token} for the character itself")
+    if token.startswith("**"):
+        if not token.endswith("/"):
+            return _Wildcard(".*")
+        return _Wildcard(_ANY_FOLDERS if starts_segment else ".*/")
+    if token in ("*", "?"):
+        return _Wildcard("[^/]*" if token == "*" else "[^/]")
+    if token.startswith("["):
+        return _Wildcard(_character_class(token[1:-1]))
+    return token[-1]
+
+
+def _character_class(body: str) -> str:
+    negated = body[0] in "!^"
+    ranges = "".join(_ranges(body[negated:]))
+    if negated:
+        return f"[^/{ranges}]"
+    if not ranges:
+        raise ValueError("a [...] never matches a /; write the / outside it")
+    return f"[{ranges}]"
+
+
+def _ranges(body: str) -> Iterator[str]:
+    slash = ord("/")
+    for first, last in _CLASS_MEMBER.findall(body):
+        low, high = ord(first[-1]), ord((last or first)[-1])
+        if low > high:
+            raise ValueError(f"the range {first}-{last} runs backwards; write {last}-{first}")
+        for start, end in ((low, min(high, slash - 1)), (max(low, slash + 1), high)):
+            if start <= end:
+                yield rf"\x{{{start:x}}}-\x{{{end:x}}}"
+
+
+def _regex(nodes: Iterable[_Node]) -> str:
+    parts = []
+    for node in nodes:
+        if isinstance(node, _Choice):
+            parts.append(f"(?:{'|'.join(map(_regex, node.branches))})")
+        else:
+            parts.append(node.regex if isinstance(node, _Wildcard) else rf"\x{{{ord(node):x}}}")
+    return "".join(parts)
+
+
+def _affixes(nodes: list[_Node], step: int = 1) -> set[tuple[str, bool]]:
+    """The literal starts (or, reversed, ends), each with whether it is the whole pattern."""
+    found = {("", True)}
+    for node in nodes[::step]:
+        if isinstance(node, _Choice):
+            tails = {tail for branch in node.branches for tail in _affixes(branch, step)}
+        else:
+            tails = {("", False) if isinstance(node, _Wildcard) else (node, True)}
+        if len(found) * len(tails) > _MAX_AFFIXES:
+            tails = {("", False)}
+        found = {
+            (text + tail, still_open) if is_open else (text, False)
+            for (text, is_open), (tail, still_open) in product(found, tails)
+        }
+    return found
+
+
+def _compatible(ours: set[tuple[str, bool]], theirs: set[tuple[str, bool]]) -> bool:
+    return bool(common_prefixes({text for text, _ in ours}, {text for text, _ in theirs}))
+
+
+def common_prefixes(ours: Iterable[str], theirs: Iterable[str]) -> list[str]:
+    """Disjoint prefixes, in key order, for the keys that start with one of each side."""
+    shared = {
+        max(a, b) for a, b in product(set(ours), set(theirs)) if a.startswith(b) or b.startswith(a)
+    }
+    disjoint: list[str] = []
+    for prefix in sorted(shared, key=to_bytes):
+        if not disjoint or not prefix.startswith(disjoint[-1]):
+            disjoint.append(prefix)
+    return disjoint

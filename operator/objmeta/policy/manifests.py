@@ -1,0 +1,147 @@
+"""Finds the policies and Secrets in files' contents, and says where each problem lies."""
+
+import base64
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from pydantic import ValidationError
+
+from objmeta.policy.checks import Path
+from objmeta.policy.documents import Node, UnreadableFileError, read_documents
+from objmeta.policy.fields import to_text
+from objmeta.policy.models import GROUP, KIND, Policy
+from objmeta.policy.problems import Problem, problems_in
+
+
+class InvalidManifestsError(Exception):
+    def __init__(self, messages: list[str]) -> None:
+        super().__init__("\n".join(messages))
+        self.messages = messages
+
+
+@dataclass
+class Manifests:
+    policies: list[Policy] = field(default_factory=list)
+    secrets: dict[tuple[str | None, str], dict[str, str]] = field(default_factory=dict, repr=False)
+
+    def secret_for(self, policy: Policy) -> dict[str, str] | None:
+        """The Secret that the policy names. A missing namespace matches any, as with kubectl -n."""
+        if not (reference := policy.spec.bucket.secret_ref):
+            return None
+        ours = policy.metadata.namespace
+        if (exact := self.secrets.get((ours, reference.name))) is not None:
+            return exact
+        fitting = [
+            data
+            for (namespace, name), data in self.secrets.items()
+            if name == reference.name and None in (namespace, ours)
+        ]
+        if len(fitting) > 1:
+            raise InvalidManifestsError(
+                [f"{policy.name}: several Secrets fit secretRef; give the policy a namespace"]
+            )
+        return fitting[0] if fitting else None
+
+
+def load_manifests(files: Iterable[tuple[str, bytes]]) -> Manifests:
+    """Policies come oldest first: by creationTimestamp, then those without one as given."""
+    manifests = Manifests()
+    messages: list[str] = []
+    for source, content in files:
+        try:
+            resources = [item for node in read_documents(content) for item in _resources(node)]
+        except UnreadableFileError as error:
+            messages.append(f"{source}:{error.line}: {error}")
+            continue
+        for node in resources:
+            messages += (f"{source}:{line}: {problem}" for line, problem in _take(node, manifests))
+    if messages:
+        raise InvalidManifestsError(messages)
+    manifests.policies.sort(key=lambda policy: policy.metadata.creation_timestamp or "~")
+    return manifests
+
+
+class MalformedSecretError(Exception):
+    """Names a key of the Secret, and never a value."""
+
+    def __init__(self, path: Path, message: str) -> None:
+        self.problem = Problem(path, message)
+        super().__init__(str(self.problem))
+
+
+def decode_secret(secret: Mapping[str, Any]) -> dict[str, str]:
+    values = {}
+    for section in ("data", "stringData"):
+        entries = secret.get(section) or {}
+        if not isinstance(entries, dict):
+            raise MalformedSecretError((section,), "must be a map of `key: value` pairs")
+        for key, value in entries.items():
+            if not isinstance(value, str):
+                raise MalformedSecretError((section, key), "is not text; put it in quotes")
+            values[key] = _from_base64(key, value) if section == "data" else value
+    return values
+
+
+def _from_base64(key: str, value: str) -> str:
+    try:
+        return to_text(base64.b64decode("".join(value.split()), validate=True))
+    except ValueError:
+        raise MalformedSecretError(("data", key), "is not base64; use stringData") from None
+
+
+def _resources(node: Node) -> Iterator[Node]:
+    if isinstance(node.value, list):
+        for item in node.children.values():
+            yield from _resources(item)
+    elif isinstance(node.value, dict):
+        if str(node.value.get("kind")).endswith("List") and "items" in node.children:
+            yield from _resources(node.children["items"])
+        else:
+            yield node
+
+
+def _take(node: Node, manifests: Manifests) -> Iterator[tuple[int, Problem]]:
+    resource = node.value
+    kind, api_version = str(resource.get("kind")), str(resource.get("apiVersion"))
+    is_policy = kind.lower() == KIND.lower() or api_version.startswith(f"{GROUP}/")
+    if not is_policy and kind != "Secret":
+        return
+    for path, line in node.duplicates():
+        yield (
+            line,
+            Problem(
+                path,
+                f"repeats the key of line {node.line_of(path)}; keep one, or add a --- line",
+            ),
+        )
+    for problem in (_take_policy if is_policy else _take_secret)(resource, manifests):
+        yield node.line_of(problem.path), problem
+
+
+def _take_policy(resource: dict[str, Any], manifests: Manifests) -> list[Problem]:
+    try:
+        policy = Policy.model_validate(resource)
+    except ValidationError as error:
+        return problems_in(error)
+    namesake = next((other for other in manifests.policies if other.name == policy.name), None)
+    if namesake is None:
+        manifests.policies.append(policy)
+    elif namesake != policy:
+        return [Problem(("metadata", "name"), "another policy has this name; rename one")]
+    return []
+
+
+def _take_secret(resource: dict[str, Any], manifests: Manifests) -> list[Problem]:
+    metadata = resource.get("metadata")
+    if not isinstance(metadata, dict) or "name" not in metadata:
+        return []
+    namespace = metadata.get("namespace")
+    identity = (str(namespace) if namespace else None, str(metadata["name"]))
+    # An encrypted Secret, as GitOps repositories hold them, gives way to the environment.
+    if "sops" not in resource:
+        try:
+            manifests.secrets[identity] = decode_secret(resource)
+        except MalformedSecretError as error:
+            return [error.problem]
+    return []

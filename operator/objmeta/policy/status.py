@@ -1,0 +1,119 @@
+"""The shape of a policy's status. Docstrings here become the text of `kubectl explain`."""
+
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+from pydantic.alias_generators import to_camel
+
+MAX_FINDINGS = 20
+
+_Time = Annotated[str, Field(json_schema_extra={"format": "date-time"})]
+
+
+class _Part(BaseModel):
+    # Unknown fields are ignored, so that an operator can read a later release's status.
+    model_config = ConfigDict(
+        alias_generator=to_camel,
+        validate_by_name=True,
+        serialize_by_alias=True,
+        use_attribute_docstrings=True,
+    )
+
+
+class Condition(_Part):
+    type: str
+    """Ready, InSync, Reconciling or Stalled."""
+    status: Literal["True", "False", "Unknown"]
+    """Whether the condition holds."""
+    reason: str
+    """The cause, as one word."""
+    message: str
+    """The cause, for people."""
+    last_transition_time: _Time
+    """When the status last changed."""
+    observed_generation: int | None = None
+    """The generation that the condition describes."""
+
+
+class Counts(_Part):
+    selected: int = 0
+    """Objects that a rule matches: the sum of the other five counts."""
+    in_sync: int = 0
+    """Objects that needed no change."""
+    corrected: int = 0
+    """Objects that were changed, and read again to verify the change."""
+    drifted: int = 0
+    """Objects that differ and were left so, by Audit or limits.maxChanges."""
+    skipped: int = 0
+    """Objects that differ and cannot be changed safely."""
+    failed: int = 0
+    """Objects that could not be read, written or verified."""
+
+
+class FieldChange(_Part):
+    field: str
+    """The field, named as in a rule."""
+    before: Annotated[str | None, Field(alias="from")] = None
+    """The value that was found, shortened. Left out if there was none."""
+    after: Annotated[str | None, Field(alias="to")] = None
+    """The declared value, shortened. Left out for a removal."""
+
+
+class Finding(_Part):
+    key: str
+    """The object's key."""
+    outcome: Literal["corrected", "drifted", "skipped", "failed"]
+    """What became of the object."""
+    reason: str | None = None
+    """The cause, as one word."""
+    message: str | None = None
+    """The cause, for people."""
+    changes: list[FieldChange] = []
+    """The first fields that differed."""
+
+
+class Report(_Part):
+    objects: Counts = Counts()
+    """The objects, by outcome."""
+    findings: list[Finding] = []
+    """Up to 20 objects that were not in sync, failures first."""
+    reverted: int = 0
+    """Objects that were corrected yet again, because another writer keeps undoing the change."""
+
+
+class Progress(Report):
+    generation: int
+    """The generation that the pass is for."""
+    request: str | None = None
+    """The value of the requestedAt annotation when the pass began."""
+    checkpoint: str | None = None
+    """Every key up to this one is done and counted, percent-encoded. A restart goes on here."""
+    changes_made: int = 0
+    """How much of limits.maxChanges the pass has used."""
+    job: str | None = None
+    """The Job that runs the pass, if parallelism is above 1."""
+
+
+class Status(_Part):
+    observed_generation: int = -1
+    """The last generation that the operator has acted on."""
+    conditions: Annotated[
+        list[Condition],
+        Field(
+            json_schema_extra={
+                "x-kubernetes-list-type": "map",
+                "x-kubernetes-list-map-keys": ["type"],
+            }
+        ),
+    ] = []
+    """Ready, InSync, Reconciling and Stalled, in the sense of kstatus."""
+    objects: Counts | None = None
+    """The objects of the last complete pass, by outcome."""
+    findings: list[Finding] | None = None
+    """Up to 20 objects that were not in sync in the last pass, failures first."""
+    last_pass_time: _Time | None = None
+    """When the last complete pass ended."""
+    last_handled_reconcile_at: str | None = None
+    """The last value of the reconcile.objmeta.dev/requestedAt annotation that was acted on."""
+    progress: Progress | None = None
+    """How far a long pass has come. Absent between passes."""
