@@ -1,0 +1,1 @@
+"""HTTP for every store: exact bytes, bounded replies, no redirects, guarded addresses."""

@@ -1,0 +1,163 @@
+"""One pass's view of the shared transport: its CA, its pace and its measurements."""
+
+import re
+import ssl
+import time
+from collections.abc import Mapping
+from typing import NamedTuple
+from urllib.parse import quote
+
+import httpx
+
+from objmeta import __version__
+from objmeta.policy import units
+from objmeta.policy.fields import to_bytes, to_text
+from objmeta.stores.credentials import CA_KEY, Credentials
+from objmeta.stores.errors import (
+    BucketError,
+    SpecError,
+    StoreError,
+    ThrottledError,
+    TransientError,
+    malformed,
+)
+from objmeta.stores.http.guard import EndpointRefusedError
+from objmeta.stores.http.transport import Transport, body_of, tls_context
+
+MAX_REPLY_BYTES = 2**20
+MAX_LISTING_BYTES = 16 * 2**20
+MAX_DOWNLOAD_BYTES = 64 * 2**20
+
+_OWN_HEADERS = [
+    (b"user-agent", f"objmeta/{__version__}".encode()),
+    (b"accept-encoding", b"identity"),
+]
+_IDENTIFIER = re.compile(r"[A-Za-z0-9_-]{1,64}")
+
+
+class Reply(NamedTuple):
+    status: int
+    headers: dict[str, str]  # named in lower case; values keep every byte
+    body: bytes
+
+    @property
+    def ok(self) -> bool:
+        return 200 <= self.status < 300
+
+    def etag_and_size(self) -> tuple[str, int]:
+        size = self.headers.get("content-length", "0")
+        if not size.isdecimal():
+            raise malformed("the reply")
+        return self.headers.get("etag", "").strip('"'), int(size)
+
+
+class Turnstile:
+    """Every request passes through one. This one neither holds them up nor counts them."""
+
+    async def enter(self) -> None:
+        pass
+
+    def leave(self, method: str, status: int, seconds: float) -> None:
+        """The status is 0 if no reply came."""
+
+
+class Session:
+    def __init__(
+        self, transport: Transport, credentials: Credentials, turnstile: Turnstile
+    ) -> None:
+        self.transport = transport
+        self._turnstile = turnstile
+        self._cas = (transport.trusted_ca, credentials.ca)
+        try:
+            if credentials.ca:
+                tls_context(*self._cas)
+        except (ssl.SSLError, TypeError, ValueError):
+            raise credentials.invalid(CA_KEY, "is not a PEM certificate") from None
+
+    def require_allowed(self, origin: httpx.URL) -> None:
+        """For an address that stands in the spec, which no retry will make acceptable."""
+        try:
+            self.transport.rules.check_origin(origin)
+        except EndpointRefusedError as error:
+            raise SpecError(error.reason, error.message) from None
+
+    async def send(
+        self,
+        method: str,
+        origin: httpx.URL,
+        target: str,
+        headers: Mapping[str, str],
+        body: bytes = b"",
+        *,
+        auth: httpx.Auth | None = None,
+        max_bytes: int = MAX_REPLY_BYTES,
+    ) -> Reply:
+        """`target` is the encoded path and query: httpx would resolve a key's `..` in a URL."""
+        request = httpx.Request(
+            method,
+            origin,
+            headers=_OWN_HEADERS
+            + [(to_bytes(name), to_bytes(text)) for name, text in headers.items()],
+            stream=httpx.ByteStream(body),
+            extensions={
+                "target": target.encode(),
+                "tls": tls_context(*self._cas) if origin.scheme == "https" else None,
+                "max_bytes": max_bytes,
+            },
+        )
+        await self._turnstile.enter()
+        started, status = time.monotonic(), 0
+        try:
+            if auth:
+                request = next(auth.auth_flow(request))
+            response = await self.transport.handle_async_request(request)
+            status = response.status_code
+        finally:
+            self._turnstile.leave(method, status, time.monotonic() - started)
+        return Reply(status, _as_text(response.headers), body_of(response))
+
+
+def _as_text(headers: httpx.Headers) -> dict[str, str]:
+    result: dict[str, str] = {}
+    for raw_name, raw_value in headers.raw:
+        name, value = to_text(raw_name.lower()), to_text(raw_value).strip(" \t")
+        result[name] = f"{result[name]},{value}" if name in result else value
+    return result
+
+
+def encode_path(key: str) -> str:
+    return quote(to_bytes(key), safe="/")
+
+
+def encode_query(parameters: Mapping[str, str | None]) -> str:
+    """With its `?`. A parameter whose value is None has no `=`."""
+    pairs = (
+        name if value is None else f"{name}={quote(to_bytes(value), safe='')}"
+        for name, value in parameters.items()
+    )
+    return "?" + "&".join(pairs) if parameters else ""
+
+
+def identifier(text: str | None) -> str | None:
+    """An error code or request id, if it is one. No other text of a reply may be shown."""
+    return text if text and _IDENTIFIER.fullmatch(text) else None
+
+
+def error_by_status(reply: Reply, reason: str, message: str) -> StoreError:
+    """The error that the status code alone implies, whichever store sent it."""
+    if reply.status in (429, 498, 503):  # 498 is Swift's rate limiter
+        return ThrottledError(reason, message, _retry_after(reply))
+    if reply.status in (408, 409) or (reply.status >= 500 and reply.status != 501):
+        return TransientError(reason, message)
+    if 300 <= reply.status < 400:
+        advice = "redirects are not followed; check the endpoint and the bucket's region"
+        return BucketError("Redirected", f"{message}: {advice}")
+    return StoreError(reason, message)
+
+
+def _retry_after(reply: Reply) -> float | None:
+    text = reply.headers.get("retry-after", "")[:40]
+    if text.isascii() and text.isdigit():
+        return int(text)
+    moment = units.instant(text)
+    return max(0.0, moment.timestamp() - time.time()) if moment else None

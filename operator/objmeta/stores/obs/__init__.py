@@ -1,0 +1,1 @@
+"""Huawei OBS, and the Open Telekom Cloud's."""

@@ -1,0 +1,223 @@
+"""Edits metadata in place, with `PUT ?metadata`.
+
+The vendor's pages leave much open, so each call is one that is right under every reading.
+"""
+
+import base64
+import contextlib
+from collections.abc import Mapping, Sequence
+from urllib.parse import quote, urlencode
+
+from objmeta.policy.fields import (
+    CONTENT_DISPOSITION,
+    METADATA,
+    STORAGE_CLASS,
+    TAGS,
+    Change,
+    Fields,
+    members,
+)
+from objmeta.policy.models import Bucket
+from objmeta.stores.credentials import Credentials
+from objmeta.stores.errors import BucketError, StoreError, TransientError, UnsafeChangeError
+from objmeta.stores.http.session import Reply, Session
+from objmeta.stores.obs.signing import ObsAuth
+from objmeta.stores.once import Once
+from objmeta.stores.protocol import NO_EXTRAS, Edit, Entry, Extras, ObjectState, Page, Receipt
+from objmeta.stores.rest.address import address_of
+from objmeta.stores.rest.store import RestStore, at_version, md5_base64
+
+CREDENTIAL_KEYS = (
+    "OBS_ACCESS_KEY_ID",
+    "OBS_SECRET_ACCESS_KEY",
+    "OBS_SECURITY_TOKEN",
+    "OBS_SSE_C_KEY",
+)
+
+_ARCHIVES = ("COLD", "DEEP_ARCHIVE")
+_SSE_C = "x-obs-server-side-encryption-customer-"
+_KEPT = (
+    "x-obs-server-side-encryption",
+    "x-obs-server-side-encryption-kms-key-id",
+    f"{_SSE_C}algorithm",
+    "x-obs-object-lock-mode",
+    "x-obs-object-type",
+)
+_FORCED_DISPOSITION = "attachment"
+_DISPOSITION_SAMPLE = 20
+
+
+class ObsStore(RestStore):
+    vendor = "x-obs-"
+    iam_prefix = "obs:object:"
+    list_action = "obs:bucket:ListBucket"
+
+    def __init__(self, bucket: Bucket, credentials: Credentials, session: Session) -> None:
+        assert bucket.endpoint
+        address = address_of(bucket, bucket.endpoint)
+        signed_name = address.origin.host if address.is_custom_domain else bucket.name
+        auth = ObsAuth(
+            credentials.for_header("OBS_ACCESS_KEY_ID"),
+            credentials.for_header("OBS_SECRET_ACCESS_KEY"),
+            credentials.optional_for_header("OBS_SECURITY_TOKEN"),
+            root=f"/{signed_name}" if address.path == "/" else "",
+        )
+        super().__init__(bucket, address, auth, session)
+        self._customer_key = _customer_key_headers(credentials)
+        self._key_worked_last = False
+        self._shows_stored_disposition: Once[bool] = Once()
+
+    async def list(self, prefix: str, after: str, token: str | None) -> Page:
+        return await self._list({"prefix": prefix, "marker": token or after}, "NextMarker")
+
+    async def read(
+        self, entry: Entry, extras: Extras = NO_EXTRAS, headers: Mapping[str, str] | None = None
+    ) -> ObjectState:
+        state = await self._state(entry, await self._head(entry, headers or {}))
+        state.kept = {name: state.headers[name] for name in _KEPT if name in state.headers}
+        if _has_own_expiry(state):
+            state.kept["x-obs-expiration"] = ""  # Its date may count from the last change.
+        if TAGS in extras:
+            await self._read_tags(state)
+        return state
+
+    async def prepare(self, edit: Edit) -> None:
+        self._check_limits(edit)
+        state = edit.state
+        if not edit.beside_tags():
+            return
+        if state.fields[STORAGE_CLASS] in _ARCHIVES and not _leaves_archive(edit):
+            raise UnsafeChangeError(
+                "Archived",
+                "an archived object's metadata cannot be edited; restore it and declare another "
+                "storageClass, or exclude it",
+            )
+        if not _removes(edit):
+            return
+        if _has_own_expiry(state):
+            raise UnsafeChangeError(
+                "HasExpiry", "a removal needs REPLACE, which could cancel the object's own expiry"
+            )
+        if await self._hides_disposition(edit):
+            raise UnsafeChangeError(
+                "HiddenMetadata",
+                "a removal must resend Content-Disposition, and this endpoint seems to show "
+                "`attachment` whatever is stored; use a custom domain, or set contentDisposition",
+            )
+        await self._read_tags_to_keep(state)
+
+    async def write(self, edit: Edit) -> Receipt:
+        current, target = edit.state.fields, edit.target
+        if _leaves_archive(edit):
+            # Nothing else can be edited until the object is out.
+            await self._merge(edit, current, {STORAGE_CLASS: target[STORAGE_CLASS]})
+            return Receipt(complete=len(edit.changes) == 1)
+        if edit.touches_tags():
+            return await self._write_tags(edit)
+        if _removes(edit):
+            await self._replace(edit)
+            # The class comes in a call of its own, once the rest is verified and can be mended.
+            return Receipt(complete=target[STORAGE_CLASS] == current[STORAGE_CLASS])
+        await self._merge(
+            edit, target, {change.field: target[change.field] for change in edit.changes}
+        )
+        return Receipt()
+
+    def hint(self, unconfirmed: Sequence[Change]) -> str | None:
+        if any(c[:2] == (CONTENT_DISPOSITION, _FORCED_DISPOSITION) for c in unconfirmed):
+            return "OBS's default domains may force `attachment`; use addressing: customDomain"
+        return None
+
+    async def _merge(self, edit: Edit, custom_from: Fields, changed: Fields) -> None:
+        # REPLACE_NEW may or may not keep custom keys that are not sent, so all are sent.
+        custom = {name: value for name, value in custom_from.items() if name.startswith(METADATA)}
+        await self._put_metadata(
+            edit, "REPLACE_NEW", self._header_map.to_headers({**custom, **changed})
+        )
+
+    async def _replace(self, edit: Edit) -> None:
+        fields = {name: value for name, value in edit.target.items() if name != STORAGE_CLASS}
+        headers = self._header_map.to_headers(fields)
+        if tags := members(fields, TAGS):
+            headers["x-obs-tagging"] = urlencode(tags, quote_via=quote)
+        await self._put_metadata(edit, "REPLACE", headers)
+
+    async def _put_metadata(self, edit: Edit, directive: str, headers: dict[str, str]) -> None:
+        state = edit.state
+        headers["x-obs-metadata-directive"] = directive
+        if f"{_SSE_C}algorithm" in state.headers:
+            headers |= self._customer_key
+        # Pinned, so that the write cannot land on an upload that came after the read.
+        query = {"metadata": None} | at_version(state.version)
+        self._check(
+            await self._send("PUT", state.entry.key, query, headers), "ModifyObjectMetaData"
+        )
+
+    async def _head(self, entry: Entry, headers: Mapping[str, str]) -> Reply:
+        """Only a refusal tells whether an object wants the SSE-C key; a bucket may mix both."""
+        query, first = at_version(entry.version_id), self._key_worked_last
+        for with_key in (first, not first) if self._customer_key else (False,):
+            sent = {**headers, **self._customer_key} if with_key else headers
+            reply = await self._send("HEAD", entry.key, query, sent)
+            if reply.status != 400:
+                self._key_worked_last = with_key
+                return reply
+        await self._raise_if_bucket_is_at_fault()
+        try:
+            return self._check(reply, "GetObject")
+        except StoreError as error:
+            hint = "an object encrypted with SSE-C needs its key in OBS_SSE_C_KEY"
+            raise type(error)(error.reason, f"{error.message}: {hint}") from None
+
+    async def _hides_disposition(self, edit: Edit) -> bool:
+        return (
+            edit.state.fields.get(CONTENT_DISPOSITION) == _FORCED_DISPOSITION
+            and not edit.is_named(CONTENT_DISPOSITION)
+            and not self._address.is_custom_domain
+            and not await self._shows_stored_disposition.get(self._find_other_disposition)
+        )
+
+    async def _find_other_disposition(self) -> bool:
+        """One object that is not shown as an attachment proves that the endpoint forces none."""
+        try:
+            for entry in (await self.list("", "", None)).entries[:_DISPOSITION_SAMPLE]:
+                head = await self._send("HEAD", entry.key)
+                if head.ok and head.headers.get("content-disposition") != _FORCED_DISPOSITION:
+                    return True
+        except (TransientError, BucketError):
+            raise
+        except StoreError:
+            pass  # Listing is not allowed, so there is no proof to be had.
+        return False
+
+
+def _removes(edit: Edit) -> bool:
+    return any(change.after is None for change in edit.beside_tags())
+
+
+def _leaves_archive(edit: Edit) -> bool:
+    return (
+        edit.state.fields[STORAGE_CLASS] in _ARCHIVES
+        and edit.target[STORAGE_CLASS] not in _ARCHIVES
+        and 'ongoing-request="false"' in edit.state.headers.get("x-obs-restore", "")
+    )
+
+
+def _has_own_expiry(state: ObjectState) -> bool:
+    expiration = state.headers.get("x-obs-expiration")
+    return expiration is not None and "rule-id" not in expiration
+
+
+def _customer_key_headers(credentials: Credentials) -> dict[str, str]:
+    if not (encoded := credentials.get("OBS_SSE_C_KEY")):
+        return {}
+    key = b""
+    with contextlib.suppress(ValueError):
+        key = base64.b64decode(encoded, validate=True)
+    if len(key) != 32:
+        raise credentials.invalid("OBS_SSE_C_KEY", "must be 32 bytes, encoded as base64")
+    return {
+        f"{_SSE_C}algorithm": "AES256",
+        f"{_SSE_C}key": encoded,
+        f"{_SSE_C}key-md5": md5_base64(key),
+    }

@@ -1,0 +1,20 @@
+"""A fact about a bucket that many workers need, and one of them fetches."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from typing import Generic, TypeVar
+
+T = TypeVar("T")
+
+
+class Once(Generic[T]):
+    def __init__(self) -> None:
+        self._lock = asyncio.Lock()
+        self._result: list[T] = []
+
+    async def get(self, fetch: Callable[[], Awaitable[T]]) -> T:
+        """The first result of `fetch`. A failure is not remembered."""
+        async with self._lock:
+            if not self._result:
+                self._result.append(await fetch())
+            return self._result[0]

@@ -1,0 +1,43 @@
+"""Where a bucket's requests go."""
+
+from dataclasses import dataclass
+from ipaddress import ip_address
+
+import httpx
+
+from objmeta.policy.models import Bucket
+from objmeta.stores.errors import SpecError
+
+
+@dataclass(frozen=True)
+class Address:
+    origin: httpx.URL
+    path: str  # before each key; `/bucket/` in path style, else `/`
+    location: str
+    is_custom_domain: bool
+
+
+def address_of(bucket: Bucket, endpoint: str) -> Address:
+    url = httpx.URL(
+        endpoint.rstrip("/") if "://" in endpoint else f"https://{endpoint.rstrip('/')}"
+    )
+    style = bucket.addressing
+    if style == "auto":
+        style = "path" if url.host == "localhost" or _is_address(url.host) else "virtualHost"
+    location = f"{url.netloc.decode()}/{bucket.name}"
+    if style != "virtualHost":
+        path = f"/{bucket.name}/" if style == "path" else "/"
+        return Address(url, path, location, style == "customDomain")
+    if _is_address(url.host):
+        raise SpecError(
+            "InvalidPolicy", "virtualHost needs a host name; set bucket.addressing: path"
+        )
+    return Address(url.copy_with(host=f"{bucket.name}.{url.host}"), "/", location, False)
+
+
+def _is_address(host: str) -> bool:
+    try:
+        ip_address(host)
+    except ValueError:
+        return False
+    return True

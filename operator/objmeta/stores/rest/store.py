@@ -1,0 +1,196 @@
+"""The half of a store that is the same for OBS and S3."""
+
+import base64
+import hashlib
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import ClassVar
+
+import httpx
+
+from objmeta.policy.fields import (
+    METADATA,
+    REDIRECT,
+    STANDARD_CLASS,
+    STORAGE_CLASS,
+    TAGS,
+    members,
+    to_bytes,
+)
+from objmeta.policy.models import Bucket
+from objmeta.policy.providers import PROVIDERS
+from objmeta.stores.errors import (
+    BucketError,
+    NotFoundError,
+    StoreError,
+    UnsafeChangeError,
+)
+from objmeta.stores.headers import HeaderMap
+from objmeta.stores.http.session import (
+    MAX_DOWNLOAD_BYTES,
+    MAX_LISTING_BYTES,
+    MAX_REPLY_BYTES,
+    Reply,
+    Session,
+    encode_path,
+    encode_query,
+)
+from objmeta.stores.protocol import WITH_TAGS, Edit, Entry, ObjectState, Page, Receipt
+from objmeta.stores.rest import xml
+from objmeta.stores.rest.address import Address
+from objmeta.stores.rest.failures import error_code, error_for
+
+Query = Mapping[str, str | None]
+_MAX_REDIRECT_BYTES = 2048
+
+
+class RestStore(ABC):
+    vendor: ClassVar[str]  # the prefix of the provider's own headers
+    iam_prefix: ClassVar[str]  # before the name of an action on an object
+    list_action: ClassVar[str]
+
+    def __init__(
+        self, bucket: Bucket, address: Address, auth: httpx.Auth, session: Session
+    ) -> None:
+        session.require_allowed(address.origin)
+        self._bucket = bucket
+        self._address = address
+        self._auth = auth
+        self._session = session
+        self._payer = {f"{self.vendor}request-payer": "requester"} if bucket.requester_pays else {}
+        self._header_map = HeaderMap(
+            f"{self.vendor}meta-",
+            {
+                REDIRECT: f"{self.vendor}website-redirect-location",
+                STORAGE_CLASS: f"{self.vendor}storage-class",
+            },
+        )
+
+    async def locate(self) -> str:
+        return self._address.location
+
+    @abstractmethod
+    async def list(self, prefix: str, after: str, token: str | None) -> Page: ...
+
+    async def upload(self, key: str, content: bytes) -> None:
+        headers = {"content-type": "application/x-ndjson", "content-md5": md5_base64(content)}
+        self._check(await self._send("PUT", key, {}, headers, content), "PutObject")
+
+    async def download(self, key: str) -> bytes:
+        reply = await self._send("GET", key, max_bytes=MAX_DOWNLOAD_BYTES)
+        return self._check(reply, "GetObject").body
+
+    async def _send(
+        self,
+        method: str,
+        key: str,
+        query: Query | None = None,
+        headers: Mapping[str, str] | None = None,
+        body: bytes = b"",
+        max_bytes: int = MAX_REPLY_BYTES,
+    ) -> Reply:
+        return await self._session.send(
+            method,
+            self._address.origin,
+            self._address.path + encode_path(key) + (encode_query(query) if query else ""),
+            {**self._payer, **headers} if headers else self._payer,
+            body,
+            auth=self._auth,
+            max_bytes=max_bytes,
+        )
+
+    def _check(self, reply: Reply, action: str) -> Reply:
+        if not reply.ok:
+            raise error_for(reply, self.vendor, self.iam_prefix + action)
+        return reply
+
+    async def _list(self, query: Query, token_element: str) -> Page:
+        given = {name: value for name, value in query.items() if value}
+        given |= {"max-keys": "1000", "encoding-type": "url"}
+        reply = await self._send("GET", "", given, max_bytes=MAX_LISTING_BYTES)
+        if not reply.ok:
+            raise error_for(reply, self.vendor, self.list_action)
+        return xml.parse_listing(reply.body, token_element)
+
+    async def _state(self, entry: Entry, head: Reply) -> ObjectState:
+        if not head.ok:
+            if head.status in (301, 400, 403, 404) and not error_code(head, self.vendor):
+                await self._raise_if_bucket_is_at_fault()
+            self._check(head, "GetObjectVersion" if entry.version_id else "GetObject")
+        fields = self._header_map.to_fields(head.headers)
+        fields.setdefault(STORAGE_CLASS, STANDARD_CLASS)
+        version = head.headers.get(f"{self.vendor}version-id") or entry.version_id
+        return ObjectState(entry, *head.etag_and_size(), version, fields, head.headers)
+
+    async def _raise_if_bucket_is_at_fault(self) -> None:
+        """A HEAD's error has no body, so bad credentials look like one forbidden object."""
+        reply = await self._send("GET", "", {"max-keys": "1"})
+        if not reply.ok:
+            error = error_for(reply, self.vendor, self.list_action)
+            if isinstance(error, BucketError):
+                raise error
+
+    async def _read_tags(self, state: ObjectState) -> None:
+        reply = await self._send(
+            "GET", state.entry.key, {"tagging": None} | at_version(state.version)
+        )
+        # 405 and 501: the bucket has no tagging, so the object has no tags.
+        if reply.status not in (405, 501) and error_code(reply, self.vendor) != "NoSuchTagSet":
+            tags = xml.parse_tags(self._check(reply, "GetObjectTagging").body)
+            state.fields.update({TAGS + key: value for key, value in tags.items()})
+        state.extras |= WITH_TAGS
+
+    async def _read_tags_to_keep(self, state: ObjectState) -> None:
+        if TAGS in state.extras:
+            return
+        try:
+            await self._read_tags(state)
+        except StoreError as error:
+            raise as_unsafe(error, "TagsUnreadable", "the write could drop its tags") from None
+
+    async def _write_tags(self, edit: Edit) -> Receipt:
+        key, query = edit.state.entry.key, {"tagging": None} | at_version(edit.state.version)
+        if tags := members(edit.target, TAGS):
+            body = xml.render_tags(tags)
+            headers = {"content-type": "application/xml", "content-md5": md5_base64(body)}
+            self._check(await self._send("PUT", key, query, headers, body), "PutObjectTagging")
+        else:
+            self._check(await self._send("DELETE", key, query), "DeleteObjectTagging")
+        return Receipt(complete=not edit.beside_tags())
+
+    def _check_limits(self, edit: Edit) -> None:
+        """Validation sees one rule; only now are the object's own fields and its key known."""
+        provider, target = PROVIDERS[self._bucket.provider], edit.target
+        assert provider.tags
+        assert provider.max_metadata_bytes
+        custom, tags = members(target, METADATA), members(target, TAGS)
+        changed = {change.field: change.after or "" for change in edit.changes}
+        size = sum(len(to_bytes(key + value)) for key, value in custom.items())
+        if members(changed, METADATA) and size > provider.max_metadata_bytes:
+            excess = f"{size} bytes of custom metadata; the limit is {provider.max_metadata_bytes}"
+        elif edit.touches_tags() and len(tags) > provider.tags.count:
+            excess = f"{len(tags)} tags; the limit is {provider.tags.count}"
+        elif any(
+            len(value) > provider.tags.value_length for value in members(changed, TAGS).values()
+        ):
+            excess = f"a tag value over the limit of {provider.tags.value_length} characters"
+        elif len(changed.get(REDIRECT, "")) > _MAX_REDIRECT_BYTES:
+            excess = f"a redirect over the limit of {_MAX_REDIRECT_BYTES} bytes"
+        else:
+            return
+        raise UnsafeChangeError("LimitExceeded", f"the object would have {excess}")
+
+
+def as_unsafe(error: StoreError, reason: str, risk: str) -> StoreError:
+    """Being refused a look at something that a write must keep makes the write unsafe."""
+    if error.reason == "AccessDenied" and not isinstance(error, BucketError | NotFoundError):
+        return UnsafeChangeError(reason, f"{risk}, which cannot be read: {error.message}")
+    return error
+
+
+def at_version(version: str | None) -> dict[str, str | None]:
+    return {"versionId": version} if version else {}
+
+
+def md5_base64(content: bytes) -> str:
+    return base64.b64encode(hashlib.md5(content, usedforsecurity=False).digest()).decode()

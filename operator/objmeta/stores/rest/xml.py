@@ -1,0 +1,78 @@
+"""The XML documents of OBS and S3."""
+
+import re
+from collections.abc import Mapping
+from urllib.parse import unquote_plus
+from xml.etree.ElementTree import Element, ParseError, fromstring
+from xml.sax.saxutils import escape
+
+from objmeta.stores.errors import malformed
+from objmeta.stores.protocol import Entry, Page
+
+_DEFAULT_NAMESPACE = re.compile(rb"""(<\w+[^<>]*?)\s+xmlns=(?:"[^"]*"|'[^']*')""")
+_KEY_TEXT = re.compile(rb"(<(?:Key|NextMarker|Marker|Prefix|StartAfter)>)([^<]*)")
+_NEEDS_ENCODING = re.compile(rb"[%+\x00-\x1f]|&#(\d{1,7});|&#x([0-9A-Fa-f]{1,6});")
+
+
+def parse(body: bytes, root: str, what: str) -> Element:
+    """The document without its namespace, which varies by host and by date."""
+    # Entities are the way to make a small reply large, and need a DTD, which UTF-16 could hide.
+    if b"<!DOCTYPE" in body or b"\0" in body:
+        raise malformed(what)
+    try:
+        element = fromstring(_DEFAULT_NAMESPACE.sub(rb"\1", body[:1024], count=1) + body[1024:])
+    except (ParseError, ValueError, LookupError):
+        raise malformed(what) from None
+    if element.tag != root:
+        raise malformed(what)
+    return element
+
+
+def parse_listing(body: bytes, token_element: str) -> Page:
+    if not re.search(rb"<EncodingType>url<", body):
+        body = _KEY_TEXT.sub(lambda m: m[1] + _NEEDS_ENCODING.sub(_percent_encode, m[2]), body)
+    listing = parse(body, "ListBucketResult", "the listing")
+    try:
+        entries = [
+            Entry(
+                _decode(item.findtext("Key", "")),
+                int(item.findtext("Size", "")),
+                f"{item.findtext('ETag')}{item.findtext('LastModified')}{item.findtext('StorageClass')}",
+            )
+            for item in listing.findall("Contents")
+        ]
+    except ValueError:
+        raise malformed("the listing") from None
+    truncated = listing.findtext("IsTruncated", "").strip().lower()
+    token = listing.findtext(token_element)
+    if token_element == "NextMarker":  # A marker is a key, and the last key will do for one.
+        token = _decode(token) if token else entries[-1].key if entries else None
+    if truncated not in ("true", "false") or (truncated == "true" and not token):
+        raise malformed("the listing")
+    return Page(entries, token if truncated == "true" else None)
+
+
+def _percent_encode(match: re.Match[bytes]) -> bytes:
+    """Does the URL encoding for a server that ignored `encoding-type`.
+
+    An XML parser would refuse a key's control characters, and turn its CR into LF.
+    """
+    code = int(match[1]) if match[1] else int(match[2], 16) if match[2] else match[0][0]
+    return b"%%%02X" % code if code < 0x80 else match[0]
+
+
+def _decode(text: str) -> str:
+    return unquote_plus(text, errors="surrogateescape") if "%" in text or "+" in text else text
+
+
+def parse_tags(body: bytes) -> dict[str, str]:
+    tags = parse(body, "Tagging", "the tag set").iterfind("TagSet/Tag")
+    return {tag.findtext("Key", ""): tag.findtext("Value", "") for tag in tags}
+
+
+def render_tags(tags: Mapping[str, str]) -> bytes:
+    items = "".join(
+        f"<Tag><Key>{escape(key)}</Key><Value>{escape(value)}</Value></Tag>"
+        for key, value in tags.items()
+    )
+    return f"<Tagging><TagSet>{items}</TagSet></Tagging>".encode()

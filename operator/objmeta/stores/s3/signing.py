@@ -1,0 +1,30 @@
+"""Signature Version 4, by botocore. It is handed the keys, and never looks for any itself."""
+
+from collections.abc import Generator
+
+import httpx
+from botocore.auth import S3SigV4Auth
+from botocore.awsrequest import AWSRequest
+from botocore.credentials import Credentials
+
+from objmeta.policy.fields import to_bytes, to_text
+from objmeta.stores.http.transport import body_of
+
+
+class S3Auth(httpx.Auth):
+    def __init__(self, access_key: str, secret_key: str, token: str | None, region: str) -> None:
+        self._signer = S3SigV4Auth(Credentials(access_key, secret_key, token), "s3", region)
+
+    def auth_flow(self, request: httpx.Request) -> Generator[httpx.Request, httpx.Response, None]:
+        url, headers = request.url, {to_text(n): to_text(v) for n, v in request.headers.raw}
+        # Proxies rewrite Accept-Encoding, so it stays out of the signature.
+        signed = AWSRequest(
+            request.method,
+            f"{url.scheme}://{url.netloc.decode()}{request.extensions['target'].decode()}",
+            {name: value for name, value in headers.items() if name != "accept-encoding"},
+            body_of(request),
+        )
+        self._signer.add_auth(signed)
+        headers.update(signed.headers.items())
+        request.headers = httpx.Headers([(to_bytes(n), to_bytes(v)) for n, v in headers.items()])
+        yield request

@@ -1,0 +1,170 @@
+"""Edits metadata in place, with a POST that carries all that must be kept.
+
+A POST deletes whatever it does not resend: custom keys, standard headers, the expiry, and the
+manifest of a dynamic large object.
+"""
+
+import hashlib
+import json
+import re
+from collections.abc import Mapping, Sequence
+from urllib.parse import unquote
+
+from objmeta.policy import units
+from objmeta.policy.fields import DELETE_AT, METADATA, Change
+from objmeta.policy.models import Bucket
+from objmeta.stores.credentials import Credentials
+from objmeta.stores.errors import BucketError, StoreError, UnsafeChangeError, malformed
+from objmeta.stores.headers import HeaderMap
+from objmeta.stores.http.session import (
+    MAX_DOWNLOAD_BYTES,
+    MAX_LISTING_BYTES,
+    Reply,
+    Session,
+    encode_path,
+    encode_query,
+)
+from objmeta.stores.once import Once
+from objmeta.stores.protocol import NO_EXTRAS, Edit, Entry, Extras, ObjectState, Page, Receipt
+from objmeta.stores.swift.account import Account, check
+from objmeta.stores.swift.limits import check_limits, parse_limits
+
+_READ, _WRITE = "read access to the container", "write access to the container"
+_HEADER_MAP = HeaderMap("x-object-meta-", {})
+_SYMLINK = "x-symlink-target"
+_STATIC_MANIFEST = "x-static-large-object"
+_COMPARED = ("x-object-manifest", _STATIC_MANIFEST, "x-robots-tag")
+
+# A cluster may store any header that its operator allows, and does not say which. So all are
+# sent back, but for those known to describe the reply or to be refused in a request.
+_OF_THE_REPLY = re.compile(
+    r"accept-ranges|access-control-.*|age|alt-svc|cf-.*|connection|content-(length|location|range)"
+    r"|date|etag|keep-alive|last-modified|proxy-.*|server|server-timing|set-cookie|trailer"
+    r"|strict-transport-security|transfer-encoding|upgrade|vary|via|www-authenticate"
+    r"|x-(backend|cache|symlink|auth|envoy|varnish)(-.*)?|x-(manifest-etag|object-version-id)"
+    r"|x-(timestamp|trans-id|openstack-request-id|request-id|parts-count|delete-at)"
+)
+
+
+class SwiftStore:
+    def __init__(self, bucket: Bucket, credentials: Credentials, session: Session) -> None:
+        self._container = bucket.name
+        self._account = Account(credentials, bucket.region, session)
+        self._limits: Once[dict[str, int]] = Once()
+
+    async def locate(self) -> str:
+        return f"{await self._account.locate()}/{self._container}"
+
+    async def list(self, prefix: str, after: str, token: str | None) -> Page:
+        query = {"format": "json", "limit": "1000", "prefix": prefix, "marker": token or after}
+        target = self._path() + encode_query(query)
+        reply = await self._account.send("GET", target, {}, max_bytes=MAX_LISTING_BYTES)
+        self._check_container(reply)
+        body = check(reply, "the right to list the container").body
+        try:
+            entries = [_entry(item) for item in (json.loads(body) if reply.status != 204 else [])]
+        except (ValueError, LookupError, TypeError, RecursionError):
+            raise malformed("the listing") from None
+        # Only an empty page ends a listing: a middleware may hide entries from a full one.
+        return Page(entries, entries[-1].key if entries else None)
+
+    async def read(
+        self, entry: Entry, extras: Extras = NO_EXTRAS, headers: Mapping[str, str] | None = None
+    ) -> ObjectState:
+        head = await self._head(entry.key, {"x-newest": "true", **(headers or {})})
+        fields = _HEADER_MAP.to_fields(head.headers)
+        if delete_at := head.headers.get("x-delete-at"):
+            if not re.fullmatch(r"[0-9]{1,10}", delete_at):
+                raise malformed("the reply")
+            fields[DELETE_AT] = units.rfc_3339(int(delete_at))
+        # An unknown header may be a proxy's and differ in each reply; it only has to stay.
+        kept = {
+            name: value if name in _COMPARED else ""
+            for name, value in head.headers.items()
+            if not _HEADER_MAP.covers(name) and not _OF_THE_REPLY.fullmatch(name)
+        }
+        version = head.headers.get("x-object-version-id")
+        return ObjectState(entry, *head.etag_and_size(), version, fields, head.headers, kept)
+
+    async def prepare(self, edit: Edit) -> None:
+        if _SYMLINK in edit.state.headers:
+            raise UnsafeChangeError(
+                "Symlink", "symlinks are never written; select the target, and exclude the link"
+            )
+        check_limits(edit.target, _post_headers(edit), await self._limits.get(self._fetch_limits))
+
+    async def write(self, edit: Edit) -> Receipt:
+        reply = await self._account.send(
+            "POST", self._path(edit.state.entry.key), _post_headers(edit)
+        )
+        if reply.status == 307:
+            raise StoreError("Symlink", "the object was replaced by a symlink after it was read")
+        check(reply, _WRITE)
+        return Receipt()
+
+    def hint(self, unconfirmed: Sequence[Change]) -> str | None:
+        if any(c.field.startswith(METADATA) and "_" in c.field for c in unconfirmed):
+            return "Swift silently drops a custom key that holds `_`; write `-` instead"
+        return "the cluster may not list the header among its allowed_headers"
+
+    async def upload(self, key: str, content: bytes) -> None:
+        digest = hashlib.md5(content, usedforsecurity=False).hexdigest()
+        headers = {"content-type": "application/x-ndjson", "etag": digest}
+        reply = await self._account.send("PUT", self._path(key), headers, content)
+        self._check_container(reply)
+        check(reply, _WRITE)
+
+    async def download(self, key: str) -> bytes:
+        headers = {"x-newest": "true"}
+        reply = await self._account.send(
+            "GET", self._path(key), headers, max_bytes=MAX_DOWNLOAD_BYTES
+        )
+        return check(reply, _READ).body
+
+    async def _head(self, key: str, headers: Mapping[str, str]) -> Reply:
+        """The object's own headers, never those of a symlink's target."""
+        own = await self._account.send("HEAD", self._path(key) + "?symlink=get", headers)
+        if own.status == 404:
+            self._check_container(await self._account.send("HEAD", self._path(), {}))
+        target, _, query = check(own, _READ).headers.get(_SYMLINK, "").partition("?")
+        if not query.startswith("version-id=") or unquote(target) != f"{self._container}/{key}":
+            return own
+        # In a versioned container each object is a link to its current version. Only the link
+        # shows the expiry, and only the version shows the content and its manifest.
+        current = await self._account.send("HEAD", self._path(key), headers)
+        shown = unquote(current.headers.get("content-location", "").partition("?")[0])
+        if shown and shown.split("/", 3)[-1] != f"{self._container}/{key}":
+            return own  # The version is itself a symlink.
+        expiry = {name: own.headers[name] for name in ("x-delete-at",) if name in own.headers}
+        return current._replace(headers=check(current, _READ).headers | expiry)
+
+    async def _fetch_limits(self) -> dict[str, int]:
+        return parse_limits(await self._account.info())
+
+    def _path(self, key: str | None = None) -> str:
+        path = f"/{self._container}" if key is None else f"/{self._container}/{key}"
+        # Encoded dots keep a proxy from resolving `a/../b` to another object.
+        return "/".join(
+            segment.replace(".", "%2E") if segment in (".", "..") else segment
+            for segment in encode_path(path).split("/")
+        )
+
+    def _check_container(self, reply: Reply) -> None:
+        if reply.status == 404:
+            raise BucketError("NoSuchBucket", "the container does not exist; check bucket.name")
+
+
+def _entry(item: Mapping[str, str]) -> Entry:
+    if not isinstance(item["name"], str):
+        raise TypeError
+    # A dynamic large object is listed as empty, whatever its size.
+    return Entry(item["name"], int(item["bytes"]) or None, f"{item['hash']}{item['last_modified']}")
+
+
+def _post_headers(edit: Edit) -> dict[str, str]:
+    state, target = edit.state, edit.target
+    # Swift keeps the flag of a static large object by itself, and refuses to be sent it.
+    headers = {name: state.headers[name] for name in state.kept if name != _STATIC_MANIFEST}
+    if moment := units.instant(target.get(DELETE_AT, "")):
+        headers["x-delete-at"] = str(int(moment.timestamp()))
+    return headers | _HEADER_MAP.to_headers(target)
