@@ -1,0 +1,97 @@
+"""A store with what it lacks: bounded retries, and credentials that may change under way."""
+
+import asyncio
+import random
+import time
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+from objmeta.engine.claims import Claims
+from objmeta.engine.pacing import Budget, Pacer
+from objmeta.policy.models import Bucket
+from objmeta.stores.credentials import Credentials
+from objmeta.stores.errors import CredentialsError, ThrottledError, TransientError
+from objmeta.stores.http.transport import Transport
+from objmeta.stores.protocol import Store
+from objmeta.stores.registry import open_store
+
+T = TypeVar("T")
+CredentialSource = Callable[[], Awaitable[Credentials]]
+
+MAX_ATTEMPTS = 6
+DEFAULT_BUDGET = 1024
+_LONGEST_RETRY_AFTER = 60.0
+
+
+@dataclass
+class Runtime:
+    """What the passes of one process share."""
+
+    transport: Transport
+    budget: Budget = field(default_factory=lambda: Budget(DEFAULT_BUDGET))
+    claims: Claims = field(default_factory=Claims)
+    first_pause: float = 0.1  # before the first retry; each later one is twice as long
+
+
+class Connection:
+    def __init__(
+        self, bucket: Bucket, source: CredentialSource, runtime: Runtime, pacer: Pacer
+    ) -> None:
+        self._bucket = bucket
+        self._source = source
+        self._runtime = runtime
+        self._pacer = pacer
+        self._opening = asyncio.Lock()
+        self._credentials: Credentials | None = None
+        self._store: Store | None = None
+
+    def to_bucket(self, name: str) -> "Connection":
+        """Another bucket behind the same endpoint, at the same pace."""
+        bucket = self._bucket.model_copy(update={"name": name})
+        return Connection(bucket, self._source, self._runtime, self._pacer)
+
+    async def store(self) -> Store:
+        return self._store or await self._reopen(stale=None)
+
+    async def call(self, operation: Callable[[Store], Awaitable[T]]) -> T:
+        """For operations that are safe to repeat."""
+        failures = 0
+        while True:
+            try:
+                return await self.attempt(operation)
+            except TransientError as error:
+                failures += 1
+                if failures == MAX_ATTEMPTS:
+                    raise
+                await self.pause(error, failures)
+
+    async def attempt(self, operation: Callable[[Store], Awaitable[T]]) -> T:
+        store, asked_at = await self.store(), time.monotonic()
+        try:
+            return await operation(store)
+        except ThrottledError:
+            self._pacer.throttled(asked_at)
+            raise
+        except CredentialsError as error:
+            if await self._reopen(stale=store) is store:
+                raise
+            raise TransientError(error.reason, error.message) from None
+
+    async def pause(self, error: TransientError, failures: int) -> None:
+        seconds = self._runtime.first_pause * 2 ** (failures - 1) * random.uniform(0.5, 1)
+        if isinstance(error, ThrottledError):
+            seconds = max(2 * seconds, min(error.retry_after or 0, _LONGEST_RETRY_AFTER))
+        await asyncio.sleep(seconds)
+
+    async def _reopen(self, stale: Store | None) -> Store:
+        """A new store if the credentials have changed since `stale` was opened."""
+        async with self._opening:
+            if self._store is stale:
+                credentials = await self._source()
+                if credentials != self._credentials:
+                    transport = self._runtime.transport
+                    self._store = open_store(self._bucket, credentials, transport, self._pacer)
+                    self._credentials = credentials
+            assert self._store
+            return self._store

@@ -1,0 +1,143 @@
+"""Takes one object from its first read to its outcome."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from objmeta.engine.connection import Connection
+from objmeta.engine.memory import Memory
+from objmeta.engine.outcomes import REVERTED, Outcome, Result
+from objmeta.engine.writer import FIELD_LOST, NOT_CONVERGING, NotConvergingError, Writer
+from objmeta.policy import units
+from objmeta.policy.fields import DELETE_AT, Change
+from objmeta.stores.errors import (
+    BucketError,
+    NotFoundError,
+    SpecError,
+    StoreError,
+    TransientError,
+    UnreachableError,
+    UnsafeChangeError,
+)
+from objmeta.stores.protocol import Edit, Entry, Extras, ObjectState
+
+MAX_FAILURES_IN_A_ROW = 100
+MAX_LOST_FIELDS = 5
+
+
+@dataclass(slots=True)
+class Decision:
+    """What differs in an object, and what of that is to be left alone."""
+
+    changes: list[Change]
+    is_named: Callable[[str], bool]
+    withheld: frozenset[str] = frozenset()
+    objection: tuple[str, str] | None = None  # the reason and message of a skip
+
+    def withhold(self, fields: set[str], reason: str, message: str) -> None:
+        self.withheld |= fields
+        self.objection = self.objection or (reason, message)
+
+
+Decide = Callable[[ObjectState], Decision | None]  # None: the object is not selected after all
+
+
+@dataclass
+class Fixer:
+    connection: Connection
+    writer: Writer | None  # None audits: it reports drift, and does not ask what a write would need
+    dry_run: bool = False
+    max_changes: float = math.inf
+    missing_fails: bool = False
+    memory: Memory = field(default_factory=Memory)
+    changes_made: int = 0
+    any_succeeded: bool = False
+    _failures_in_a_row: int = 0
+    _lost_fields: int = 0
+
+    async def fix(self, entry: Entry, extras: Extras, decide: Decide) -> Result | None:
+        """None if the object is gone or not selected. Raises BucketError to stop the pass."""
+        decision = None
+        try:
+            state = await self.connection.call(lambda store: store.read(entry, extras))
+            if (decision := decide(state)) is None:
+                return None
+            result = await self._settle(state, decision)
+        except BucketError:
+            raise
+        except StoreError as error:
+            if isinstance(error, NotFoundError) and not self.missing_fails:
+                return None
+            self._count_failure(error)
+            changes = decision.changes if decision else ()
+            return Result(entry.key, Outcome.FAILED, changes, error.reason, error.message)
+        self.any_succeeded, self._failures_in_a_row = True, 0
+        return result
+
+    async def _settle(self, state: ObjectState, decision: Decision) -> Result:
+        key, found = state.entry.key, decision.changes
+        _withhold_past_expiry(decision)
+        changes = [change for change in found if change.field not in decision.withheld]
+        result = Result(key, Outcome.IN_SYNC)
+        if changes:
+            result = await self._change(Edit(state, changes, decision.is_named))
+        if decision.objection and result.reason in (None, REVERTED):
+            result = Result(key, Outcome.SKIPPED, (), *decision.objection)
+        result.changes, result.withheld = found, decision.withheld
+        return result
+
+    async def _change(self, edit: Edit) -> Result:
+        key = edit.state.entry.key
+        if self.writer is None:
+            return Result(key, Outcome.DRIFTED)
+        if self.memory.gave_up_on(edit.state):
+            store = await self.connection.store()
+            message = "an earlier write had no effect, and is not repeated"
+            hint = store.hint(edit.changes)
+            return Result(
+                key, Outcome.FAILED, (), NOT_CONVERGING, f"{message}: {hint}" if hint else message
+            )
+        try:
+            if self.changes_made < self.max_changes:
+                await self.writer.prepare(edit)
+            if self.dry_run:
+                return Result(key, Outcome.DRIFTED)
+            if self.changes_made >= self.max_changes:
+                return Result(
+                    key, Outcome.DRIFTED, (), "MaxChanges", "limits.maxChanges is used up"
+                )
+            self.changes_made += 1
+            verified = await self.writer.carry_out(edit)
+        except UnsafeChangeError as error:
+            return Result(key, Outcome.SKIPPED, (), error.reason, error.message)
+        except NotConvergingError as error:
+            self.memory.give_up_on(error.state)
+            raise
+        if self.memory.note_correction(verified, time.time()):
+            message = "corrected three times or more in a day; another writer keeps undoing it"
+            return Result(key, Outcome.CORRECTED, (), REVERTED, message)
+        return Result(key, Outcome.CORRECTED)
+
+    def _count_failure(self, error: StoreError) -> None:
+        if isinstance(error, UnreachableError):
+            raise BucketError(error.reason, error.message)
+        self._failures_in_a_row += 1
+        self._lost_fields += error.reason == FIELD_LOST
+        if self._lost_fields >= MAX_LOST_FIELDS:
+            # Each retry would damage more objects, so a person has to look first.
+            raise SpecError(error.reason, f"stopped, as writes keep losing fields: {error.message}")
+        # A run of refusals amid successes is one forbidden folder, and the rest may be fine.
+        hopeless = isinstance(error, TransientError) or not self.any_succeeded
+        if hopeless and self._failures_in_a_row >= MAX_FAILURES_IN_A_ROW:
+            raise BucketError(
+                error.reason,
+                f"gave up after {MAX_FAILURES_IN_A_ROW} failures in a row: {error.message}",
+            )
+
+
+def _withhold_past_expiry(decision: Decision) -> None:
+    for name, _, after in decision.changes:
+        if name == DELETE_AT and after and after <= units.rfc_3339(time.time()):
+            message = "deleteAt lies in the past and is never sent; delete the object yourself"
+            decision.withhold({DELETE_AT}, "ExpiryInPast", message)

@@ -1,0 +1,148 @@
+"""Makes previous values durable before each write. docs/journal.md has the format."""
+
+import asyncio
+import json
+import os
+import secrets
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from itertools import count
+from pathlib import Path
+
+from objmeta.engine.connection import Connection
+from objmeta.policy.fields import Change
+from objmeta.policy.models import Policy
+from objmeta.policy.rulebook import JOURNAL_SUFFIX
+from objmeta.stores.errors import BucketError, StoreError
+from objmeta.stores.protocol import ObjectState
+
+FORMAT_VERSION = 1
+PASS_ID = r"\d{8}T\d{6}\.\d{3}Z-[0-9a-f]{4}"
+# How long a batch waits for company. It adds to the time between a read and its write.
+_GATHERING = 0.02
+
+Sink = Callable[[bytes], Awaitable[None]]
+
+
+class JournalError(BucketError):
+    def __init__(self, cause: str) -> None:
+        super().__init__(
+            "JournalFailed", f"the journal cannot be written, so nothing more is changed: {cause}"
+        )
+
+
+def new_pass_id() -> str:
+    """Sorts by time."""
+    return f"{datetime.now(UTC):%Y%m%dT%H%M%S.%f}"[:-3] + f"Z-{secrets.token_hex(2)}"
+
+
+@dataclass
+class _Batch:
+    lines: list[str] = field(default_factory=list)
+    durable: bool = False
+
+
+class Journal:
+    def __init__(self, policy: Policy, pass_id: str, sinks: Sequence[Sink]) -> None:
+        self._common = {
+            "version": FORMAT_VERSION,
+            "pass": pass_id,
+            "policy": policy.name,
+            "bucket": policy.spec.bucket.name,
+        }
+        self._sinks = sinks
+        self._batch = _Batch()
+        self._flushing = asyncio.Lock()
+        self._failure: JournalError | None = None
+
+    async def record(
+        self, state: ObjectState, changes: Sequence[Change], new_etag: str | None = None
+    ) -> None:
+        """Returns once the record is durable. Callers that wait together share one flush."""
+        record = {
+            **self._common,
+            "key": state.entry.key,
+            "versionId": state.entry.version_id,
+            "etag": state.etag,
+            "newEtag": new_etag,
+            "changes": [change.as_json() for change in changes],
+        }
+        batch = self._batch
+        present = {name: value for name, value in record.items() if value is not None}
+        batch.lines.append(json.dumps(present, separators=(",", ":")) + "\n")
+        async with self._flushing:
+            if self._failure:
+                raise self._failure
+            if not batch.durable:
+                await self._flush(batch)
+
+    async def _flush(self, batch: _Batch) -> None:
+        await asyncio.sleep(_GATHERING)
+        self._batch = _Batch()
+        try:
+            for sink in self._sinks:
+                await sink("".join(batch.lines).encode())
+        except JournalError as error:
+            self._failure = error
+            raise
+        batch.durable = True
+
+
+class FileSink:
+    """Appends to a file, which several passes and processes may share."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._append(b"")  # Fails now, before any request, if the file cannot be written.
+
+    async def __call__(self, content: bytes) -> None:
+        await asyncio.to_thread(self._append, content)
+
+    def _append(self, content: bytes) -> None:
+        try:
+            is_new = not self._path.exists()
+            with self._path.open("a+b") as file:
+                if file.tell():  # A killed run may have left half a line.
+                    file.seek(-1, os.SEEK_END)
+                    content = content if file.read(1) == b"\n" else b"\n" + content
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+            if is_new and os.name == "posix":
+                _sync_folder(self._path.parent)
+        except OSError as error:
+            raise JournalError(f"{self._path}: {error.strerror}") from None
+
+
+def _sync_folder(folder: Path) -> None:
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def journal_folder(policy: Policy) -> str:
+    assert policy.spec.journal
+    return f"{policy.spec.journal.folder}{policy.metadata.name}/"
+
+
+def journal_connection(policy: Policy, connection: Connection) -> Connection:
+    assert policy.spec.journal
+    return connection.to_bucket(policy.spec.journal.bucket or policy.spec.bucket.name)
+
+
+def bucket_sink(policy: Policy, pass_id: str, connection: Connection) -> Sink:
+    """Stores each batch as an object. Shards of a pass differ in the writer's name."""
+    destination = journal_connection(policy, connection)
+    stem, numbers = f"{journal_folder(policy)}{pass_id}/{secrets.token_hex(4)}", count()
+
+    async def upload(content: bytes) -> None:
+        key = f"{stem}-{next(numbers):08d}{JOURNAL_SUFFIX}"
+        try:
+            await destination.call(lambda store: store.upload(key, content))
+        except StoreError as error:
+            raise JournalError(error.message) from None
+
+    return upload

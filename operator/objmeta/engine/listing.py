@@ -1,0 +1,60 @@
+"""Pages through a bucket, and refuses a listing that would never end."""
+
+from collections.abc import AsyncIterator, Iterable
+
+from objmeta.engine.connection import Connection
+from objmeta.policy.fields import to_bytes
+from objmeta.stores.errors import BucketError, CredentialsError, StoreError, TransientError
+from objmeta.stores.protocol import Entry, Page, Store
+
+_MAX_EMPTY_PAGES = 1000
+
+
+async def pages(
+    connection: Connection, prefixes: Iterable[str], after: str = ""
+) -> AsyncIterator[list[Entry]]:
+    """The keys past `after` under prefixes that are disjoint and in order."""
+    for prefix in prefixes:
+        inside = after.startswith(prefix)
+        if inside or to_bytes(prefix) > to_bytes(after):
+            cursor = _Cursor(prefix, after if inside else "")
+            while not cursor.finished:
+                try:
+                    entries = await connection.call(cursor.advance)
+                except BucketError:
+                    raise
+                except StoreError as error:
+                    raise BucketError(error.reason, f"cannot list: {error.message}") from None
+                yield entries
+
+
+class _Cursor:
+    def __init__(self, prefix: str, after: str) -> None:
+        self._prefix = prefix
+        self._after = after
+        self._token: str | None = None
+        # Hashes of each page's token and last key: a store may go round in a circle of any length.
+        self._passed: set[int] = set()
+        self._empty_pages = 0
+        self.finished = False
+
+    async def advance(self, store: Store) -> list[Entry]:
+        try:
+            page = await store.list(self._prefix, self._after, self._token)
+        except StoreError as error:
+            if error.reason == "AccessDenied":
+                raise CredentialsError(error.reason, f"cannot list: {error.message}") from None
+            raise
+        self._check_progress(page)
+        self._token, self.finished = page.token, page.token is None
+        return [entry for entry in page.entries if entry.key]
+
+    def _check_progress(self, page: Page) -> None:
+        marks = {hash(("token", page.token))} if page.token else set()
+        marks.update(hash(entry.key) for entry in page.entries[-1:])
+        self._empty_pages = 0 if page.entries else self._empty_pages + 1
+        if marks & self._passed or self._empty_pages > _MAX_EMPTY_PAGES:
+            raise TransientError(
+                "ListingStuck", "the listing does not advance; check for a cache before the store"
+            )
+        self._passed |= marks

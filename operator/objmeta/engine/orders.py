@@ -1,0 +1,42 @@
+"""What the operator tells the pods of a Job, and what each tells it back."""
+
+from pydantic import BaseModel, ConfigDict
+
+from objmeta.engine.claims import Claim, Claims
+from objmeta.policy.models import Policy
+from objmeta.policy.status import Report
+
+ORDER_VARIABLE = "OBJMETA_ORDER"
+REPORT_VARIABLE = "OBJMETA_REPORT_FILE"
+MAX_REPORT_BYTES = 4096  # of a container's termination message
+
+
+class Order(BaseModel):
+    model_config = ConfigDict(serialize_by_alias=True)
+
+    pass_id: str
+    policy: Policy
+    elders: list[Policy]  # older policies that may select the same objects, oldest first
+
+    def stake_claims(self, claims: Claims) -> Claim:
+        """Registers the elders, and returns the policy's own claim."""
+        for age, elder in enumerate(self.elders):
+            claim = Claim(elder, rank=(f"{age:09}",))
+            claim.decide(holds=True)
+            claims.add(claim)
+        return Claim(self.policy, rank=("youngest",))
+
+
+class ShardReport(BaseModel):
+    report: Report = Report()
+    unsettled_slots: int = 0  # one bit for each slot of the key space that has to be read again
+    error: tuple[str, str] | None = None  # the reason and message of a pass that stopped
+
+    def to_message(self) -> str:
+        """JSON, with as many findings as fit."""
+        shortened = self.model_copy(deep=True)
+        while (
+            len((text := shortened.model_dump_json(exclude_none=True)).encode()) > MAX_REPORT_BYTES
+        ):
+            shortened.report.findings.pop()
+        return text

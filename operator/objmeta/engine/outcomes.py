@@ -1,0 +1,69 @@
+"""What became of one object, and of many."""
+
+from bisect import insort
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from enum import StrEnum
+
+from objmeta.policy.fields import Change
+from objmeta.policy.status import MAX_FINDINGS, Counts
+
+REVERTED = "Reverted"
+
+
+class Outcome(StrEnum):
+    """In the order in which they matter to a reader."""
+
+    FAILED = "failed"
+    SKIPPED = "skipped"
+    DRIFTED = "drifted"
+    CORRECTED = "corrected"
+    IN_SYNC = "inSync"
+
+
+_URGENCY = {outcome: rank for rank, outcome in enumerate(Outcome)}
+
+
+@dataclass(slots=True)
+class Result:
+    key: str
+    outcome: Outcome
+    changes: Sequence[Change] = ()  # the differences that were found
+    reason: str | None = None
+    message: str | None = None
+    withheld: frozenset[str] = frozenset()  # fields among the changes that the policy leaves alone
+
+    @property
+    def is_settled(self) -> bool:
+        return self.outcome in (Outcome.IN_SYNC, Outcome.CORRECTED)
+
+    @property
+    def urgency(self) -> tuple[int, bool, str]:
+        return _URGENCY[self.outcome], self.reason is None, self.key
+
+
+@dataclass
+class Tally:
+    counts: Counter[Outcome] = field(default_factory=Counter)
+    findings: list[Result] = field(default_factory=list)  # the most urgent few
+    reverted: int = 0
+
+    def add(self, result: Result) -> None:
+        self.counts[result.outcome] += 1
+        if result.outcome is not Outcome.IN_SYNC:
+            self.reverted += result.reason == REVERTED
+            self._consider(result)
+
+    def merge(self, other: "Tally") -> None:
+        self.counts.update(other.counts)
+        self.reverted += other.reverted
+        for finding in other.findings:
+            self._consider(finding)
+
+    def as_counts(self) -> Counts:
+        return Counts.model_validate({"selected": self.counts.total(), **self.counts})
+
+    def _consider(self, result: Result) -> None:
+        insort(self.findings, result, key=lambda finding: finding.urgency)
+        del self.findings[MAX_FINDINGS:]

@@ -1,0 +1,105 @@
+"""How many requests a pass may have in flight, and how many it may send a second."""
+
+import asyncio
+import math
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from objmeta.policy.models import Limits
+from objmeta.stores.http.session import Turnstile
+
+Observer = Callable[[str, int, float], None]  # a request's method, status and seconds
+
+
+class Budget:
+    """Requests in flight over all passes, in equal shares.
+
+    No pass waits for another: a new one has its share at once, and the others shrink to theirs
+    as their requests end. So a store that hangs cannot sit on what the rest need.
+    """
+
+    def __init__(self, total: int) -> None:
+        self._total = total
+        self._passes = 0
+
+    @property
+    def share(self) -> int:
+        return max(1, self._total // max(1, self._passes))
+
+    @contextmanager
+    def joined(self) -> Iterator[None]:
+        self._passes += 1
+        try:
+            yield
+        finally:
+            self._passes -= 1
+
+
+class Gate:
+    """A first-come semaphore whose size may change at any time."""
+
+    def __init__(self, size: Callable[[], int]) -> None:
+        self._size = size
+        self._inside = 0
+        self._waiting: deque[asyncio.Future[None]] = deque()
+
+    async def enter(self) -> None:
+        if not self._waiting and self._inside < self._size():
+            self._inside += 1
+            return
+        turn = asyncio.get_running_loop().create_future()
+        self._waiting.append(turn)
+        try:
+            await turn
+        except asyncio.CancelledError:
+            if not turn.cancelled():
+                self.leave()
+            raise
+
+    def leave(self) -> None:
+        self._inside -= 1
+        while self._waiting and self._inside < self._size():
+            if not (turn := self._waiting.popleft()).done():
+                self._inside += 1
+                turn.set_result(None)
+
+
+class Pacer(Turnstile):
+    """Halves the concurrency when the store throttles, and lets it creep back to the ceiling."""
+
+    def __init__(self, limits: Limits, budget: Budget, observe: Observer | None = None) -> None:
+        rate = limits.requests_per_second
+        # More objects under way than a second's requests would only part reads from their writes.
+        self._ceiling = min(limits.concurrency, math.ceil(rate)) if rate else limits.concurrency
+        self._allowed = float(self._ceiling)
+        self._budget = budget
+        self._observe = observe
+        self._spacing = 1 / rate if rate else 0.0
+        self._next_start = self._last_cut = 0.0
+        self._requests = Gate(self.concurrency)
+
+    def concurrency(self) -> int:
+        return min(int(self._allowed), self._budget.share)
+
+    async def enter(self) -> None:
+        await self._requests.enter()
+        if self._spacing:
+            now = time.monotonic()
+            start = max(now, self._next_start)
+            self._next_start = start + self._spacing
+            await asyncio.sleep(start - now)
+
+    def leave(self, method: str, status: int, seconds: float) -> None:
+        if 0 < status < 400 and self._allowed < self._ceiling:
+            self._allowed = min(self._ceiling, self._allowed + 1 / self._allowed)
+        self._requests.leave()
+        if self._observe:
+            self._observe(method, status, seconds)
+
+    def throttled(self, asked_at: float) -> None:
+        # Requests from before the last cut say nothing about the concurrency since.
+        if asked_at > self._last_cut:
+            self._allowed = max(1.0, self.concurrency() / 2)
+            self._last_cut = time.monotonic()

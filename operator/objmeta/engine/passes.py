@@ -1,0 +1,219 @@
+"""One pass of one policy: streams the listing through a bounded number of objects under way."""
+
+import asyncio
+import math
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+
+from objmeta.engine import listing
+from objmeta.engine.claims import Claim
+from objmeta.engine.connection import Connection, CredentialSource, Runtime
+from objmeta.engine.fixer import Decision, Fixer
+from objmeta.engine.journal import Journal, Sink, bucket_sink, new_pass_id
+from objmeta.engine.memory import Memory
+from objmeta.engine.outcomes import Outcome, Result, Tally
+from objmeta.engine.pacing import Gate, Observer, Pacer
+from objmeta.engine.progress import Checkpoint, Progress, Stretch
+from objmeta.engine.shards import Shard
+from objmeta.engine.tasks import task_group
+from objmeta.engine.writer import Writer
+from objmeta.policy.intent import Intent
+from objmeta.stores.errors import BucketError, CredentialsError, StoreError
+from objmeta.stores.protocol import NO_EXTRAS, WITH_TAGS, Entry, ObjectState
+
+DEFERRED = "Deferred"
+_STRETCH = 100
+_PAGES_AHEAD = 1
+
+
+@dataclass(frozen=True)
+class PassOptions:
+    dry_run: bool = False
+    shard: Shard | None = None
+    memory: Memory | None = None  # with one, objects that it knows are counted without a read
+    resume_from: Checkpoint | None = None
+    pass_id: str = field(default_factory=new_pass_id)
+    journal_sinks: Sequence[Sink] = ()  # beside the policy's own journal
+    on_result: Callable[[Result], None] | None = None  # for each object that was not in sync
+    on_request: Observer | None = None
+
+
+class Pass:
+    def __init__(
+        self, claim: Claim, credentials: CredentialSource, runtime: Runtime, options: PassOptions
+    ) -> None:
+        self._claim = claim
+        self._runtime = runtime
+        self._options = options
+        self._spec = spec = claim.policy.spec
+        self._named_objects = spec.selector and spec.selector.objects
+        # A listing's entry changes with its object; an entry that the policy names does not.
+        self._verified = (
+            None if self._named_objects or not options.memory else options.memory.verified
+        )
+        pacer = Pacer(spec.limits, runtime.budget, options.on_request)
+        self._connection = Connection(spec.bucket, credentials, runtime, pacer)
+        self._under_way = Gate(pacer.concurrency)
+        self._progress = Progress(options.resume_from or Checkpoint())
+        self._denied = 0
+        max_changes = spec.limits.max_changes
+        self._fixer = Fixer(
+            self._connection,
+            Writer(self._connection, spec.provider, self._journal())
+            if spec.mode == "Enforce"
+            else None,
+            dry_run=options.dry_run,
+            max_changes=math.inf if max_changes is None or options.dry_run else max_changes,
+            missing_fails=bool(self._named_objects),
+            memory=options.memory or Memory(),
+            changes_made=self._progress.checkpoint.changes_made,
+        )
+
+    def tally(self) -> Tally:
+        return self._progress.tally()
+
+    def checkpoint(self) -> Checkpoint:
+        self._progress.checkpoint.changes_made = self._fixer.changes_made
+        return self._progress.checkpoint
+
+    async def run(self) -> Tally:
+        """Raises BucketError if the pass cannot go on; `tally` then has what was done."""
+        await self._stream(self._dispatch)
+        tally = self.tally()
+        settled = tally.counts[Outcome.IN_SYNC] + tally.counts[Outcome.CORRECTED]
+        self._claim.decide(holds=self._denied <= settled)
+        return tally
+
+    async def survey(self) -> None:
+        """Lists, and remembers every selected object unread: for a pass that shards will do."""
+
+        async def remember(entries: list[Entry], _: asyncio.TaskGroup) -> None:
+            assert self._verified is not None
+            for entry in entries:
+                if self._claim.rulebook.intent(entry.key, entry.size):
+                    self._verified.add(entry)
+
+        await self._stream(remember)
+
+    async def _stream(
+        self, consume: Callable[[list[Entry], asyncio.TaskGroup], Awaitable[None]]
+    ) -> None:
+        ahead: asyncio.Queue[list[Entry] | None] = asyncio.Queue(_PAGES_AHEAD)
+
+        async def fetch() -> None:
+            async for page in self._pages():
+                await ahead.put(page)
+            await ahead.put(None)
+
+        try:
+            with self._runtime.budget.joined():
+                self._claim.location = await self._connection.call(lambda store: store.locate())
+                async with task_group() as tasks:
+                    tasks.create_task(fetch())
+                    while (page := await ahead.get()) is not None:
+                        await consume(page, tasks)
+        except StoreError as error:
+            # An outage is no reason to hand the policy's fields to another.
+            if isinstance(error, CredentialsError) or error.reason == "AccessDenied":
+                self._claim.decide(holds=False)
+            self._claim.presume(holds=False)
+            if isinstance(error, BucketError):
+                raise
+            raise BucketError(error.reason, error.message) from None
+        if self._verified is not None:
+            await self._verified.end_pass()
+
+    async def _pages(self) -> AsyncIterator[list[Entry]]:
+        if self._named_objects:
+            names = dict.fromkeys((name.key, name.version_id) for name in self._named_objects)
+            yield [Entry(key, version_id=version_id) for key, version_id in names]
+            return
+        prefixes, after = self._claim.rulebook.prefixes(), self._progress.checkpoint.key
+        async for page in listing.pages(self._connection, prefixes, after):
+            self._claim.presume(holds=True)
+            yield page
+
+    async def _dispatch(self, page: list[Entry], tasks: asyncio.TaskGroup) -> None:
+        # Named objects are in no order, so no key of theirs can be a checkpoint: they go as one.
+        size = len(page) if self._named_objects else _STRETCH
+        shard, rulebook = self._options.shard, self._claim.rulebook
+        for start in range(0, len(page), size):
+            entries = page[start : start + size]
+            stretch = self._progress.begin(entries[-1].key)
+            for entry in entries:
+                if shard and not shard.owns(entry.key):
+                    continue
+                if (intent := rulebook.intent(entry.key, entry.size)) is None:
+                    continue
+                if self._is_known_in_sync(entry, intent):
+                    stretch.tally.counts[Outcome.IN_SYNC] += 1
+                    self._fixer.any_succeeded = True
+                    continue
+                await self._under_way.enter()
+                stretch.holders += 1
+                tasks.create_task(self._handle(entry, intent, stretch))
+            self._progress.release(stretch)
+            await asyncio.sleep(0)  # A stretch of known objects awaits nothing else.
+
+    def _is_known_in_sync(self, entry: Entry, intent: Intent) -> bool:
+        return (
+            self._verified is not None
+            and not self._disputes(entry.key, entry.size, intent)
+            and self._verified.recall(entry)
+        )
+
+    async def _handle(self, entry: Entry, intent: Intent, stretch: Stretch) -> None:
+        claims, claim = self._runtime.claims, self._claim
+        if self._spec.mode == "Enforce":
+            await claims.await_elders(claim, entry.key, entry.size, intent)
+        extras = WITH_TAGS if intent.names_tags else NO_EXTRAS
+        async with claims.lock(claim, entry.key):
+            result = await self._fixer.fix(entry, extras, partial(self._decide, intent))
+        if result:
+            self._note(entry, result)
+            stretch.tally.add(result)
+        # Not in a `finally`: an object that was cut short must hold the checkpoint back.
+        self._progress.release(stretch)
+        self._under_way.leave()
+
+    def _decide(self, listed_intent: Intent, state: ObjectState) -> Decision | None:
+        claim, key, size = self._claim, state.entry.key, state.size
+        claim.presume(holds=True)
+        intent = listed_intent if size == state.entry.size else claim.rulebook.intent(key, size)
+        if intent is None:
+            return None
+        decision = Decision(intent.drift(state.fields, time.time()), intent.names)
+        if disputes := self._disputes(key, size, intent):
+            owners = dict.fromkeys(elder.described_to(claim) for elder in disputes.values())
+            message = f"{', '.join(sorted(disputes))} is set otherwise by {' and '.join(owners)}"
+            decision.withhold(set(disputes), "Conflict", message)
+        writes = decision.changes and self._spec.mode == "Enforce"
+        if writes and self._runtime.claims.is_written_elsewhere(claim, key, size):
+            message = "another policy's Job is editing these objects; they wait until it is done"
+            decision.withhold({change.field for change in decision.changes}, DEFERRED, message)
+        return decision
+
+    def _disputes(self, key: str, size: int | None, intent: Intent) -> dict[str, Claim]:
+        if self._spec.mode != "Enforce":
+            return {}
+        return self._runtime.claims.disputes(self._claim, key, size, intent)
+
+    def _note(self, entry: Entry, result: Result) -> None:
+        if self._verified is not None and result.is_settled:
+            self._verified.add(entry)
+        if result.outcome is Outcome.IN_SYNC:
+            return
+        if result.outcome is Outcome.CORRECTED:
+            self._claim.decide(holds=True)
+        self._denied += result.reason == "AccessDenied"
+        if self._options.on_result:
+            self._options.on_result(result)
+
+    def _journal(self) -> Journal | None:
+        policy, pass_id = self._claim.policy, self._options.pass_id
+        sinks = list(self._options.journal_sinks)
+        if policy.spec.journal:
+            sinks.append(bucket_sink(policy, pass_id, self._connection))
+        return Journal(policy, pass_id, sinks) if sinks else None

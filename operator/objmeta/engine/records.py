@@ -1,0 +1,116 @@
+"""Reads journals back, from files and from buckets."""
+
+import asyncio
+import json
+import re
+from collections import Counter
+from collections.abc import Iterator
+from io import BytesIO
+from typing import Any, BinaryIO, NamedTuple
+
+from objmeta.engine import listing
+from objmeta.engine.connection import Connection
+from objmeta.engine.journal import FORMAT_VERSION, PASS_ID, journal_connection, journal_folder
+from objmeta.engine.tasks import task_group
+from objmeta.policy.fields import Change
+from objmeta.policy.models import Policy
+from objmeta.policy.rulebook import JOURNAL_SUFFIX
+
+MAX_LINE_BYTES = 4 * 2**20
+_LINE_START = b'{"version":'
+_FIELD = re.compile(r"[A-Za-z]+|metadata\.[^\s:]+|tags\..+", re.DOTALL)
+_CONTROL = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]")
+
+
+class UnreadableJournalError(Exception):
+    pass
+
+
+class Record(NamedTuple):
+    pass_id: str
+    policy: str
+    bucket: str
+    key: str
+    version_id: str | None
+    etag: str
+    new_etag: str | None
+    changes: tuple[Change, ...]
+
+    def is_of(self, policy: Policy) -> bool:
+        """A policy's file often leaves its namespace to kubectl, so a missing one matches any."""
+        namespace, _, name = self.policy.rpartition("/")
+        ours = policy.metadata.namespace
+        return name == policy.metadata.name and (not namespace or ours in (None, namespace))
+
+
+def parse_records(file: BinaryIO, source: str) -> Iterator[Record]:
+    for number, raw in enumerate(iter(lambda: file.readline(MAX_LINE_BYTES), b""), 1):
+        if len(raw) == MAX_LINE_BYTES:
+            raise UnreadableJournalError(f"{source}:{number}: a line of over 4 MiB; not a journal")
+        line = raw.strip().removeprefix(b"\xef\xbb\xbf").strip(b"\0")
+        try:
+            data = json.loads(line)
+        except (ValueError, RecursionError):
+            # Half a line is from a killed run, which never sent the write that it describes.
+            if _LINE_START.startswith(line[: len(_LINE_START)]):
+                continue
+            data = None
+        yield _record(data, f"{source}:{number}")
+
+
+def _record(data: Any, place: str) -> Record:
+    try:
+        if data["version"] != FORMAT_VERSION:
+            raise UnreadableJournalError(
+                f"{place}: a journal format that this release does not know; upgrade objmeta"
+            )
+        changes = tuple(Change(each["field"], each["from"], each["to"]) for each in data["changes"])
+        names = (data["pass"], data["policy"], data["bucket"], data["key"])
+        record = Record(*names, data.get("versionId"), data["etag"], data.get("newEtag"), changes)
+        optional = (record.version_id, record.new_etag)
+        if (
+            all(isinstance(text, str) and text for text in names)
+            and all(isinstance(text, str | None) for text in (record.etag, *optional))
+            and all(_is_sendable(change) for change in changes)
+        ):
+            return record
+    except (LookupError, TypeError):
+        pass
+    raise UnreadableJournalError(
+        f"{place}: not a journal record; check that this is the right file"
+    )
+
+
+def _is_sendable(change: Change) -> bool:
+    is_header = not str(change.field).startswith("tags.")
+    return _FIELD.fullmatch(change.field) is not None and all(
+        value is None or (isinstance(value, str) and not (is_header and _CONTROL.search(value)))
+        for value in (change.before, change.after)
+    )
+
+
+async def stored_passes(policy: Policy, connection: Connection) -> Counter[str]:
+    """The passes in the policy's own journal, oldest first, each with its size in bytes."""
+    folder = journal_folder(policy)
+    sizes: Counter[str] = Counter()
+    async for page in listing.pages(journal_connection(policy, connection), [folder]):
+        for entry in page:
+            pass_id = entry.key.removeprefix(folder).partition("/")[0]
+            if re.fullmatch(PASS_ID, pass_id) and entry.key.endswith(JOURNAL_SUFFIX):
+                sizes[pass_id] += entry.size or 0
+    return sizes
+
+
+async def stored_records(policy: Policy, connection: Connection, pass_id: str) -> list[Record]:
+    source = journal_connection(policy, connection)
+
+    async def download(key: str) -> list[Record]:
+        content = await source.call(lambda store: store.download(key))
+        return list(parse_records(BytesIO(content), key))
+
+    downloads: list[asyncio.Task[list[Record]]] = []
+    async with task_group() as tasks:
+        async for page in listing.pages(source, [f"{journal_folder(policy)}{pass_id}/"]):
+            keys = (entry.key for entry in page if entry.key.endswith(JOURNAL_SUFFIX))
+            downloads += (tasks.create_task(download(key)) for key in keys)
+    return [record for task in downloads for record in task.result()]

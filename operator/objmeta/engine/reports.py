@@ -1,0 +1,60 @@
+"""A tally as it is stored in a status or passed between processes, and as people read it."""
+
+from collections import Counter
+
+from objmeta.engine.outcomes import Outcome, Result, Tally
+from objmeta.policy.fields import Change
+from objmeta.policy.status import FieldChange, Finding, Report
+from objmeta.policy.text import count_of, printable
+
+_MAX_CHANGES = 8
+_WORDS = {outcome: outcome.value for outcome in reversed(Outcome)} | {Outcome.IN_SYNC: "in sync"}
+
+
+def to_report(tally: Tally) -> Report:
+    findings = [_finding(result) for result in tally.findings]
+    return Report(objects=tally.as_counts(), findings=findings, reverted=tally.reverted)
+
+
+def to_tally(report: Report) -> Tally:
+    counts = report.objects.model_dump()
+    results = [
+        Result(
+            finding.key,
+            Outcome(finding.outcome),
+            [Change(change.field, change.before, change.after) for change in finding.changes],
+            finding.reason,
+            finding.message,
+        )
+        for finding in report.findings
+    ]
+    return Tally(
+        Counter({outcome: counts[outcome] for outcome in Outcome}), results, report.reverted
+    )
+
+
+def summary(tally: Tally) -> str:
+    parts = [f"{tally.counts[o]:,} {word}" for o, word in _WORDS.items() if tally.counts[o]]
+    if not parts:
+        return "no object is selected"
+    return f"{count_of(tally.counts.total(), 'object')}: {', '.join(parts)}"
+
+
+def _finding(result: Result) -> Finding:
+    changes = [
+        FieldChange(
+            field=printable(field, 150),
+            before=before and printable(before, 80),
+            after=after and printable(after, 80),
+        )
+        for field, before, after in result.changes[:_MAX_CHANGES]
+    ]
+    return Finding.model_validate(
+        {
+            "key": printable(result.key, 1024),
+            "outcome": result.outcome.value,
+            "reason": result.reason,
+            "message": result.message and printable(result.message, 400),
+            "changes": changes,
+        }
+    )

@@ -1,0 +1,97 @@
+"""Puts back what a journal says was changed, where nobody has changed it since."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+
+from objmeta.engine.connection import Connection, CredentialSource, Runtime
+from objmeta.engine.fixer import Decision, Fixer
+from objmeta.engine.outcomes import Outcome, Result, Tally
+from objmeta.engine.pacing import Gate, Pacer
+from objmeta.engine.records import Record
+from objmeta.engine.tasks import task_group
+from objmeta.engine.writer import Writer
+from objmeta.policy.fields import TAGS, Change, with_changes
+from objmeta.policy.intent import same_value
+from objmeta.policy.models import Policy
+from objmeta.policy.providers import Provider
+from objmeta.stores.protocol import NO_EXTRAS, WITH_TAGS, Entry, ObjectState
+
+
+class Undo:
+    def __init__(
+        self,
+        policy: Policy,
+        records: Iterable[Record],
+        credentials: CredentialSource,
+        runtime: Runtime,
+        *,
+        dry_run: bool,
+        on_result: Callable[[Result], None],
+    ) -> None:
+        spec = policy.spec
+        self._provider = spec.provider
+        self._on_result = on_result
+        self._histories: dict[Entry, list[Record]] = defaultdict(list)
+        for record in sorted(records, key=lambda each: each.pass_id):
+            self._histories[Entry(record.key, version_id=record.version_id)].append(record)
+        pacer = Pacer(spec.limits, runtime.budget)
+        connection = Connection(spec.bucket, credentials, runtime, pacer)
+        self._fixer = Fixer(connection, Writer(connection, spec.provider, None), dry_run)
+        self._under_way = Gate(pacer.concurrency)
+        self._tally = Tally()
+
+    def tally(self) -> Tally:
+        return self._tally
+
+    async def run(self) -> Tally:
+        async with task_group() as tasks:
+            for entry, history in self._histories.items():
+                await self._under_way.enter()
+                tasks.create_task(self._restore(entry, history))
+        return self._tally
+
+    async def _restore(self, entry: Entry, history: list[Record]) -> None:
+        has_tags = any(c.field.startswith(TAGS) for record in history for c in record.changes)
+        decide = partial(rewind, history, self._provider)
+        result = await self._fixer.fix(entry, WITH_TAGS if has_tags else NO_EXTRAS, decide)
+        result = result or Result(entry.key, Outcome.SKIPPED, (), "Deleted", "the object is gone")
+        self._tally.add(result)
+        if result.outcome is not Outcome.IN_SYNC:
+            self._on_result(result)
+        self._under_way.leave()
+
+
+def rewind(history: Sequence[Record], provider: Provider, state: ObjectState) -> Decision:
+    """Undoes the records in memory, newest first, so that the object takes one edit.
+
+    A record comes before its write, which may never have been sent, or only in part. So a
+    field that still holds its old value is as expected as one that holds the new.
+    """
+    fields = dict(state.fields)
+    # Where writes are copies, one content goes by several ETags.
+    etags = {state.etag}
+    for record in reversed(history):
+        if record.new_etag in etags:
+            etags.add(record.etag)
+    relevant = [record for record in history if record.etag in etags]
+    if not relevant:
+        return _refusal("ContentChanged", "the object was uploaded again since")
+    for record in reversed(relevant):
+        written = [
+            c for c in record.changes if same_value(c.field, fields.get(c.field), c.after, provider)
+        ]
+        for change in record.changes:
+            if change not in written and fields.get(change.field) != change.before:
+                return _refusal("ChangedSince", f"{change.field} no longer holds what was written")
+        fields = with_changes(fields, (Change(c.field, c.after, c.before) for c in written))
+    changes = [
+        Change(name, state.fields.get(name), fields.get(name))
+        for name in sorted(fields.keys() | state.fields.keys())
+        if state.fields.get(name) != fields.get(name)
+    ]
+    return Decision(changes, {change.field for change in changes}.__contains__)
+
+
+def _refusal(reason: str, message: str) -> Decision:
+    return Decision([], lambda _: False, objection=(reason, message))
