@@ -1,0 +1,123 @@
+"""Puts the operator together."""
+
+import asyncio
+import logging
+from collections.abc import Coroutine, Sequence
+from contextlib import AsyncExitStack, aclosing
+from dataclasses import dataclass
+from typing import Any
+
+from objmeta import __version__
+from objmeta.controller.election import Election
+from objmeta.controller.inventory import Inventory
+from objmeta.controller.jobs import JobSettings
+from objmeta.controller.kube import Kube, KubeError, log_in
+from objmeta.controller.metrics import Metrics
+from objmeta.controller.probes import serve_probes
+from objmeta.controller.scheduler import Scheduler
+from objmeta.controller.services import Services
+from objmeta.controller.watch import watch_policies
+from objmeta.engine.connection import Runtime
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class OperatorSettings:
+    namespaces: Sequence[str]  # empty for all
+    lease: tuple[str, str] | None  # its namespace and name; None to work without an election
+    identity: str | None
+    address: str | None
+    port: int | None
+    resync_interval: float
+    jobs: JobSettings | None
+
+
+class StartupError(Exception):
+    pass
+
+
+async def run_operator(settings: OperatorSettings, runtime: Runtime) -> None:
+    async with AsyncExitStack() as stack:
+        try:
+            kube = await stack.enter_async_context(aclosing(Kube(await log_in())))
+            operator = _Operator(settings, Services(kube, runtime, Metrics(), settings.jobs))
+            await operator.start(stack)
+        except KubeError as error:
+            advice = (
+                "; install the CRD, with the chart or from crds/" if error.status == 404 else ""
+            )
+            raise StartupError(f"cannot list the policies: {error}{advice}") from None
+        except OSError as error:
+            raise StartupError(f"cannot start: {error.strerror or error}") from None
+        stack.push_async_callback(operator.stop)
+        await watch_policies(settings.namespaces, operator.inventory.on_watch_event, operator.stop)
+
+
+class _Operator:
+    def __init__(self, settings: OperatorSettings, services: Services) -> None:
+        self._settings = settings
+        self._services = services
+        self._scheduler = Scheduler(services)
+        self.inventory = Inventory(services.kube, settings.namespaces, self._scheduler)
+        self._loops: list[asyncio.Task[None]] = []
+
+    async def start(self, stack: AsyncExitStack) -> None:
+        settings = self._settings
+        await self.inventory.list_policies()  # kopf would wait in silence for a CRD or a right.
+        if settings.port is not None:
+            registry = self._services.metrics.registry
+            probes = serve_probes(
+                settings.address, settings.port, self._liveness, self._readiness, registry
+            )
+            await stack.enter_async_context(probes)
+        if settings.lease:
+            # A client of its own, so that a renewal never queues behind the policies' requests.
+            kube = await stack.enter_async_context(aclosing(Kube(await log_in())))
+            self._spawn(Election(kube, *settings.lease, settings.identity).run(self._lead))
+        else:
+            self._spawn(self._lead())
+        self._spawn(self.inventory.keep_in_step(settings.resync_interval))
+        scope = ", ".join(settings.namespaces) or "all namespaces"
+        log.info("objmeta %s is watching %s", __version__, scope)
+
+    async def stop(self) -> None:
+        loops, self._loops = self._loops, []
+        for loop in loops:
+            loop.cancel()
+        await asyncio.gather(*loops, return_exceptions=True)
+
+    async def _lead(self) -> None:
+        try:
+            self._services.metrics.leader.set(1)
+            await self._start_scheduler()
+            await asyncio.Event().wait()
+        finally:
+            self._services.metrics.leader.set(0)
+            await self._scheduler.stop()
+
+    async def _start_scheduler(self) -> None:
+        while True:
+            try:
+                return await self.inventory.start_scheduler()
+            except KubeError as error:
+                log.warning("cannot list the policies: %s", error)
+                await asyncio.sleep(1)
+
+    def _spawn(self, loop: Coroutine[Any, Any, None]) -> None:
+        self._loops.append(asyncio.create_task(loop))
+        self._loops[-1].add_done_callback(_log_crash)
+
+    def _liveness(self) -> str | None:
+        """Never about a bucket or the API server: a restart would mend neither."""
+        if self._scheduler.has_crashed or any(loop.done() for loop in self._loops):
+            return "the scheduler is dead"
+        return None if self.inventory.is_watch_alive else "the watch is dead"
+
+    def _readiness(self) -> str | None:
+        return None if self.inventory.is_api_reachable else "the policies cannot be listed"
+
+
+def _log_crash(task: asyncio.Task[None]) -> None:
+    if not task.cancelled() and (error := task.exception()):
+        log.error("a loop of the operator crashed", exc_info=error)

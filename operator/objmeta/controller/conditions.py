@@ -1,0 +1,126 @@
+"""What a policy's status says at each point of its life. Pure, but for the clock."""
+
+import time
+from typing import Literal, NamedTuple
+
+from objmeta.engine.outcomes import REVERTED, Outcome, Tally
+from objmeta.engine.reports import summary, to_report
+from objmeta.policy import units
+from objmeta.policy.status import Condition, Progress, Status
+from objmeta.policy.text import count_of, printable
+from objmeta.stores.errors import SpecError, StoreError
+
+READY, IN_SYNC, RECONCILING, STALLED = _ORDER = ("Ready", "InSync", "Reconciling", "Stalled")
+
+
+class Event(NamedTuple):
+    reason: str
+    message: str
+    warning: bool = False
+
+
+class StatusEditor:
+    """Edits a status in place. Methods that end a pass return the event it merits, if any."""
+
+    def __init__(self, status: Status, generation: int) -> None:
+        self.status = status
+        self._generation = generation
+
+    @property
+    def is_new_generation(self) -> bool:
+        return self.status.observed_generation != self._generation
+
+    def started(self, message: str = "reading every selected object") -> None:
+        """For a new generation or a request. A routine pass leaves the conditions alone."""
+        self._remove(STALLED)
+        self._set(RECONCILING, "True", "Progressing", message)
+        if self.is_new_generation:
+            self._set(READY, "Unknown", "Progressing", message)
+            self._set(IN_SYNC, "Unknown", "Progressing", message)
+
+    def progressed(self, progress: Progress, message: str) -> None:
+        self.status.progress = progress
+        if self._get(RECONCILING):
+            self.started(message)
+
+    def finished(self, tally: Tally, note: str | None) -> Event | None:
+        report, counts = to_report(tally), tally.counts
+        self.status.objects, self.status.findings = report.objects, report.findings
+        self.status.last_pass_time = units.rfc_3339(time.time())
+        message = "; ".join(filter(None, (summary(tally), _trouble(tally), note)))
+        left = next(
+            (o for o in (Outcome.FAILED, Outcome.SKIPPED, Outcome.DRIFTED) if counts[o]), None
+        )
+        reason = f"Objects{left.title()}" if left else REVERTED if tally.reverted else "Succeeded"
+        self._settle()
+        failed = left is Outcome.FAILED
+        changed = self._set(
+            READY, "False" if failed else "True", reason if failed else "Succeeded", message
+        )
+        changed |= self._set(IN_SYNC, "False" if left else "True", reason, message)
+        if counts[Outcome.CORRECTED] and not (failed or tally.reverted):
+            return Event("Corrected", message)
+        if changed or counts[Outcome.CORRECTED]:
+            return Event(reason, message, warning=reason != "Succeeded")
+        return None
+
+    def stopped(self, error: StoreError, tally: Tally, progress: Progress | None) -> Event | None:
+        """The counts stay those of the last complete pass."""
+        self._settle()
+        self.status.progress = progress
+        if tally.findings:
+            self.status.findings = to_report(tally).findings
+        if isinstance(error, SpecError):
+            self._set(STALLED, "True", error.reason, error.message)
+        self._set(IN_SYNC, "Unknown", error.reason, "the last pass did not finish")
+        changed = self._set(READY, "False", error.reason, error.message)
+        return Event(error.reason, error.message, warning=True) if changed else None
+
+    def suspended(self) -> Event | None:
+        # Any Ready but True would keep a Flux Kustomization waiting for a pass that never comes.
+        ready = self._get(READY)
+        if ready and ready.status == "True":
+            ready.message = "suspended"
+        else:
+            self._remove(READY)
+        self._settle()
+        changed = self._set(IN_SYNC, "Unknown", "Suspended", "no passes run while suspended")
+        return Event("Suspended", "no passes run while suspended") if changed else None
+
+    def _settle(self) -> None:
+        self.status.observed_generation = self._generation
+        self.status.progress = None
+        self._remove(RECONCILING, STALLED)
+
+    def _get(self, kind: str) -> Condition | None:
+        return next((each for each in self.status.conditions if each.type == kind), None)
+
+    def _remove(self, *kinds: str) -> None:
+        self.status.conditions = [each for each in self.status.conditions if each.type not in kinds]
+
+    def _set(
+        self, kind: str, value: Literal["True", "False", "Unknown"], reason: str, message: str
+    ) -> bool:
+        """Returns whether the value or the reason has changed."""
+        old = self._get(kind)
+        since = (
+            old.last_transition_time if old and old.status == value else units.rfc_3339(time.time())
+        )
+        new = Condition(
+            type=kind,
+            status=value,
+            reason=reason,
+            message=printable(message, 2048),
+            last_transition_time=since,
+            observed_generation=self._generation,
+        )
+        by_kind = {each.type: each for each in self.status.conditions} | {kind: new}
+        self.status.conditions = [by_kind[each] for each in _ORDER if each in by_kind]
+        return old is None or (old.status, old.reason) != (value, reason)
+
+
+def _trouble(tally: Tally) -> str | None:
+    if tally.reverted:
+        return f"another writer keeps undoing the change to {count_of(tally.reverted, 'object')}"
+    first = next(iter(tally.findings), None)
+    return f"{printable(first.key, 60)}: {first.reason}" if first and first.reason else None

@@ -1,0 +1,113 @@
+"""Leader election on a Lease.
+
+The client library's own is not used: a renewal that hangs would keep it leading past its lease.
+"""
+
+import asyncio
+import contextlib
+import logging
+import secrets
+import socket
+from collections.abc import Awaitable, Callable
+from datetime import UTC, datetime
+
+from objmeta.controller.kube import Json, Kube, KubeError
+from objmeta.engine.tasks import task_group
+
+LEASE_SECONDS = 15
+# The leader stops this long after its last renewal, well before another may begin.
+_RENEW_DEADLINE = 10.0
+_RETRY = 2.0
+
+log = logging.getLogger(__name__)
+
+
+class Election:
+    def __init__(self, kube: Kube, namespace: str, name: str, identity: str | None) -> None:
+        self._kube = kube
+        self._name = name
+        self._leases = f"/apis/coordination.k8s.io/v1/namespaces/{namespace}/leases"
+        self._identity = f"{identity or socket.gethostname()}_{secrets.token_hex(4)}"
+        # Clocks differ, so a lease is stale when it has stood unchanged by our own.
+        self._observed: Json | None = None
+        self._observed_at = 0.0
+
+    async def run(self, lead: Callable[[], Awaitable[None]]) -> None:
+        """Runs `lead` whenever the lease is ours, and cancels it when it may no longer be."""
+        try:
+            while True:
+                if (renewed_at := await self._try_to_hold()) is not None:
+                    log.info("leading, as %s", self._identity)
+                    with contextlib.suppress(TimeoutError):
+                        await self._lead_while_held(lead, renewed_at)
+                    log.warning("cannot renew the lease; standing by")
+                await asyncio.sleep(_RETRY)
+        finally:
+            await self._release()
+
+    async def _lead_while_held(
+        self, lead: Callable[[], Awaitable[None]], renewed_at: float
+    ) -> None:
+        async def renew(deadline: asyncio.Timeout) -> None:
+            while True:
+                await asyncio.sleep(_RETRY)
+                if (moment := await self._try_to_hold()) is not None:
+                    deadline.reschedule(moment + _RENEW_DEADLINE)
+
+        async with (
+            asyncio.timeout_at(renewed_at + _RENEW_DEADLINE) as deadline,
+            task_group() as tasks,
+        ):
+            tasks.create_task(renew(deadline))
+            await lead()
+
+    async def _try_to_hold(self) -> float | None:
+        """The time from which the lease is ours, or None."""
+        now = asyncio.get_running_loop().time()
+        try:
+            lease = await self._kube.find(f"{self._leases}/{self._name}")
+            if lease is None:
+                fresh = {
+                    "metadata": {"name": self._name},
+                    "spec": self._held({"leaseTransitions": -1}),
+                }
+                await self._kube.create(self._leases, fresh)
+                return now
+            spec = lease.get("spec", {})
+            if not self._is_free(spec):
+                return None
+            # The lease's resourceVersion makes this fail if another has got there first.
+            await self._kube.replace(
+                f"{self._leases}/{self._name}", lease | {"spec": self._held(spec)}
+            )
+        except KubeError as error:
+            if error.status != 409:
+                log.warning("cannot reach the lease: %s", error)
+            return None
+        return now
+
+    def _is_free(self, spec: Json) -> bool:
+        now = asyncio.get_running_loop().time()
+        if spec != self._observed:
+            self._observed, self._observed_at = spec, now
+        is_stale = now - self._observed_at > spec.get("leaseDurationSeconds", LEASE_SECONDS)
+        return is_stale or spec.get("holderIdentity") in (None, "", self._identity)
+
+    def _held(self, spec: Json) -> Json:
+        now = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
+        if spec.get("holderIdentity") != self._identity:
+            spec = {"acquireTime": now, "leaseTransitions": spec.get("leaseTransitions", 0) + 1}
+        return spec | {
+            "holderIdentity": self._identity,
+            "leaseDurationSeconds": LEASE_SECONDS,
+            "renewTime": now,
+        }
+
+    async def _release(self) -> None:
+        """So that the other replica need not wait for the lease to run out."""
+        with contextlib.suppress(KubeError, TimeoutError):
+            async with asyncio.timeout(_RETRY):
+                lease = await self._kube.get(path := f"{self._leases}/{self._name}")
+                if lease["spec"].get("holderIdentity") == self._identity:
+                    lease["spec"]["holderIdentity"] = ""
+                    await self._kube.replace(path, lease)

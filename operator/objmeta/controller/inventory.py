@@ -1,0 +1,100 @@
+"""Learns of policies twice: at once from the watch, and now and then from a list.
+
+The list mends what a watch misses across a gap, and shows when the watch is dead.
+"""
+
+import asyncio
+import logging
+from collections.abc import Sequence
+
+from objmeta.controller.kube import Json, Kube, KubeError
+from objmeta.controller.resource import Resource, policies_path
+from objmeta.controller.scheduler import Scheduler
+
+_LISTS_UNTIL_DEAD = 3
+
+log = logging.getLogger(__name__)
+
+
+class Inventory:
+    def __init__(self, kube: Kube, namespaces: Sequence[str], scheduler: Scheduler) -> None:
+        self._kube = kube
+        self._paths = [policies_path(namespace) for namespace in namespaces] or [
+            policies_path(None)
+        ]
+        self._scheduler = scheduler
+        self._watched: dict[str, int] = {}  # the newest generation that the watch gave, by uid
+        self._last_listed: dict[str, int] = {}
+        self._lists_with_watch_behind = 0
+        self._held_back: list[tuple[str | None, Resource]] | None = None
+        self.is_api_reachable = True
+
+    @property
+    def is_watch_alive(self) -> bool:
+        return self._lists_with_watch_behind < _LISTS_UNTIL_DEAD
+
+    def on_watch_event(self, kind: str | None, body: Json) -> None:
+        resource = Resource.of(body)
+        self._watched[resource.uid] = resource.generation
+        if self._held_back is None:
+            self._pass_on(kind, resource)
+        else:
+            self._held_back.append((kind, resource))
+
+    async def start_scheduler(self) -> None:
+        """Events that come during the list follow it, as the list may be older than they are."""
+        self._held_back = []
+        try:
+            self._scheduler.start(await self.list_policies())
+            for kind, resource in self._held_back:
+                self._pass_on(kind, resource)
+        finally:
+            self._held_back = None
+
+    def _pass_on(self, kind: str | None, resource: Resource) -> None:
+        if kind == "DELETED":
+            self._scheduler.forget(resource)
+        else:
+            self._scheduler.observe(resource)
+
+    async def list_policies(self) -> list[Resource]:
+        resources: list[Resource] = []
+        for path in self._paths:
+            query = {"limit": "100"}
+            while True:
+                page = await self._kube.get(path, **query)
+                resources += map(Resource.of, page["items"])
+                if not (token := page["metadata"].get("continue")):
+                    break
+                query["continue"] = token
+        return resources
+
+    async def keep_in_step(self, interval: float) -> None:
+        while True:
+            await asyncio.sleep(interval)
+            known_before = self._scheduler.resources()
+            try:
+                listed = await self.list_policies()
+            except KubeError as error:
+                log.warning("cannot list the policies: %s", error)
+                self.is_api_reachable = False
+                continue
+            self.is_api_reachable = True
+            self._judge_watch({resource.uid: resource.generation for resource in listed})
+            for resource in known_before:
+                if resource.uid not in self._last_listed:
+                    self._scheduler.forget(resource)
+            for resource in listed:
+                self._scheduler.observe(resource)
+
+    def _judge_watch(self, listed: dict[str, int]) -> None:
+        """By now, a live watch has told us all that the list before this one showed."""
+        is_behind = any(
+            self._watched.get(uid, 0) < generation
+            for uid, generation in self._last_listed.items()
+            if uid in listed
+        )
+        self._lists_with_watch_behind = self._lists_with_watch_behind + 1 if is_behind else 0
+        for uid in self._last_listed.keys() - listed.keys():
+            self._watched.pop(uid, None)
+        self._last_listed = listed

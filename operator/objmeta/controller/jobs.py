@@ -1,0 +1,160 @@
+"""Runs a full pass as an Indexed Job. Scheduling and retries are Kubernetes' own."""
+
+import asyncio
+import contextlib
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+
+from pydantic import ValidationError
+
+from objmeta.controller.job_manifest import OWNER_LABEL, anonymous, job_manifest
+from objmeta.controller.kube import Json, Kube, KubeError
+from objmeta.controller.resource import Resource
+from objmeta.engine.claims import Claim, Claims
+from objmeta.engine.journal import new_pass_id
+from objmeta.engine.orders import Order, ShardReport
+from objmeta.engine.outcomes import Tally
+from objmeta.engine.reports import to_tally
+from objmeta.stores.errors import BucketError
+
+_POLL = 1.0
+_GRACE = 60.0  # for the pods of a deleted Job to end; one on a lost node never reports that it has
+_INDEX = "batch.kubernetes.io/job-completion-index"
+
+
+@dataclass(frozen=True)
+class JobSettings:
+    pod: Json
+    max_parallelism: int
+
+
+@dataclass
+class JobResult:
+    tally: Tally
+    unsettled_slots: int
+    done: int
+    total: int
+
+
+class Jobs:
+    """The Jobs of one policy."""
+
+    def __init__(self, kube: Kube, settings: JobSettings, resource: Resource) -> None:
+        self._kube = kube
+        self._settings = settings
+        self._resource = resource
+        self._jobs = f"/apis/batch/v1/namespaces/{resource.namespace}/jobs"
+        self._pods = f"/api/v1/namespaces/{resource.namespace}/pods"
+        self._ours = f"{OWNER_LABEL}={resource.uid}"
+
+    async def remove_all(self) -> None:
+        """Returns when their pods have stopped writing."""
+        await self._kube.delete(
+            self._jobs, labelSelector=self._ours, propagationPolicy="Background"
+        )
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_GRACE):
+                while any(_is_active(pod) for pod in await self._list_pods(self._ours)):  # noqa: ASYNC110
+                    await asyncio.sleep(_POLL)
+
+    async def launch(self, name: str, claim: Claim, claims: Claims) -> None:
+        """Takes the selected objects for the Job's own: key locks do not reach across pods."""
+        sharing = [r for r in claims.rivals(claim) if claim.rulebook.may_share_objects(r.rulebook)]
+        elders = [
+            rival for rival in sharing if rival.rank < claim.rank and claim.policy.spec.writes
+        ]
+        for elder in elders:
+            await elder.known.wait()
+        while claim.policy.spec.writes and _another_job_runs(claim, claims):  # noqa: ASYNC110
+            await asyncio.sleep(_POLL)
+        claim.delegated = True
+        await claims.await_current_locks(claim)
+        order = Order(
+            pass_id=new_pass_id(),
+            policy=claim.policy,
+            elders=[
+                anonymous(e.policy, claim.policy)
+                for e in elders
+                if e.holds and e.location == claim.location
+            ],
+        )
+        shards = min(claim.policy.spec.parallelism, self._settings.max_parallelism)
+        try:
+            manifest = job_manifest(name, self._resource, order, shards, self._settings.pod)
+            await self._kube.create(self._jobs, manifest)
+        except KubeError as error:
+            raise BucketError("JobFailed", f"cannot create the Job: {error}") from None
+
+    async def follow(
+        self, name: str, on_progress: Callable[[JobResult], Awaitable[None]]
+    ) -> JobResult:
+        reports: dict[str, ShardReport] = {}
+        last_seen = None
+        while True:
+            try:
+                job = await self._kube.find(f"{self._jobs}/{name}")
+                if job is None:
+                    raise BucketError("JobFailed", f"the Job {name} was deleted before it ended")
+                # Reports are read as they come, because finished pods may be collected.
+                if job.get("status") != last_seen:
+                    reports |= await self._reports(name)
+                    result = _add_up(reports, job["spec"]["completions"])
+                    if _has_ended(job):
+                        return _complete(result, reports, name)
+                    await on_progress(result)
+                    last_seen = job.get("status")
+            except KubeError as error:
+                if not error.is_transient:
+                    raise BucketError("JobFailed", f"cannot follow the Job: {error}") from None
+            await asyncio.sleep(_POLL)
+
+    async def _reports(self, job: str) -> dict[str, ShardReport]:
+        """By index: the report of the pod that succeeded, else of one that failed."""
+        reports = {}
+        pods = await self._list_pods(f"{self._ours},batch.kubernetes.io/job-name={job}")
+        for pod in sorted(pods, key=lambda pod: pod["status"].get("phase") == "Succeeded"):
+            for container in pod["status"].get("containerStatuses", ()):
+                message = container["state"].get("terminated", {}).get("message", "")
+                with contextlib.suppress(ValidationError):
+                    index = pod["metadata"]["annotations"][_INDEX]
+                    reports[index] = ShardReport.model_validate_json(message)
+        return reports
+
+    async def _list_pods(self, selector: str) -> list[Json]:
+        return list((await self._kube.get(self._pods, labelSelector=selector))["items"])
+
+
+def _another_job_runs(claim: Claim, claims: Claims) -> bool:
+    return any(
+        rival.delegated and claim.rulebook.may_share_objects(rival.rulebook)
+        for rival in claims.rivals(claim)
+    )
+
+
+def _is_active(pod: Json) -> bool:
+    return pod["status"].get("phase") not in ("Succeeded", "Failed")
+
+
+def _has_ended(job: Json) -> bool:
+    conditions = job.get("status", {}).get("conditions", ())
+    return any(c["type"] in ("Complete", "Failed") and c["status"] == "True" for c in conditions)
+
+
+def _add_up(reports: dict[str, ShardReport], total: int) -> JobResult:
+    result = JobResult(Tally(), 0, 0, total)
+    for report in reports.values():
+        if not report.error:
+            result.tally.merge(to_tally(report.report))
+            result.unsettled_slots |= report.unsettled_slots
+            result.done += 1
+    return result
+
+
+def _complete(result: JobResult, reports: dict[str, ShardReport], job: str) -> JobResult:
+    if result.done == result.total:
+        return result
+    cause = next((": ".join(r.error) for r in reports.values() if r.error), "see its pods' logs")
+    missing = result.total - result.done
+    raise BucketError(
+        "JobFailed", f"{missing} of {result.total} shards of the Job {job} did not finish: {cause}"
+    )

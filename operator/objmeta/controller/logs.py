@@ -1,0 +1,34 @@
+"""Log lines for people or for collectors, on standard error."""
+
+import json
+import logging
+from datetime import UTC, datetime
+
+from objmeta.policy.text import printable
+
+
+class _Formatter(logging.Formatter):
+    def __init__(self, *, as_json: bool) -> None:
+        super().__init__()
+        self._as_json = as_json
+
+    def format(self, record: logging.LogRecord) -> str:
+        parts = {
+            "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
+            "level": record.levelname.lower(),
+            "logger": record.name,
+            "policy": getattr(record, "policy", None),
+            "message": printable(record.getMessage()),
+            "exception": record.exc_info and self.formatException(record.exc_info),
+        }
+        present = {name: value for name, value in parts.items() if value}
+        return json.dumps(present) if self._as_json else " ".join(map(str, present.values()))
+
+
+def configure_logs(*, as_json: bool) -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(_Formatter(as_json=as_json))
+    # Libraries stay at WARNING: below it kopf logs every event, and at DEBUG whole bodies.
+    logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
+    logging.getLogger("objmeta").setLevel(logging.INFO)
+    logging.captureWarnings(True)

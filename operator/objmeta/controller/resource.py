@@ -1,0 +1,135 @@
+"""A policy as the API server holds it, and the calls that concern it."""
+
+import logging
+import time
+from dataclasses import dataclass, field
+
+from pydantic import ValidationError
+
+from objmeta.controller.kube import Json, Kube, KubeError
+from objmeta.policy import units
+from objmeta.policy.manifests import MalformedSecretError, decode_secret
+from objmeta.policy.models import API_VERSION, KIND, PLURAL, Policy
+from objmeta.policy.problems import problems_in
+from objmeta.policy.status import Status
+from objmeta.policy.text import printable
+from objmeta.stores.credentials import Credentials
+from objmeta.stores.errors import CredentialsError, SpecError, TransientError
+
+REQUEST_ANNOTATION = "reconcile.objmeta.dev/requestedAt"
+
+log = logging.getLogger(__name__)
+
+
+class SecretUnavailableError(CredentialsError):
+    pass
+
+
+def policies_path(namespace: str | None) -> str:
+    return f"/apis/{API_VERSION}/" + (f"namespaces/{namespace}/" if namespace else "") + PLURAL
+
+
+@dataclass(frozen=True)
+class Resource:
+    namespace: str
+    name: str
+    uid: str
+    generation: int
+    created: str
+    request: str | None
+    spec: Json = field(repr=False)
+    status: Status = field(repr=False)
+
+    @classmethod
+    def of(cls, body: Json) -> "Resource":
+        metadata = body["metadata"]
+        try:
+            status = Status.model_validate(body.get("status") or {})
+        except ValidationError:
+            status = Status()
+        return cls(
+            metadata["namespace"],
+            metadata["name"],
+            metadata["uid"],
+            metadata["generation"],
+            metadata["creationTimestamp"],
+            (metadata.get("annotations") or {}).get(REQUEST_ANNOTATION),
+            body.get("spec") or {},
+            status,
+        )
+
+    def __str__(self) -> str:
+        return f"{self.namespace}/{self.name}"
+
+    @property
+    def path(self) -> str:
+        return f"{policies_path(self.namespace)}/{self.name}"
+
+    @property
+    def reference(self) -> Json:
+        return {"apiVersion": API_VERSION, "kind": KIND, "name": self.name, "uid": self.uid}
+
+    def parse(self) -> Policy:
+        """Raises SpecError for what the API server's schema could not refuse."""
+        metadata = {"name": self.name, "namespace": self.namespace}
+        document = {
+            "apiVersion": API_VERSION,
+            "kind": KIND,
+            "metadata": metadata,
+            "spec": self.spec,
+        }
+        try:
+            policy = Policy.model_validate(document)
+        except ValidationError as error:
+            raise SpecError("InvalidPolicy", "; ".join(map(str, problems_in(error)[:5]))) from None
+        if not policy.spec.bucket.secret_ref:
+            message = "spec.bucket.secretRef: is missing; the operator lends no credentials"
+            raise SpecError("InvalidPolicy", message)
+        return policy
+
+
+async def read_credentials(kube: Kube, policy: Policy) -> Credentials:
+    """From the policy's own namespace, and nowhere else."""
+    assert policy.spec.bucket.secret_ref
+    name = policy.spec.bucket.secret_ref.name
+    try:
+        secret = await kube.find(f"/api/v1/namespaces/{policy.metadata.namespace}/secrets/{name}")
+        if secret is not None:
+            return Credentials(decode_secret(secret), f"the Secret {name}")
+    except (KubeError, MalformedSecretError) as error:
+        is_transient = isinstance(error, KubeError) and error.is_transient
+        kind = TransientError if is_transient else SecretUnavailableError
+        raise kind("SecretUnreadable", f"cannot read the Secret {name}: {error}") from None
+    raise SecretUnavailableError(
+        "SecretNotFound", f"there is no Secret {name} in this namespace; create it"
+    )
+
+
+async def post_event(
+    kube: Kube, resource: Resource, reason: str, message: str, *, warning: bool
+) -> None:
+    """Logs it too. An event that cannot be posted is not worth failing for."""
+    message = printable(message, 1024)
+    level = logging.WARNING if warning else logging.INFO
+    log.log(level, "%s: %s", reason, message, extra={"policy": str(resource)})
+    now = units.rfc_3339(time.time())
+    event = {
+        "apiVersion": "v1",
+        "kind": "Event",
+        "metadata": {
+            "name": f"{resource.name[:200].rstrip('.-')}.{time.time_ns():x}",
+            "namespace": resource.namespace,
+        },
+        "involvedObject": resource.reference | {"namespace": resource.namespace},
+        "type": "Warning" if warning else "Normal",
+        "reason": reason,
+        "message": message,
+        "source": {"component": "objmeta"},
+        "firstTimestamp": now,
+        "lastTimestamp": now,
+        "count": 1,
+    }
+    try:
+        await kube.create(f"/api/v1/namespaces/{resource.namespace}/events", event)
+    except KubeError as error:
+        log.warning("cannot post an event: %s", error, extra={"policy": str(resource)})

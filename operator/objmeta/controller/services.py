@@ -1,0 +1,16 @@
+"""What all the policies of one operator share."""
+
+from dataclasses import dataclass
+
+from objmeta.controller.jobs import JobSettings
+from objmeta.controller.kube import Kube
+from objmeta.controller.metrics import Metrics
+from objmeta.engine.connection import Runtime
+
+
+@dataclass(frozen=True)
+class Services:
+    kube: Kube
+    runtime: Runtime
+    metrics: Metrics
+    jobs: JobSettings | None  # None: this installation runs no Jobs
