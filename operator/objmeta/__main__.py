@@ -1,0 +1,3 @@
+from objmeta.cli.main import main
+
+main()

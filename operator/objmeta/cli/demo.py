@@ -1,0 +1,172 @@
+"""`demo`: the real operator, in a process of its own, on an embedded cluster and bucket."""
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from importlib.resources import files
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import click
+import yaml
+
+from objmeta.cli.failure import CommandError, Exit
+from objmeta.sandbox.obs import ACCESS_KEY, SECRET_KEY, Bucket, ObsEmulator
+
+_PATIENCE = 30.0
+_PAGE = "site/index.html"
+_SITE = (
+    _PAGE,
+    "site/about.html",
+    "site/assets/app.4f2a.css",
+    "site/assets/app.9c1e.js",
+    "site/assets/vendor.77b0.js",
+    "site/files/Preisübersicht.pdf",
+)
+
+
+def run_demo(*, keep: bool) -> None:
+    try:
+        from objmeta.sandbox.cluster import embedded_cluster
+    except ModuleNotFoundError as error:
+        message = f"the demo needs {error.name}; install the extra, as in pip install '.[demo]'"
+        raise CommandError(message) from None
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the operator is stopped too
+    policy = yaml.safe_load(
+        files("objmeta.sandbox").joinpath("static-site.yaml").read_text("utf-8")
+    )
+    emulator = ObsEmulator()
+    bucket = _seed(emulator.create_bucket(policy["spec"]["bucket"]["name"]))
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(TemporaryDirectory(prefix="objmeta-demo-")))
+        policy["spec"]["bucket"]["endpoint"] = stack.enter_context(emulator.serve())
+        policy["spec"]["interval"] = "2s"
+        secret = _secret(policy["spec"]["bucket"]["secretRef"]["name"])
+        manifests = folder / "policy.yaml"
+        manifests.write_text(yaml.safe_dump_all([secret, policy], sort_keys=False), "utf-8")
+        cluster = stack.enter_context(embedded_cluster(folder))
+        stack.enter_context(_operator(cluster.kubeconfig, folder / "operator.log"))
+
+        def status() -> dict[str, Any]:
+            return dict(cluster.get(policy).get("status", {}))
+
+        _step(f"A bucket holds a website with wrong headers. objmeta plan -f {manifests.name}:")
+        _require(_plan(manifests) == Exit.DIFFERS, "plan found no drift")
+        _require(not emulator.writes, "plan wrote to the bucket")
+
+        _step("The policy is applied to the cluster, and the operator fixes the bucket:")
+        cluster.apply(secret)
+        cluster.apply(policy)
+        _show_status(
+            _await(status, lambda s: s.get("objects", {}).get("corrected") == len(_SITE), "the fix")
+        )
+        _require(_plan(manifests) == Exit.OK, "drift is left after the fix")
+        page = bucket.get(_PAGE)
+        assert page
+        _require(page.metadata.get("build") == "1234", "a field that no rule names was lost")
+        click.echo(
+            f"{_PAGE} still has what no rule names: metadata.build = {page.metadata['build']}"
+        )
+
+        _step(f"Someone sets Cache-Control: no-store on {_PAGE}. The next pass heals it:")
+        declared, writes = page.headers["cache-control"], len(emulator.writes)
+        page.headers["cache-control"] = "no-store"
+        healed = _await(status, lambda s: s["objects"]["corrected"] == 1, "the healing")
+        _show_status(healed, with_findings=True)
+        page = bucket.get(_PAGE)
+        _require(
+            page is not None and page.headers["cache-control"] == declared, "the page is not healed"
+        )
+        _require(len(emulator.writes) == writes + 1, "more than the one page was written")
+        click.secho("\nDone: one object differed, and one write was sent.", fg="green", bold=True)
+        if keep:
+            _linger(manifests, cluster.kubeconfig)
+
+
+def _seed(bucket: Bucket) -> Bucket:
+    for key in _SITE:
+        headers = {"content-type": "binary/octet-stream", "cache-control": "no-cache"}
+        bucket.put(key, key.encode(), headers, metadata={"build": "1234"})
+    return bucket
+
+
+def _secret(name: str) -> dict[str, Any]:
+    values = {"OBS_ACCESS_KEY_ID": ACCESS_KEY, "OBS_SECRET_ACCESS_KEY": SECRET_KEY}
+    return {"apiVersion": "v1", "kind": "Secret", "metadata": {"name": name}, "stringData": values}
+
+
+def _environment(**more: str) -> dict[str, str]:
+    """Without the user's settings for objmeta and for proxies, which are for real buckets."""
+    inherited = {
+        name: value for name, value in os.environ.items() if not name.startswith("OBJMETA_")
+    }
+    return inherited | {"no_proxy": "*", "NO_PROXY": "*"} | more
+
+
+@contextmanager
+def _operator(kubeconfig: Path, log: Path) -> Iterator[None]:
+    command = [sys.executable, "-m", "objmeta", "run", "--namespace", "default"]
+    environment = _environment(KUBECONFIG=str(kubeconfig))
+    with (
+        log.open("wb") as output,
+        subprocess.Popen(command, env=environment, stderr=output) as process,
+    ):
+        try:
+            yield
+        except CommandError:
+            click.echo(f"The operator's log:\n{log.read_text('utf-8', 'replace')}", err=True)
+            raise
+        finally:
+            process.terminate()
+
+
+def _plan(manifests: Path) -> int:
+    command = [sys.executable, "-m", "objmeta", "plan", "-f", str(manifests)]
+    return subprocess.run(command, env=_environment(), check=False).returncode
+
+
+def _await(
+    read: Callable[[], dict[str, Any]], holds: Callable[[dict[str, Any]], bool], what: str
+) -> dict[str, Any]:
+    deadline = time.monotonic() + _PATIENCE
+    while not holds(status := read()):
+        _require(time.monotonic() < deadline, f"the status never showed {what}")
+        time.sleep(0.05)
+    return status
+
+
+def _require(condition: bool, failure: str) -> None:
+    if not condition:
+        raise CommandError(f"the demo failed: {failure}")
+
+
+def _step(text: str) -> None:
+    click.secho(f"\n>>> {text}\n", fg="magenta", bold=True)
+
+
+def _show_status(status: dict[str, Any], *, with_findings: bool = False) -> None:
+    shown = {
+        "conditions": [
+            {k: c[k] for k in ("type", "status", "reason")} for c in status["conditions"]
+        ],
+        "objects": status["objects"],
+    } | ({"findings": status["findings"]} if with_findings else {})
+    click.echo(
+        yaml.safe_dump({"status": shown}, default_flow_style=None, sort_keys=False, width=100)
+    )
+
+
+def _linger(manifests: Path, kubeconfig: Path) -> None:
+    click.echo(f"\nStill running. In another terminal:\n\n  objmeta plan -f {manifests}")
+    click.echo(f"  objmeta inspect -f {manifests} {_PAGE}")
+    click.echo(f"\nThe embedded API's kubeconfig is {kubeconfig}. Ctrl-C ends the demo.")
+    try:
+        threading.Event().wait()
+    except KeyboardInterrupt:
+        click.echo()

@@ -1,0 +1,122 @@
+"""Results as a diff that fits a screen, in memory that does not grow with the bucket."""
+
+from bisect import insort
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import click
+
+from objmeta.engine.outcomes import Outcome, Result
+from objmeta.policy.fields import DELETE_AT, Change
+from objmeta.policy.text import count_of, printable
+
+_SAMPLE_KEYS = 3
+# Past this many sets of values for the same fields, as from $(key), they are shown as one.
+_MAX_VARIANTS = 16
+_MAX_SHAPES = 40
+_WIDTH = 300
+_COLOURS = {Outcome.FAILED: "red", Outcome.SKIPPED: "yellow"}
+
+
+@dataclass
+class _Group:
+    count: int = 0
+    samples: list[Result] = field(default_factory=list)  # those with the first keys
+
+    def add(self, result: Result) -> None:
+        self.count += 1
+        insort(self.samples, result, key=lambda sample: sample.key)
+        del self.samples[_SAMPLE_KEYS:]
+
+
+@dataclass
+class _Shape:
+    """Results with the same outcome and reason, that add, change and remove the same fields."""
+
+    first: Result
+    whole: _Group = field(default_factory=_Group)
+    variants: dict[tuple[Change, ...], _Group] | None = field(default_factory=dict)
+    varying: set[tuple[str, str]] = field(default_factory=set)  # fields, each with - or +
+
+    def add(self, result: Result) -> None:
+        self.whole.add(result)
+        for ours, theirs in zip(self.first.changes, result.changes, strict=True):
+            if ours.before != theirs.before:
+                self.varying.add((ours.field, "-"))
+            if ours.after != theirs.after:
+                self.varying.add((ours.field, "+"))
+        if self.variants is not None:
+            self.variants.setdefault(tuple(result.changes), _Group()).add(result)
+            if len(self.variants) > _MAX_VARIANTS:
+                self.variants = None
+
+
+def schedules_deletion(result: Result) -> bool:
+    return any(
+        change.field == DELETE_AT and change.after and DELETE_AT not in result.withheld
+        for change in result.changes
+    )
+
+
+class Diff:
+    def __init__(self) -> None:
+        self._shapes: dict[object, _Shape] = {}
+        self._others = _Group()
+        self._deletions = 0
+
+    def add(self, result: Result) -> None:
+        self._deletions += schedules_deletion(result)
+        sides = tuple((name, old is None, new is None) for name, old, new in result.changes)
+        identity = (result.outcome, result.reason, result.withheld, sides)
+        if identity not in self._shapes:
+            if sum(s.first.outcome is result.outcome for s in self._shapes.values()) >= _MAX_SHAPES:
+                self._others.add(result)
+                return
+            self._shapes[identity] = _Shape(result)
+        self._shapes[identity].add(result)
+
+    def lines(self) -> Iterator[str]:
+        blocks = [
+            (group, shape.varying if shape.variants is None else set())
+            for shape in self._shapes.values()
+            for group in (shape.variants.values() if shape.variants else [shape.whole])
+        ]
+        # Failures come last, next to the summary, where the eye ends up.
+        blocks.sort(key=lambda b: (-b[0].samples[0].urgency[0], -b[0].count, b[0].samples[0].key))
+        for group, varying in blocks:
+            yield from _block(group, varying)
+            yield ""
+        if self._others.count:
+            yield f"@@ {count_of(self._others.count, 'object')} with other changes; see -o json @@"
+            yield from (*_keys(self._others), "")
+        if self._deletions:
+            yield _alarm(f"DELETION IS SCHEDULED for {count_of(self._deletions, 'object')}")
+
+
+def _block(group: _Group, varying: set[tuple[str, str]]) -> Iterator[str]:
+    example = group.samples[0]
+    title = f"{count_of(group.count, 'object')} {example.outcome}"
+    title += f": {example.reason}" if example.reason else ""
+    yield click.style(f"@@ {title} @@", fg=_COLOURS.get(example.outcome, "cyan"), bold=True)
+    if example.message:
+        yield f"# {printable(example.message, 2 * _WIDTH)}"
+    yield from _keys(group)
+    for name, before, after in example.changes:
+        for sign, value, colour in (("-", before, "red"), ("+", after, "green")):
+            if value is not None:
+                remark = "  (varies by object)" if (name, sign) in varying else ""
+                remark += "  (left alone)" if name in example.withheld else ""
+                line = f"{sign} {printable(name)}: {printable(value, _WIDTH)}"
+                yield click.style(line, fg=colour) + remark
+    if schedules_deletion(example):
+        yield _alarm("the store will DELETE these objects at that time")
+
+
+def _keys(group: _Group) -> Iterator[str]:
+    yield from (f"  {printable(sample.key)}" for sample in group.samples)
+    if group.count > len(group.samples):
+        yield f"  ... and {group.count - len(group.samples):,} more"
+
+
+def _alarm(text: str) -> str:
+    return click.style(f"!!! {text} !!!", fg="red", bold=True, reverse=True)

@@ -1,0 +1,86 @@
+"""Reads what `-f` names, and finds each policy's credentials."""
+
+import os
+import sys
+from collections.abc import Iterator, Sequence
+from itertools import combinations
+from pathlib import Path
+
+import click
+
+from objmeta.cli.failure import CommandError, tell
+from objmeta.policy.documents import MAX_FILE_BYTES
+from objmeta.policy.manifests import InvalidManifestsError, Manifests, load_manifests
+from objmeta.policy.models import KIND, Policy
+from objmeta.policy.rulebook import Rulebook
+from objmeta.stores.credentials import Credentials
+
+_SUFFIXES = (".yaml", ".yml", ".json")
+_MAX_PROBLEMS = 50
+
+
+def load(paths: Sequence[str]) -> Manifests:
+    try:
+        manifests = load_manifests(file for path in paths for file in _read(path))
+    except OSError as error:
+        raise CommandError(
+            f"{error.filename}: {error.strerror}; check the path given to -f"
+        ) from None
+    except InvalidManifestsError as error:
+        more = len(error.messages) - _MAX_PROBLEMS
+        rest = [f"and {more:,} more problems"] if more > 0 else []
+        raise CommandError(*error.messages[:_MAX_PROBLEMS], *rest) from None
+    if not manifests.policies:
+        raise CommandError(f"{', '.join(paths)}: no {KIND} found; check `kind` and the path")
+    return manifests
+
+
+def credentials_for(policy: Policy, manifests: Manifests) -> Credentials:
+    try:
+        secret = manifests.secret_for(policy)
+    except InvalidManifestsError as error:
+        raise CommandError(*error.messages) from None
+    if secret is None:
+        return Credentials(os.environ, "the environment")
+    assert policy.spec.bucket.secret_ref
+    return Credentials(secret, f"the Secret {policy.spec.bucket.secret_ref.name}")
+
+
+def validate_files(paths: Sequence[str]) -> None:
+    policies = load(paths).policies
+    for policy in policies:
+        click.echo(f"{policy.name} is valid")
+    enforcing = [(policy, Rulebook(policy.spec)) for policy in policies if policy.spec.writes]
+    for (older, theirs), (newer, ours) in combinations(enforcing, 2):
+        if _bucket_of(older) == _bucket_of(newer) and (fields := ours.likely_disputes(theirs)):
+            tell(
+                "warning",
+                f"Conflict: {older.name} and {newer.name} want different values for "
+                f"{', '.join(sorted(fields))}; where both select an object, {older.name} wins",
+            )
+
+
+def _bucket_of(policy: Policy) -> tuple[str, str]:
+    bucket = policy.spec.bucket
+    return (bucket.endpoint or "").rpartition("//")[2].rstrip("/").lower(), bucket.name
+
+
+def _read(path: str) -> Iterator[tuple[str, bytes]]:
+    # One byte past the limit is enough to refuse a file, however large it is.
+    if path == "-":
+        yield "<stdin>", sys.stdin.buffer.read(MAX_FILE_BYTES + 1)
+        return
+    root = Path(path)
+    for file in _manifests_in(root) if root.is_dir() else [root]:
+        with file.open("rb") as content:
+            yield str(file), content.read(MAX_FILE_BYTES + 1)
+
+
+def _manifests_in(folder: Path) -> list[Path]:
+    return sorted(
+        file
+        for file in folder.rglob("*")
+        if file.suffix.lower() in _SUFFIXES
+        and not file.is_dir()
+        and not any(part.startswith(".") for part in file.relative_to(folder).parts)
+    )

@@ -1,0 +1,115 @@
+"""`inspect`."""
+
+import json
+import time
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import click
+
+from objmeta.cli.failure import CommandError, Exit, tell
+from objmeta.cli.inputs import load
+from objmeta.cli.runtime import connect, run_with_runtime
+from objmeta.engine.connection import Connection, Runtime
+from objmeta.policy.models import Policy
+from objmeta.policy.rulebook import Rulebook
+from objmeta.policy.text import printable
+from objmeta.stores.errors import BucketError, StoreError
+from objmeta.stores.protocol import WITH_TAGS, Entry, ObjectState
+
+
+def inspect_object(
+    *,
+    files: Sequence[str],
+    key: str,
+    version_id: str | None,
+    origin: str | None,
+    request_headers: str | None,
+    output: str,
+    **network: Any,
+) -> Exit:
+    asked = {"origin": origin, "access-control-request-headers": request_headers}
+    headers = {name: value for name, value in asked.items() if value}
+    if not key:
+        raise CommandError("KEY is empty; give an object's whole key")
+    if not all(value.isprintable() for value in headers.values()):
+        raise CommandError("--origin and --request-headers must be one line; separate with commas")
+    manifests = load(files)
+    # With many policies, the ones that have a say on the key; failing that, all.
+    policies = [
+        p for p in manifests.policies if Rulebook(p.spec).intent(key, None)
+    ] or manifests.policies
+
+    async def inspect_all(runtime: Runtime) -> Exit:
+        status = Exit.OK
+        for policy in policies:
+            connection = connect(policy, manifests, runtime)
+            try:
+                state = await _read(connection, Entry(key, version_id=version_id), headers)
+            except StoreError as error:
+                tell("error", f"{policy.name}: {key}: {error.reason}: {error.message}")
+                status = Exit.ERROR
+                continue
+            report = _describe(policy, state)
+            click.echo(json.dumps(report) if output == "json" else "\n".join(_lines(report)))
+        return status
+
+    return run_with_runtime(inspect_all, **network)
+
+
+async def _read(connection: Connection, entry: Entry, headers: dict[str, str]) -> ObjectState:
+    try:
+        return await connection.call(lambda store: store.read(entry, WITH_TAGS, headers))
+    except StoreError as error:
+        if isinstance(error, BucketError) or error.reason != "AccessDenied":
+            raise
+        state = await connection.call(lambda store: store.read(entry, headers=headers))
+        tell("warning", f"the tags cannot be read: {error.message}")
+        return state
+
+
+def _describe(policy: Policy, state: ObjectState) -> dict[str, Any]:
+    rulebook, key = Rulebook(policy.spec), state.entry.key
+    intent = rulebook.intent(key, state.size)
+    drift = {c.field: c.after for c in intent.drift(state.fields, time.time())} if intent else {}
+    fields = []
+    for name in sorted(state.fields.keys() | (intent.wanted.keys() if intent else set())):
+        rule = rulebook.deciding_rule(key, state.size, name)
+        by_directive = "directive" if intent and intent.names(name) else None
+        fields.append(
+            {
+                "field": name,
+                "value": state.fields.get(name),
+                "declared": drift.get(name, state.fields.get(name)),
+                "decidedBy": by_directive if rule is None else f"rules[{rule}]",
+            }
+        )
+    return {
+        "type": "inspection",
+        "policy": policy.name,
+        "key": key,
+        "selected": intent is not None,
+        "headers": state.headers,
+        "fields": fields,
+    }
+
+
+def _lines(report: dict[str, Any]) -> Iterator[str]:
+    yield click.style(f"=== {report['policy']}: {printable(report['key'])}", bold=True)
+    yield "\nHeaders"
+    yield from (
+        printable(f"  {name}: {value}") for name, value in sorted(report["headers"].items())
+    )
+    yield "\nFields" + ("" if report["selected"] else " (no rule matches this object)")
+    for field in report["fields"]:
+        name, value, declared = field["field"], field["value"], field["declared"]
+        why = click.style(f"  # {field['decidedBy'] or 'kept'}", dim=True)
+        if value == declared:
+            yield printable(f"  {name}: {'(absent)' if value is None else value}") + why
+            continue
+        if value is not None:
+            yield click.style(printable(f"- {name}: {value}"), fg="red") + (
+                why if declared is None else ""
+            )
+        if declared is not None:
+            yield click.style(printable(f"+ {name}: {declared}"), fg="green") + why

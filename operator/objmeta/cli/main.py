@@ -1,0 +1,205 @@
+"""The commands and their options. Each imports its work only when it runs, to start quickly."""
+
+import io
+import os
+import signal
+import sys
+import traceback
+from pathlib import Path
+from typing import Any
+
+import click
+
+from objmeta import __version__
+from objmeta.cli import options
+from objmeta.cli.failure import Exit, tell
+
+_NAME = r"[a-z0-9]([a-z0-9.-]*[a-z0-9])?"
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__, message="objmeta %(version)s")
+@click.pass_context
+def cli(context: click.Context) -> None:
+    """Keeps the metadata of a bucket's objects as declared."""
+    if os.environ.get("NO_COLOR"):
+        context.color = False
+
+
+@cli.command()
+@options.files
+def validate(files: tuple[str, ...]) -> None:
+    """Check policies offline.
+
+    Exits with 0 if they are valid, else 2.
+    """
+    from objmeta.cli.inputs import validate_files
+
+    validate_files(files)
+
+
+@cli.command()
+@options.files
+@click.option("--shard", type=options.ShardType(), help="Take share I of N of the keys, from 0.")
+@options.output
+@options.network
+def plan(**arguments: Any) -> Exit:
+    """Show the drift as a diff, and write nothing.
+
+    Exits with 0 if nothing differs, 1 for drift, 2 for an error.
+    """
+    from objmeta.cli.passes import run_passes
+
+    return run_passes(dry_run=True, journal=None, **arguments)
+
+
+@cli.command()
+@options.files
+@click.option(
+    "--journal",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="Append the previous values to this file, for undo.",
+)
+@click.option("--shard", type=options.ShardType(), help="Take share I of N of the keys, from 0.")
+@options.output
+@options.network
+def apply(**arguments: Any) -> Exit:
+    """Run one pass of each policy.
+
+    Exits with 0 if all is in sync afterwards, 1 if objects are left drifted or skipped, 2 for an
+    error or a failed object.
+    """
+    from objmeta.cli.passes import run_passes
+
+    return run_passes(dry_run=False, **arguments)
+
+
+@cli.command()
+@options.files
+@click.argument("key")
+@click.option("--version-id", help="One version, instead of the latest.")
+@click.option("--origin", help="Ask for the CORS headers that this origin would get.")
+@click.option("--request-headers", help="The Access-Control-Request-Headers to go with --origin.")
+@options.output
+@options.network
+def inspect(**arguments: Any) -> Exit:
+    """Show one object's headers, and the rule behind each field."""
+    from objmeta.cli.inspection import inspect_object
+
+    return inspect_object(**arguments)
+
+
+@cli.command()
+@options.files
+@click.option(
+    "--journal",
+    "journals",
+    metavar="FILE|PASS",
+    multiple=True,
+    help="A file of apply --journal, or a pass in the policy's spec.journal. Repeatable.",
+)
+@click.option("--pass", "only_pass", metavar="PASS", help="Take only this pass from the file.")
+@click.option("--list", "list_passes", is_flag=True, help="List the journalled passes instead.")
+@click.option("--dry-run", is_flag=True, help="Show what would be put back, and write nothing.")
+@options.output
+@options.network
+def undo(**arguments: Any) -> Exit:
+    """Put back what a journalled pass changed.
+
+    Suspend the policy first. Exits as apply does.
+    """
+    from objmeta.cli.undoing import undo_passes
+
+    return undo_passes(**arguments)
+
+
+@cli.command()
+@click.option(
+    "-n",
+    "--namespace",
+    "namespaces",
+    type=options.Matching("NAME", _NAME, "write one namespace's name"),
+    multiple=True,
+    help="Watch this namespace. Repeatable.",
+)
+@click.option("-A", "--all-namespaces", is_flag=True, help="Watch the whole cluster.")
+@click.option(
+    "--lease",
+    type=options.Matching("NAMESPACE/NAME", f"{_NAME}/{_NAME}", "write NAMESPACE/NAME"),
+    help="Work only while holding this Lease. Needed for more than one replica.",
+)
+@click.option("--identity", help="The name to hold the Lease by.  [default: the host name]")
+@click.option("--port", type=click.IntRange(1, 65535), help="Serve /healthz, /readyz and /metrics.")
+@click.option("--address", envvar="OBJMETA_ADDRESS", help="For --port.  [default: all addresses]")
+@click.option("--log-format", type=click.Choice(["text", "json"]), default="text")
+@click.option(
+    "--max-requests",
+    type=click.IntRange(1),
+    default=512,
+    show_default=True,
+    help="Requests in flight, shared equally by the passes under way.",
+)
+@click.option(
+    "--resync-interval",
+    type=click.FloatRange(0.1),
+    default=20.0,
+    show_default=True,
+    metavar="SECONDS",
+    help="How often to list the policies, to check on the watch.",
+)
+@click.option(
+    "--job-pod",
+    envvar="OBJMETA_JOB_POD",
+    metavar="JSON",
+    help="The pod spec for Jobs. Without one, spec.parallelism is not honoured.",
+)
+@click.option(
+    "--max-parallelism",
+    type=click.IntRange(1),
+    default=16,
+    show_default=True,
+    help="The most pods in one Job.",
+)
+@options.network
+def run(**arguments: Any) -> None:
+    """Run the operator, with KUBECONFIG or the pod's service account."""
+    from objmeta.cli.serving import serve
+
+    serve(**arguments)
+
+
+@cli.command(hidden=True)
+@click.argument("shard", type=options.ShardType())
+@options.network
+def shard(**arguments: Any) -> Exit:
+    """What a pod of the operator's Job runs: apply --shard, with its order in the environment."""
+    from objmeta.cli.sharding import run_shard
+
+    return run_shard(**arguments)
+
+
+@cli.command()
+@click.option("--keep", is_flag=True, help="Leave it running afterwards, until Ctrl-C.")
+def demo(keep: bool) -> None:
+    """Run the real operator on an embedded cluster and bucket."""
+    from objmeta.cli.demo import run_demo
+
+    run_demo(keep=keep)
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        status = cli.main(prog_name="objmeta", standalone_mode=False)
+    except click.ClickException as error:
+        error.show()
+        status = Exit.ERROR
+    except click.Abort:
+        tell("error", "interrupted")
+        status = 128 + signal.SIGINT
+    except Exception:
+        traceback.print_exc()
+        status = Exit.ERROR  # Python's own 1 would pass for drift.
+    sys.exit(int(status or 0))

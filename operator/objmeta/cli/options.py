@@ -1,0 +1,100 @@
+"""Options that several commands share."""
+
+import re
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import click
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+
+
+class ShardType(click.ParamType[tuple[int, int]]):
+    name = "I/N"
+
+    def convert(
+        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
+    ) -> tuple[int, int]:
+        match = re.fullmatch(r"([0-9]{1,6})/([0-9]{1,6})", str(value))
+        if not match or int(match[1]) >= int(match[2]):
+            self.fail("write I/N with I from 0 to N-1, like 0/4", param, ctx)
+        return int(match[1]), int(match[2])
+
+
+class Matching(click.ParamType[str]):
+    def __init__(self, name: str, regex: str, advice: str) -> None:
+        self.name = name
+        self._regex = regex
+        self._advice = advice
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> str:
+        if not re.fullmatch(self._regex, value):
+            self.fail(f"{value!r}: {self._advice}", param, ctx)
+        return str(value)
+
+
+def _set_colour(context: click.Context, _: click.Parameter, choice: str) -> None:
+    if choice != "auto":
+        context.color = choice == "always"
+
+
+files = click.option(
+    "-f",
+    "--filename",
+    "files",
+    metavar="PATH",
+    multiple=True,
+    required=True,
+    help="A file, a folder, or - for standard input. Repeatable.",
+)
+
+
+def output(command: Command) -> Command:
+    command = click.option(
+        "--color",
+        type=click.Choice(["auto", "always", "never"]),
+        default="auto",
+        callback=_set_colour,
+        expose_value=False,
+        help="auto is for a terminal, unless NO_COLOR is set.",
+    )(command)
+    return click.option(
+        "-o",
+        "--output",
+        type=click.Choice(["text", "json"]),
+        default="text",
+        help="json prints JSON Lines.",
+    )(command)
+
+
+def network(command: Command) -> Command:
+    """Adds the keyword arguments of `objmeta.cli.runtime.run_with_runtime`."""
+    command = click.option(
+        "--trusted-ca",
+        envvar="OBJMETA_TRUSTED_CA",
+        show_envvar=True,
+        metavar="PEM",
+        help="Certificates to trust for every endpoint, beside the system's.",
+    )(command)
+    command = click.option(
+        "--allow-endpoint",
+        "allowed_endpoints",
+        envvar="OBJMETA_ALLOWED_ENDPOINTS",
+        show_envvar=True,
+        type=Matching(
+            "HOST[:PORT]",
+            r"([A-Za-z0-9_][A-Za-z0-9_.-]*|\[[0-9A-Fa-f:]+\])(:[0-9]{1,5})?",
+            "write a host and an optional port; its subdomains are included",
+        ),
+        multiple=True,
+        help="Talk only to this host and its subdomains. Repeatable.",
+    )(command)
+    return click.option(
+        "--timeout",
+        envvar="OBJMETA_TIMEOUT",
+        type=click.FloatRange(0.01, 3600),
+        default=30.0,
+        show_default=True,
+        metavar="SECONDS",
+        help="The longest that one request may take.",
+    )(command)

@@ -1,0 +1,79 @@
+"""`plan` and `apply`."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from objmeta.cli.failure import CommandError, Exit, tell
+from objmeta.cli.inputs import credentials_for, load
+from objmeta.cli.reporting import Reporter
+from objmeta.cli.runtime import fixed, run_with_runtime
+from objmeta.engine.claims import Claim
+from objmeta.engine.connection import Runtime
+from objmeta.engine.journal import FileSink, JournalError
+from objmeta.engine.outcomes import Outcome, Tally
+from objmeta.engine.passes import Pass, PassOptions
+from objmeta.engine.shards import Shard
+from objmeta.policy.models import Policy
+
+
+def run_passes(
+    *,
+    files: Sequence[str],
+    dry_run: bool,
+    journal: Path | None,
+    shard: tuple[int, int] | None,
+    output: str,
+    **network: Any,
+) -> Exit:
+    manifests = load(files)
+    work = [(policy, credentials_for(policy, manifests)) for policy in manifests.policies]
+    try:
+        sinks = [FileSink(journal)] if journal else []
+    except JournalError as error:
+        raise CommandError(error.message) from None
+
+    async def run_all(runtime: Runtime) -> Exit:
+        # Oldest first, so that each policy finds the claims of its elders decided.
+        status = Exit.OK
+        for age, (policy, credentials) in enumerate(work):
+            reporter = Reporter(policy, output)
+            if policy.spec.suspend and not dry_run:
+                reporter.suspended()
+                continue
+            claim = Claim(policy, rank=(f"{age:09}",))
+            runtime.claims.add(claim)
+            options = PassOptions(
+                dry_run=dry_run,
+                shard=shard and Shard(*shard),
+                journal_sinks=sinks,
+                on_result=reporter.add,
+            )
+            one_pass = Pass(claim, fixed(credentials), runtime, options)
+            status = max(status, await reporter.follow(one_pass))
+            for note in _notes(policy, one_pass.tally(), options):
+                tell("note", f"{policy.name}: {note}")
+        return status
+
+    return run_with_runtime(run_all, **network)
+
+
+def _notes(policy: Policy, tally: Tally, options: PassOptions) -> list[str]:
+    spec, drifted = policy.spec, tally.counts[Outcome.DRIFTED]
+    notes = []
+    if drifted and not spec.writes:
+        state = "suspended" if spec.suspend else "in Audit mode"
+        notes.append(f"the policy is {state}, so apply changes nothing")
+    elif drifted and options.dry_run:
+        if spec.limits.max_changes is not None and drifted > spec.limits.max_changes:
+            notes.append(
+                f"one pass changes at most {spec.limits.max_changes:,} (limits.maxChanges)"
+            )
+        if spec.provider.edits_by_copy:
+            notes.append(
+                "each change, but of tags alone, copies the object onto itself: that makes a new "
+                "version in a versioned bucket, and restarts lifecycle ages"
+            )
+    if tally.counts[Outcome.CORRECTED] and (spec.journal or options.journal_sinks):
+        notes.append(f"journalled as pass {options.pass_id}")
+    return notes

@@ -1,0 +1,126 @@
+"""Shows one policy's pass, or its undo, as text or as JSON Lines."""
+
+import asyncio
+import json
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, Protocol
+
+import click
+
+from objmeta.cli.diff import Diff, schedules_deletion
+from objmeta.cli.failure import Exit, tell
+from objmeta.engine.outcomes import Outcome, Result, Tally
+from objmeta.engine.reports import summary
+from objmeta.policy.models import Policy
+from objmeta.policy.text import printable
+from objmeta.stores.errors import StoreError
+
+
+class Work(Protocol):
+    async def run(self) -> Tally: ...
+
+    def tally(self) -> Tally: ...
+
+
+class Reporter:
+    def __init__(self, policy: Policy, output: str) -> None:
+        self._policy = policy
+        self._diff = Diff() if output == "text" else None
+
+    def add(self, result: Result) -> None:
+        if self._diff:
+            self._diff.add(result)
+            return
+        changes = [change.as_json() for change in result.changes]
+        self._emit(
+            "object",
+            {
+                "key": result.key,
+                "outcome": result.outcome,
+                "reason": result.reason,
+                "changes": changes,
+            },
+            message=result.message,
+            withheld=sorted(result.withheld),
+            schedulesDeletion=schedules_deletion(result),
+        )
+
+    async def follow(self, work: Work) -> Exit:
+        """Reports what was done even if the work stops or is interrupted."""
+        try:
+            with _progress_bar(self._policy.name, work):
+                tally = await work.run()
+        except StoreError as error:
+            self._conclude(work.tally(), error)
+            return Exit.ERROR
+        except asyncio.CancelledError:
+            self._conclude(work.tally(), StoreError("Interrupted", "the pass did not finish"))
+            raise
+        self._conclude(tally, None)
+        if tally.counts[Outcome.FAILED]:
+            return Exit.ERROR
+        return (
+            Exit.DIFFERS
+            if tally.counts[Outcome.DRIFTED] + tally.counts[Outcome.SKIPPED]
+            else Exit.OK
+        )
+
+    def suspended(self) -> None:
+        if self._diff:
+            click.echo(f"{self._policy.name}: suspended, so nothing was read or written")
+        else:
+            self._emit("summary", {"objects": Tally().as_counts().model_dump()}, suspended=True)
+
+    def _conclude(self, tally: Tally, error: StoreError | None) -> None:
+        name, bucket = self._policy.name, self._policy.spec.bucket
+        if not self._diff:
+            failure = error and {"reason": error.reason, "message": error.message}
+            self._emit("summary", {"objects": tally.as_counts().model_dump()}, error=failure)
+        elif tally.counts.total() or not error:
+            if lines := list(self._diff.lines()):
+                title = f"=== {name}: {bucket.provider} bucket {printable(bucket.name)}"
+                click.echo("\n".join([click.style(title, bold=True), "", *lines]))
+            stopped = "stopped after " if error else ""
+            click.secho(f"{name}: {stopped}{summary(tally)}", bold=True)
+        if error:
+            tell("error", f"{name}: {error.reason}: {error.message}")
+
+    def _emit(self, kind: str, always: dict[str, Any], **if_any: Any) -> None:
+        extras = {name: value for name, value in if_any.items() if value}
+        click.echo(json.dumps({"type": kind, "policy": self._policy.name, **always, **extras}))
+
+
+@contextmanager
+def _progress_bar(name: str, work: Work) -> Iterator[None]:
+    if not sys.stderr.isatty():
+        yield
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+    columns = (
+        TextColumn(name),
+        BarColumn(20),
+        TextColumn("{task.description}"),
+        TimeElapsedColumn(),
+    )
+    console = Console(stderr=True)
+    with Progress(
+        *columns, console=console, transient=True, redirect_stdout=sys.stdout.isatty()
+    ) as bar:
+        # A listing does not say how long it is, so the bar pulses and the counts run.
+        line = bar.add_task("listing", total=None)
+
+        async def refresh() -> None:
+            while True:
+                await asyncio.sleep(0.2)
+                if (tally := work.tally()).counts.total():
+                    bar.update(line, description=summary(tally))
+
+        refreshing = asyncio.create_task(refresh())
+        try:
+            yield
+        finally:
+            refreshing.cancel()

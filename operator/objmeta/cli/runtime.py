@@ -1,0 +1,63 @@
+"""Gives a command an event loop and a pool of connections."""
+
+import asyncio
+import gc
+import ssl
+from collections.abc import Awaitable, Callable, Sequence
+from typing import TypeVar
+
+from objmeta.cli.failure import CommandError
+from objmeta.cli.inputs import credentials_for
+from objmeta.engine.connection import Connection, CredentialSource, Runtime
+from objmeta.engine.pacing import Pacer
+from objmeta.policy.manifests import Manifests
+from objmeta.policy.models import Policy
+from objmeta.stores.credentials import Credentials
+from objmeta.stores.http.guard import EndpointRules
+from objmeta.stores.http.transport import Transport, tls_context
+
+T = TypeVar("T")
+
+try:
+    from uvloop import new_event_loop
+except ImportError:  # It does not exist for Windows.
+    from asyncio import new_event_loop  # type: ignore[assignment]
+
+
+def run_with_runtime(
+    work: Callable[[Runtime], Awaitable[T]],
+    *,
+    timeout: float,
+    allowed_endpoints: Sequence[str],
+    trusted_ca: str | None,
+) -> T:
+    try:
+        if trusted_ca:
+            tls_context(trusted_ca, None)
+    except (ssl.SSLError, TypeError, ValueError):
+        raise CommandError("--trusted-ca is not a PEM certificate; give the text itself") from None
+
+    async def with_runtime() -> T:
+        rules = EndpointRules(allowed=tuple(allowed_endpoints))
+        async with Transport(rules, timeout, trusted_ca=trusted_ca) as transport:
+            return await work(Runtime(transport))
+
+    # Requests make many short-lived objects, and few cycles. Left as it is, the collector
+    # would go through all of them, and every module, again and again.
+    gc.freeze()
+    gc.set_threshold(20_000)
+    with asyncio.Runner(loop_factory=new_event_loop) as runner:
+        return runner.run(with_runtime())
+
+
+def connect(policy: Policy, manifests: Manifests, runtime: Runtime) -> Connection:
+    credentials = fixed(credentials_for(policy, manifests))
+    pacer = Pacer(policy.spec.limits, runtime.budget)
+    return Connection(policy.spec.bucket, credentials, runtime, pacer)
+
+
+def fixed(credentials: Credentials) -> CredentialSource:
+    async def source() -> Credentials:
+        return credentials
+
+    return source

@@ -1,0 +1,65 @@
+"""`run`."""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import click
+
+from objmeta.cli.failure import CommandError
+from objmeta.cli.runtime import run_with_runtime
+from objmeta.controller.app import OperatorSettings, StartupError, run_operator
+from objmeta.controller.jobs import JobSettings
+from objmeta.controller.logs import configure_logs
+from objmeta.engine.connection import Runtime
+from objmeta.engine.pacing import Budget
+
+
+def serve(
+    *,
+    namespaces: Sequence[str],
+    all_namespaces: bool,
+    lease: str | None,
+    identity: str | None,
+    port: int | None,
+    address: str | None,
+    log_format: str,
+    max_requests: int,
+    resync_interval: float,
+    job_pod: str | None,
+    max_parallelism: int,
+    **network: Any,
+) -> None:
+    if bool(namespaces) == all_namespaces:
+        raise click.UsageError("give either --namespace or --all-namespaces")
+    lease_namespace, _, lease_name = (lease or "").partition("/")
+    settings = OperatorSettings(
+        namespaces=sorted(set(namespaces)),
+        lease=(lease_namespace, lease_name) if lease else None,
+        identity=identity,
+        address=address,
+        port=port,
+        resync_interval=resync_interval,
+        jobs=JobSettings(_pod_spec(job_pod), max_parallelism) if job_pod else None,
+    )
+
+    async def run(runtime: Runtime) -> None:
+        runtime.budget = Budget(max_requests)
+        await run_operator(settings, runtime)
+
+    configure_logs(as_json=log_format == "json")
+    try:
+        run_with_runtime(run, **network)
+    except StartupError as error:
+        raise CommandError(str(error)) from None
+
+
+def _pod_spec(text: str) -> dict[str, Any]:
+    try:
+        pod: dict[str, Any] = json.loads(text)
+        (container,) = pod["containers"]
+        if container["image"]:
+            return pod
+    except (ValueError, LookupError, TypeError):
+        pass
+    raise CommandError("--job-pod must be a pod spec in JSON, with one container that has an image")

@@ -1,0 +1,157 @@
+"""`undo`."""
+
+import json
+import re
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+
+from objmeta.cli.failure import CommandError, Exit, tell
+from objmeta.cli.inputs import credentials_for, load
+from objmeta.cli.reporting import Reporter
+from objmeta.cli.runtime import connect, fixed, run_with_runtime
+from objmeta.engine.connection import Connection, Runtime
+from objmeta.engine.journal import PASS_ID
+from objmeta.engine.records import (
+    Record,
+    UnreadableJournalError,
+    parse_records,
+    stored_passes,
+    stored_records,
+)
+from objmeta.engine.undo import Undo
+from objmeta.policy.manifests import Manifests
+from objmeta.policy.models import Policy
+from objmeta.policy.text import count_of, printable
+from objmeta.stores.errors import StoreError
+
+
+def undo_passes(
+    *,
+    files: Sequence[str],
+    journals: Sequence[str],
+    only_pass: str | None,
+    list_passes: bool,
+    dry_run: bool,
+    output: str,
+    **network: Any,
+) -> Exit:
+    if not journals and not list_passes:
+        raise click.UsageError("give --journal FILE or --journal PASS; --list shows the passes")
+    manifests = load(files)
+    pass_ids = [name for name in journals if re.fullmatch(PASS_ID, name)]
+    paths = [Path(name) for name in journals if name not in pass_ids]
+
+    async def run(runtime: Runtime) -> Exit:
+        if not journals:
+            await _list_stored(manifests, runtime, output)
+            return Exit.OK
+        records = [record for path in paths for record in _read_file(path)]
+        for pass_id in pass_ids:
+            records += await _read_stored(pass_id, manifests, runtime)
+        if only_pass and not (records := [r for r in records if r.pass_id == only_pass]):
+            raise CommandError(f"the journal has no pass {only_pass}; --list shows those it has")
+        work = _by_policy(records, manifests.policies)
+        if not list_passes:
+            return await _undo_all(work, manifests, runtime, dry_run, output)
+        for policy, own in work:
+            for pass_id, count in Counter(r.pass_id for r in own if r.changes).items():
+                _show_pass(policy, pass_id, "record", count, output)
+        return Exit.OK
+
+    try:
+        return run_with_runtime(run, **network)
+    except UnreadableJournalError as error:
+        raise CommandError(str(error)) from None
+    except StoreError as error:
+        raise CommandError(f"cannot read the journal: {error.reason}: {error.message}") from None
+
+
+async def _undo_all(
+    work: list[tuple[Policy, list[Record]]],
+    manifests: Manifests,
+    runtime: Runtime,
+    dry_run: bool,
+    output: str,
+) -> Exit:
+    if not work:
+        tell("note", "the journal holds no changes")
+    status = Exit.OK
+    for policy, records in reversed(work):
+        if policy.spec.writes:
+            tell(
+                "warning",
+                f"if an operator runs {policy.name}, suspend it first (spec.suspend: true), "
+                "or its next pass makes these changes again",
+            )
+        reporter = Reporter(policy, output)
+        credentials = fixed(credentials_for(policy, manifests))
+        undo = Undo(policy, records, credentials, runtime, dry_run=dry_run, on_result=reporter.add)
+        status = max(status, await reporter.follow(undo))
+    return status
+
+
+def _by_policy(records: list[Record], policies: list[Policy]) -> list[tuple[Policy, list[Record]]]:
+    work = [
+        (policy, own) for policy in policies if (own := [r for r in records if r.is_of(policy)])
+    ]
+    for policy, own in work:
+        if stray := next((r for r in own if r.bucket != policy.spec.bucket.name), None):
+            raise CommandError(
+                f"the journal is of the bucket {stray.bucket}, but {policy.name} names "
+                f"{policy.spec.bucket.name}; give the policy as it was"
+            )
+    strangers = {r.policy for r in records} - {r.policy for _, own in work for r in own}
+    if strangers:
+        message = (
+            f"the journal has changes by {', '.join(sorted(strangers))}; add with -f to undo them"
+        )
+        if not work:
+            raise CommandError(message)
+        tell("warning", message)
+    return work
+
+
+def _read_file(path: Path) -> list[Record]:
+    try:
+        with path.open("rb") as file:
+            return list(parse_records(file, str(path)))
+    except OSError as error:
+        raise CommandError(
+            f"{path}: {error.strerror}; give a journal's file, or a pass of --list"
+        ) from None
+
+
+def _journalled(manifests: Manifests, runtime: Runtime) -> list[tuple[Policy, Connection]]:
+    policies = [policy for policy in manifests.policies if policy.spec.journal]
+    if not policies:
+        raise CommandError("no policy has spec.journal; give a file with --journal")
+    return [(p, connect(p, manifests, runtime)) for p in policies]
+
+
+async def _read_stored(pass_id: str, manifests: Manifests, runtime: Runtime) -> list[Record]:
+    for policy, connection in _journalled(manifests, runtime):
+        if records := await stored_records(policy, connection, pass_id):
+            return records
+    raise CommandError(f"no policy's journal has a pass {pass_id}; --list shows those they have")
+
+
+async def _list_stored(manifests: Manifests, runtime: Runtime, output: str) -> None:
+    for policy, connection in _journalled(manifests, runtime):
+        passes = await stored_passes(policy, connection)
+        if not passes:
+            tell("note", f"{policy.name} has no journalled pass")
+        for pass_id, size in passes.items():
+            _show_pass(policy, pass_id, "byte", size, output)
+
+
+def _show_pass(policy: Policy, pass_id: str, unit: str, amount: int, output: str) -> None:
+    if output == "json":
+        click.echo(
+            json.dumps({"type": "pass", "policy": policy.name, "pass": pass_id, f"{unit}s": amount})
+        )
+    else:
+        click.echo(f"{printable(pass_id)}  {policy.name}  {count_of(amount, unit)}")
