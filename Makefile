@@ -1,0 +1,47 @@
+# Every target sets up what it needs. Only test-cluster needs more than Python: Go.
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+
+.PHONY: demo test test-cluster lint generate bench clean
+
+demo: .venv/demo.stamp
+	$(BIN)/objmeta demo
+
+test: .venv/dev.stamp
+	$(BIN)/python -m tests.servers.install swift moto
+	$(BIN)/pytest --ignore=tests/cluster --numprocesses=auto --maxprocesses=4 $(ARGS)
+
+# The slower tier: a real Kubernetes control plane, helm, kubectl and Keystone.
+test-cluster: .venv/dev.stamp
+	$(BIN)/python -m tests.servers.install swift keystone cluster
+	$(BIN)/pytest tests/cluster $(ARGS)
+
+lint: .venv/dev.stamp
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+generate: .venv/dev.stamp
+	$(BIN)/python -m objmeta.policy.crd > crds/objectmetadatapolicies.yaml
+	cp crds/objectmetadatapolicies.yaml charts/objmeta/files/
+	cp examples/static-site.yaml operator/objmeta/sandbox/
+
+bench: .venv/dev.stamp
+	$(BIN)/python -m benchmarks $(ARGS)
+
+clean:
+	rm -rf .venv dist .hypothesis .*_cache
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "needs Python 3.11 or later: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+
+.venv/demo.stamp: pyproject.toml constraints.txt | $(BIN)/python
+	$(PIP) --editable '.[demo]'
+	@touch $@
+
+.venv/dev.stamp: pyproject.toml constraints.txt | $(BIN)/python
+	$(PIP) --editable '.[demo,test,lint]'
+	@touch $@

@@ -1,0 +1,59 @@
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from objmeta.sandbox.obs import ObsEmulator
+from tests.servers.moto import run_moto
+from tests.servers.swift import run_swift
+from tests.support.obs import Obs
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+AMBIENT = ("OBS_", "OS_", "ST_", "AWS_", "OBJMETA_", "KUBECONFIG", "KUBERNETES_", "NO_COLOR")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--throwaway-kubeconfig",
+        metavar="FILE",
+        help="Run the cluster tests on this cluster, such as kind. They install and delete freely.",
+    )
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _no_ambient_access(tmp_path_factory):
+    """No test can find a cluster, a cloud account or a proxy that it did not set up."""
+    with pytest.MonkeyPatch.context() as patch:
+        for name in list(os.environ):
+            if name.startswith(AMBIENT) or name.lower().endswith("_proxy"):
+                patch.delenv(name)
+        patch.setenv("HOME", str(tmp_path_factory.mktemp("home")))
+        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+        yield
+
+
+@pytest.fixture
+def obs():
+    emulator = ObsEmulator()
+    with emulator.serve() as endpoint:
+        yield Obs(emulator, emulator.create_bucket("bucket"), endpoint)
+
+
+@pytest.fixture(scope="session")
+def swift():
+    with run_swift() as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def moto():
+    with run_moto() as server:
+        yield server
