@@ -39,7 +39,12 @@ def job_manifest(name: str, resource: Resource, order: Order, shards: int, pod: 
     text = order.model_dump_json(exclude_none=True).replace("$", "\\u0024")
     if len(text.encode()) > _MAX_ORDER_BYTES:
         raise SpecError("InvalidPolicy", "the policy is too large for a Job; set parallelism: 1")
-    pod = copy.deepcopy(pod) | {"restartPolicy": "Never", "automountServiceAccountToken": False}
+    pod = copy.deepcopy(pod) | {
+        "restartPolicy": "Never",
+        "automountServiceAccountToken": False,
+        # As a container's first process a shard is deaf to SIGTERM, and would go on writing.
+        "terminationGracePeriodSeconds": 1,
+    }
     container = pod["containers"][0]
     container["command"] = ["objmeta"]
     container["args"] = ["shard", f"$(JOB_COMPLETION_INDEX)/{shards}"]

@@ -12,6 +12,8 @@ from kubernetes.aio import config
 from kubernetes.aio.client.api_client import ApiClient
 from kubernetes.aio.client.configuration import Configuration
 
+from objmeta import __version__
+
 Json = dict[str, Any]
 
 _TIMEOUT = 10.0
@@ -59,6 +61,7 @@ class Kube:
         # HTTPS_PROXY is for the stores. A kubeconfig names its own proxy.
         configuration.client_session_kwargs = {"trust_env": False, "read_bufsize": 2**16}
         self._client = ApiClient(configuration)
+        self._client.user_agent = f"objmeta/{__version__}"  # It names the field manager too.
 
     async def aclose(self) -> None:
         await self._client.close()  # type: ignore[no-untyped-call]
@@ -80,8 +83,8 @@ class Kube:
     async def replace(self, path: str, body: Json) -> Json:
         return await self._request("PUT", path, body)
 
-    async def patch(self, path: str, body: Json) -> Json:
-        return await self._request("PATCH", path, body)
+    async def patch(self, path: str, operations: list[Json]) -> Json:
+        return await self._request("PATCH", path, operations)
 
     async def delete(self, path: str, **query: str) -> Json:
         return await self._request("DELETE", path, query=query)
@@ -90,7 +93,7 @@ class Kube:
         self,
         method: str,
         path: str,
-        body: Json | None = None,
+        body: Json | list[Json] | None = None,
         query: Mapping[str, str] | None = None,
     ) -> Json:
         async with self._turns:
@@ -109,9 +112,9 @@ class Kube:
         return answer
 
     async def _send(
-        self, method: str, path: str, body: Json | None, query: Mapping[str, str]
+        self, method: str, path: str, body: Json | list[Json] | None, query: Mapping[str, str]
     ) -> tuple[int, bytes]:
-        kind = "application/merge-patch+json" if method == "PATCH" else "application/json"
+        kind = "application/json-patch+json" if method == "PATCH" else "application/json"
         request = await self._client.param_serialize(
             method,
             path,

@@ -6,11 +6,10 @@ import logging
 import random
 import time
 from collections.abc import Callable
-from typing import Any
 
 from objmeta.controller.conditions import Event, StatusEditor
 from objmeta.controller.jobs import Jobs
-from objmeta.controller.kube import KubeError
+from objmeta.controller.kube import Json, KubeError
 from objmeta.controller.metrics import PolicyMetrics
 from objmeta.controller.resource import Resource, SecretUnavailableError, post_event
 from objmeta.controller.runs import Runs
@@ -178,29 +177,22 @@ class Reconciler:
 
     async def _save(self) -> None:
         """Waits out an API server that is away, so that a finished pass is not lost."""
-        # With the uid, the patch cannot land on a new policy of the same name.
-        status = _merge_patch(self._editor.status.model_dump())
-        patch = {"metadata": {"uid": self.resource.uid}, "status": status}
+        # The test keeps it off a new policy of the same name. A merge patch's uid is ignored.
+        patch: list[Json] = [
+            {"op": "test", "path": "/metadata/uid", "value": self.resource.uid},
+            {
+                "op": "add",
+                "path": "/status",
+                "value": self._editor.status.model_dump(exclude_none=True),
+            },
+        ]
         while True:
             try:
                 await self._services.kube.patch(f"{self.resource.path}/status", patch)
                 return
             except KubeError as error:
-                if error.status in (404, 409):
+                if error.status == 404:
                     raise _SupersededError(None) from None
                 if not error.is_transient:
                     raise
             await asyncio.sleep(_API_RETRY)
-
-
-def _merge_patch(value: Any, *, in_list: bool = False) -> Any:
-    """In a merge patch a null deletes a key, but lists are replaced whole and must hold none."""
-    if isinstance(value, list):
-        return [_merge_patch(item, in_list=True) for item in value]
-    if isinstance(value, dict):
-        return {
-            key: _merge_patch(item, in_list=in_list)
-            for key, item in value.items()
-            if item is not None or not in_list
-        }
-    return value

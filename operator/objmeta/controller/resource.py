@@ -37,6 +37,7 @@ class Resource:
     generation: int
     created: str
     request: str | None
+    is_being_deleted: bool
     spec: Json = field(repr=False)
     status: Status = field(repr=False)
 
@@ -54,6 +55,7 @@ class Resource:
             metadata["generation"],
             metadata["creationTimestamp"],
             (metadata.get("annotations") or {}).get(REQUEST_ANNOTATION),
+            "deletionTimestamp" in metadata,
             body.get("spec") or {},
             status,
         )

@@ -45,6 +45,9 @@ class Scheduler:
     def observe(self, resource: Resource) -> None:
         if not self._is_active:
             return
+        if resource.is_being_deleted:  # It lingers for another's finalizer, as in Argo CD's prune.
+            self.forget(resource)
+            return
         previous = self._running.get(str(resource))
         if previous:
             current = previous.reconciler.resource

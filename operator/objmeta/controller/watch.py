@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Awaitable, Callable, Sequence
 from datetime import UTC, datetime, timedelta
-from typing import Any
+from typing import Any, cast
 
 import kopf
 
@@ -35,6 +35,8 @@ async def watch_policies(
         registry=registry,
         settings=_settings(),
         standalone=True,
+        # Left to itself kopf looks up the user's name, and a container's user may have none.
+        identity=cast(Any, "objmeta"),
         clusterwide=not namespaces,
         namespaces=namespaces,
     )
