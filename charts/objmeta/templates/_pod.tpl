@@ -1,0 +1,56 @@
+{{/* What the operator's pods and the pods of its Jobs have in common. */}}
+
+{{- define "objmeta.podSettings" -}}
+enableServiceLinks: false
+securityContext: {{ toJson .Values.podSecurityContext }}
+{{- range $name := list "imagePullSecrets" "nodeSelector" "tolerations" "priorityClassName" }}
+{{- with get $.Values $name }}
+{{ $name }}: {{ toJson . }}
+{{- end }}
+{{- end }}
+{{- end -}}
+
+{{- define "objmeta.containerSettings" -}}
+{{- $image := .Values.image -}}
+{{- if $image.digest -}}
+image: "{{ $image.repository }}@{{ $image.digest }}"
+{{- else -}}
+image: "{{ $image.repository }}:{{ $image.tag | default .Chart.AppVersion }}"
+{{- end }}
+imagePullPolicy: {{ $image.pullPolicy }}
+securityContext: {{ toJson .Values.securityContext }}
+{{- end -}}
+
+{{- define "objmeta.networkEnv" -}}
+{{- $variables := dict
+  "HTTPS_PROXY" .Values.proxy.https
+  "HTTP_PROXY" .Values.proxy.http
+  "NO_PROXY" .Values.proxy.noProxy
+  "OBJMETA_TRUSTED_CA" .Values.trustedCA
+  "OBJMETA_ALLOWED_ENDPOINTS" (join " " .Values.allowedEndpoints)
+-}}
+{{- range $name, $value := $variables }}
+{{- if $value }}
+- name: {{ $name }}
+  value: {{ include "objmeta.envValue" $value }}
+{{- end }}
+{{- end }}
+{{- end -}}
+
+{{/* The kubelet expands $(NAME) in a value, and turns $$ into $. */}}
+{{- define "objmeta.envValue" -}}
+{{ replace "$" "$$" . | toJson }}
+{{- end -}}
+
+{{/* The operator adds the command, the policy and references to its Secret. */}}
+{{- define "objmeta.jobPod" -}}
+{{ include "objmeta.podSettings" . }}
+containers:
+  - name: shard
+    {{- include "objmeta.containerSettings" . | nindent 4 }}
+    resources: {{ toJson .Values.jobs.resources }}
+    {{- with include "objmeta.networkEnv" . | trim }}
+    env:
+      {{- . | nindent 6 }}
+    {{- end }}
+{{- end -}}

@@ -1,0 +1,37 @@
+{{- if .Values.prometheusRule.enabled }}
+{{- $job := printf "job=%q" (include "objmeta.metricsService" .) }}
+{{- $policy := "{{ $labels.namespace }}/{{ $labels.policy }}" }}
+{{- $describe := "kubectl describe omp {{ $labels.policy }} -n {{ $labels.namespace }}" }}
+apiVersion: monitoring.coreos.com/v1
+kind: PrometheusRule
+metadata:
+  name: {{ include "objmeta.fullname" . }}
+  namespace: {{ .Release.Namespace | quote }}
+  labels:
+    {{- merge (include "objmeta.labels" . | fromYaml) .Values.prometheusRule.labels | toYaml | nindent 4 }}
+spec:
+  groups:
+    - name: objmeta
+      rules:
+        - alert: ObjmetaNoLeader
+          expr: absent(objmeta_leader{ {{- $job -}} } == 1)
+          for: 5m
+          labels: {severity: warning}
+          annotations:
+            summary: No replica of objmeta is working, so no policy is enforced.
+            description: See kubectl logs deployment/{{ include "objmeta.fullname" . }} -n {{ .Release.Namespace }}
+        - alert: ObjmetaPolicyNotReady
+          expr: max by (namespace, policy) (objmeta_ready{ {{- $job -}} }) == 0
+          for: 30m
+          labels: {severity: warning}
+          annotations:
+            summary: The policy {{ $policy }} is failing.
+            description: See {{ $describe }}
+        - alert: ObjmetaObjectsOutOfSync
+          expr: sum by (namespace, policy) (objmeta_objects{ {{- $job }}, outcome=~"drifted|skipped"}) > 0
+          for: 6h
+          labels: {severity: info}
+          annotations:
+            summary: The policy {{ $policy }} leaves objects drifted or skipped.
+            description: See {{ $describe }}
+{{- end }}
