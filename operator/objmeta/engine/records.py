@@ -12,7 +12,7 @@ from objmeta.engine import listing
 from objmeta.engine.connection import Connection
 from objmeta.engine.journal import FORMAT_VERSION, PASS_ID, journal_connection, journal_folder
 from objmeta.engine.tasks import task_group
-from objmeta.policy.fields import Change
+from objmeta.policy.fields import STORAGE_CLASS, Change
 from objmeta.policy.models import Policy
 from objmeta.policy.rulebook import JOURNAL_SUFFIX
 
@@ -83,6 +83,8 @@ def _record(data: Any, place: str) -> Record:
 
 def _is_sendable(change: Change) -> bool:
     is_header = not str(change.field).startswith("tags.")
+    if change.field == STORAGE_CLASS and None in change:
+        return False
     return _FIELD.fullmatch(change.field) is not None and all(
         value is None or (isinstance(value, str) and not (is_header and _CONTROL.search(value)))
         for value in (change.before, change.after)

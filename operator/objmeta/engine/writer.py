@@ -118,10 +118,8 @@ class Writer:
             or (advanced and not receipt.complete)
         ):
             return
-        if superseded and not advanced:
-            raise raced()
         if isinstance(answer, StoreError):
-            raise answer
+            raise raced() if superseded else answer
         raise NotConvergingError(await self._explain(remaining), after)
 
     async def _explain(self, remaining: Sequence[Change]) -> str:

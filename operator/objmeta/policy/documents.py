@@ -14,6 +14,7 @@ MAX_FILE_BYTES = 4 * 2**20
 MAX_DEPTH = 64
 MAX_VALUES = 250_000  # in one file, with every alias counted as what it stands for
 
+_TOO_DEEP = f"nesting is over the limit of {MAX_DEPTH} levels; flatten it"
 _Loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _SURROGATE_PAIR = re.compile(r"(?<!\\)\\ud[89ab][0-9a-f]{2}\\ud[c-f][0-9a-f]{2}", re.IGNORECASE)
 _NON_TEXT = tuple(f"tag:yaml.org,2002:{kind}" for kind in ("null", "bool", "int", "float"))
@@ -71,6 +72,8 @@ def read_documents(content: bytes) -> list[Node]:
     except yaml.MarkedYAMLError as error:
         mark = error.problem_mark
         line = mark.line + 1 if mark else 1
+        if "nesting depth" in str(error.problem):  # The parser looks ahead, and has its own limit.
+            raise UnreadableFileError(line, _TOO_DEEP) from None
         raise UnreadableFileError(
             line, f"not valid YAML: {error.problem}; {_syntax_fix(text, line)}"
         ) from None
@@ -141,9 +144,7 @@ class _Builder:
     def _count(self, values: int, depth: int, line: int) -> None:
         self._values += values
         if depth > MAX_DEPTH:
-            raise UnreadableFileError(
-                line, f"nesting is over the limit of {MAX_DEPTH} levels; flatten it"
-            )
+            raise UnreadableFileError(line, _TOO_DEEP)
         if self._values > MAX_VALUES:
             raise UnreadableFileError(
                 line,

@@ -77,7 +77,10 @@ class Transport(httpx.AsyncBaseTransport):
             raise UnreachableError("Unreachable", f"the proxy answered {error.status}") from None
         except TimeoutError:
             raise TransientError("Timeout", f"no answer within {self._timeout:g} s") from None
-        except (aiohttp.ClientResponseError, aiohttp.ClientPayloadError, httpcore.ProtocolError):
+        except aiohttp.ClientResponseError:
+            message = "the reply is not valid HTTP; a custom key that is not ASCII does that"
+            raise TransientError("MalformedReply", message) from None
+        except (aiohttp.ClientPayloadError, httpcore.ProtocolError):
             raise malformed("the reply") from None
         except (aiohttp.ClientError, httpcore.NetworkError, httpcore.ProxyError, OSError):
             raise _connection_lost() from None

@@ -15,7 +15,7 @@ from objmeta.stores.protocol import NO_EXTRAS, Edit, Entry, Extras, ObjectState,
 from objmeta.stores.rest import xml
 from objmeta.stores.rest.address import address_of
 from objmeta.stores.rest.failures import error_code, error_for
-from objmeta.stores.rest.store import RestStore, as_unsafe, at_version
+from objmeta.stores.rest.store import RestStore, as_unsafe, at_version, md5_base64
 from objmeta.stores.s3.acl import GRANT_PREFIX, parse_acl
 from objmeta.stores.s3.signing import S3Auth
 
@@ -135,7 +135,12 @@ class S3Store(RestStore):
         headers["x-amz-copy-source"] = encode_path(f"/{self._bucket.name}/{state.entry.key}")
         headers["x-amz-copy-source-if-match"] = f'"{state.etag}"'
         headers["x-amz-metadata-directive"] = "REPLACE"
-        return await self._send("PUT", state.entry.key, {}, headers)
+        reply = await self._send("PUT", state.entry.key, {}, headers)
+        if error_code(reply, self.vendor) == "MissingUploadObjectWithObjectLockHeaders":
+            # Some stores ask of a copy, which has no body, the digest that a locked upload needs.
+            headers["content-md5"] = md5_base64(b"")
+            reply = await self._send("PUT", state.entry.key, {}, headers)
+        return reply
 
     async def _read_acl(self, state: ObjectState) -> None:
         reply = await self._send("GET", state.entry.key, {"acl": None})

@@ -130,11 +130,10 @@ class SwiftStore:
         if not query.startswith("version-id=") or unquote(target) != f"{self._container}/{key}":
             return own
         # In a versioned container each object is a link to its current version. Only the link
-        # shows the expiry, and only the version shows the content and its manifest.
-        current = await self._account.send("HEAD", self._path(key), headers)
-        shown = unquote(current.headers.get("content-location", "").partition("?")[0])
-        if shown and shown.split("/", 3)[-1] != f"{self._container}/{key}":
-            return own  # The version is itself a symlink.
+        # shows the expiry, and only the version shows the content and its manifest. A plain
+        # HEAD would follow a version that is itself a symlink, and may not say that it did.
+        version = encode_query({"symlink": "get", "version-id": query.removeprefix("version-id=")})
+        current = await self._account.send("HEAD", self._path(key) + version, headers)
         expiry = {name: own.headers[name] for name in ("x-delete-at",) if name in own.headers}
         return current._replace(headers=check(current, _READ).headers | expiry)
 

@@ -1,0 +1,144 @@
+import asyncio
+
+import pytest
+
+from objmeta.engine.memory import Memory
+from objmeta.sandbox.obs import Account, Quirks
+from objmeta.stores.errors import CredentialsError
+from tests.support.engine import claim_of, open_runtime, run_claim, run_pass
+from tests.support.manifests import counts
+
+OLDER = {"set": {"cacheControl": "older"}}
+NEWER = {"set": {"cacheControl": "newer", "contentLanguage": "de"}}
+
+
+def stake(runtime, *manifests):
+    claims = [claim_of(manifest, age) for age, manifest in enumerate(manifests)]
+    for claim in claims:
+        runtime.claims.add(claim)
+    return claims
+
+
+async def test_the_older_policy_wins_the_field_and_nobody_fights(obs):
+    obs.fill(3)
+    async with open_runtime() as runtime:
+        older, newer = stake(runtime, obs.policy(OLDER, name="first"), obs.policy(NEWER))
+        # The newer starts first, and must wait to learn whether the older has credentials.
+        report, _ = await asyncio.gather(run_claim(newer, runtime), run_claim(older, runtime))
+        assert report.counts == counts(skipped=3)
+        result = report.results["k000000"]
+        assert (result.reason, result.message) == (
+            "Conflict",
+            "cacheControl is set otherwise by the older policy first",
+        )
+        assert obs.bucket.get("k000000").headers == {
+            "cache-control": "older",
+            "content-language": "de",
+        }
+
+        obs.emulator.requests.clear()
+        for claim in (newer, older):
+            await run_claim(claim, runtime)
+        assert not obs.emulator.writes
+
+        runtime.claims.remove(older)
+        assert (await run_claim(newer, runtime)).counts == counts(corrected=3)
+
+
+async def test_a_policy_in_another_namespace_is_not_named(obs):
+    obs.bucket.put("k")
+    async with open_runtime() as runtime:
+        claims = stake(
+            runtime,
+            obs.policy(OLDER, name="secret", namespace="hidden"),
+            obs.policy(NEWER, namespace="b"),
+        )
+        reports = [await run_claim(claim, runtime) for claim in claims]
+    assert reports[1].results["k"].message.endswith("an older policy in another namespace")
+
+
+@pytest.mark.parametrize("replacing", [0, 1])
+async def test_replace_conflicts_with_the_fields_it_would_delete(obs, replacing):
+    obs.bucket.put("k")
+    manifests = [obs.policy({"set": {"metadata": {"a": "1"}}})]
+    manifests.insert(replacing, obs.policy(directive="REPLACE"))
+    async with open_runtime() as runtime:
+        reports = [await run_claim(claim, runtime) for claim in stake(runtime, *manifests)]
+    assert reports[1].reasons() == {"k": ("skipped", "Conflict")}
+    assert obs.bucket.get("k").metadata == ({"a": "1"} if replacing else {})
+
+
+@pytest.mark.parametrize(
+    "older",
+    [
+        {"mode": "Audit"},
+        {"suspend": True},
+        {"selector": {"prefix": "else"}},
+        {"bucket": {"name": "other"}},
+    ],
+    ids=lambda spec: next(iter(spec)),
+)
+async def test_a_policy_that_does_not_write_the_object_is_in_nobodys_way(obs, older):
+    obs.bucket.put("k")
+    async with open_runtime() as runtime:
+        _, newer = stake(runtime, obs.policy(OLDER, **older), obs.policy(NEWER))
+        assert (await run_claim(newer, runtime)).counts == counts(corrected=1)
+
+
+async def test_a_policy_whose_credentials_do_not_work_blocks_no_one(obs):
+    obs.bucket.put("k")
+    obs.emulator.accounts["READER"] = Account(
+        "s", denied=frozenset(["obs:object:ModifyObjectMetaData"])
+    )
+    async with open_runtime() as runtime:
+        wrong, read_only, newer = stake(
+            runtime, obs.policy(OLDER), obs.policy(OLDER), obs.policy(NEWER)
+        )
+        with pytest.raises(CredentialsError):
+            await run_claim(wrong, runtime, obs.env | {"OBS_SECRET_ACCESS_KEY": "wrong"})
+        await run_claim(
+            read_only, runtime, {"OBS_ACCESS_KEY_ID": "READER", "OBS_SECRET_ACCESS_KEY": "s"}
+        )
+        assert (await run_claim(newer, runtime)).counts == counts(corrected=1)
+
+
+async def test_policies_on_different_fields_never_interleave_on_a_key(obs):
+    obs.emulator.quirks = Quirks(replace_new_drops_custom=True)
+    keys = obs.fill(60)
+    manifests = [obs.policy({"set": {"metadata": {name: "1"}}}) for name in "abc"]
+    async with open_runtime() as runtime:
+        reports = await asyncio.gather(
+            *(run_claim(claim, runtime) for claim in stake(runtime, *manifests))
+        )
+    assert [report.counts for report in reports] == [counts(corrected=60)] * 3
+    for key in keys:
+        assert obs.bucket.get(key).metadata == dict.fromkeys("abc", "1")
+        assert [seen.method for seen in obs.emulator.requests if seen.key == key] == [
+            "HEAD",
+            "PUT",
+            "HEAD",
+        ] * 3
+
+
+async def test_objects_that_another_policys_job_is_editing_wait(obs):
+    obs.bucket.put("shared/k")
+    obs.bucket.put("own")
+    language = {"set": {"contentLanguage": "de"}}
+    async with open_runtime() as runtime:
+        ours, theirs = stake(
+            runtime, obs.policy(), obs.policy(language, selector={"prefix": "shared/"})
+        )
+        theirs.delegated = True
+        report = await run_claim(ours, runtime)
+    assert report.reasons() == {"own": ("corrected", None), "shared/k": ("skipped", "Deferred")}
+
+
+@pytest.mark.parametrize(("content_changes", "last_reason"), [(False, "Reverted"), (True, None)])
+async def test_an_outside_writer_that_keeps_undoing_the_change_shows(
+    obs, content_changes, last_reason
+):
+    memory, reasons = Memory(), []
+    for number in range(3):
+        obs.bucket.put("k", b"%d" % (number * content_changes))
+        reasons.append((await run_pass(obs.policy(), memory=memory)).results["k"].reason)
+    assert reasons == [None, None, last_reason]

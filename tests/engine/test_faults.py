@@ -1,0 +1,284 @@
+import asyncio
+import time
+
+import pytest
+from aiohttp import web
+
+from objmeta.engine.connection import MAX_ATTEMPTS
+from objmeta.engine.fixer import MAX_FAILURES_IN_A_ROW
+from objmeta.engine.memory import Memory
+from objmeta.sandbox.obs import ACCESS_KEY, Account, Quirks
+from objmeta.stores.credentials import Credentials
+from objmeta.stores.errors import BucketError, CredentialsError, SpecError
+from tests.support import faults
+from tests.support.engine import run_pass
+from tests.support.faults import is_listing, when
+from tests.support.manifests import counts
+
+IMPATIENT = {"timeout": 0.5}
+
+
+def is_write(request):
+    return request.method == "PUT"
+
+
+def name_of(fault):
+    return fault.__name__
+
+
+def meanwhile(action):
+    async def act_first(request, proceed):
+        action()
+        return await proceed()
+
+    return act_first
+
+
+@pytest.mark.parametrize("method", ["GET", "HEAD", "PUT"])
+@pytest.mark.parametrize("fault", faults.ON_ANY_REQUEST, ids=name_of)
+async def test_a_passing_fault_is_retried(obs, fault, method):
+    obs.bucket.put("k", metadata={"kept": "1"})
+    obs.emulator.intercept = when(lambda request: request.method == method, fault, times=2)
+    assert (await run_pass(obs.policy(), transport=IMPATIENT)).counts == counts(corrected=1)
+    assert obs.bucket.get("k").metadata == {"kept": "1"}
+
+
+@pytest.mark.parametrize("fault", [faults.reset, faults.hang, *faults.ON_A_BODY], ids=name_of)
+async def test_a_listing_that_keeps_failing_stops_the_pass_with_a_reason(obs, fault):
+    obs.fill(3)
+    obs.emulator.intercept = when(is_listing, fault)
+    with pytest.raises(BucketError) as stopped:
+        await run_pass(obs.policy(), transport=IMPATIENT)
+    assert stopped.value.reason in ("ConnectionLost", "Timeout", "MalformedReply", "OversizedReply")
+    assert not obs.sent("HEAD")
+
+
+async def test_an_oversized_reply_is_cut_off(obs):
+    obs.emulator.intercept = faults.endless_body
+    with pytest.raises(BucketError, match="over the limit"):
+        await run_pass(obs.policy())
+
+
+@pytest.mark.parametrize(
+    "page",
+    [
+        "<IsTruncated>true</IsTruncated><NextMarker>a</NextMarker>",
+        "<IsTruncated>true</IsTruncated>",
+        "<IsTruncated>true</IsTruncated><NextMarker>{n}</NextMarker>",
+        "<IsTruncated>true</IsTruncated><NextMarker>{n}</NextMarker>"
+        "<Contents><Key>a</Key><Size>1</Size></Contents>",
+        "<Contents><Key>a</Key><Size>1</Size></Contents>",
+    ],
+)
+async def test_a_listing_that_would_never_end_or_ends_unsaid_stops_the_pass(obs, page):
+    async def list_forever(request, _):
+        return web.Response(
+            text=f"<ListBucketResult>{page.format(n=len(obs.emulator.requests))}</ListBucketResult>"
+        )
+
+    obs.emulator.intercept = when(is_listing, list_forever)
+    with pytest.raises(BucketError) as stopped:
+        await run_pass(obs.policy())
+    assert stopped.value.reason in ("ListingStuck", "MalformedReply")
+
+
+async def test_a_write_whose_reply_is_lost_is_not_sent_again(obs):
+    obs.bucket.put("k")
+    obs.emulator.intercept = when(is_write, faults.lose_reply)
+    assert (await run_pass(obs.policy())).counts == counts(corrected=1)
+    assert len(obs.emulator.writes) == 1
+
+
+async def test_a_retry_starts_again_from_the_read(obs):
+    stored = obs.bucket.put("k", metadata={"a": "1"})
+
+    async def fail_while_another_edits(request, proceed):
+        stored.metadata["a"] = "2"
+        raise ConnectionError
+
+    obs.emulator.intercept = when(is_write, fail_while_another_edits, times=1)
+    assert (await run_pass(obs.policy())).counts == counts(corrected=1)
+    assert [seen.method for seen in obs.emulator.requests] == [
+        "GET",
+        "HEAD",
+        "PUT",
+        "HEAD",
+        "PUT",
+        "HEAD",
+    ]
+    assert obs.bucket.get("k").metadata == {"a": "2"}
+
+
+async def test_one_bad_object_is_tried_a_bounded_number_of_times_and_stops_nothing(obs):
+    bad, *_ = obs.fill(20)
+    obs.emulator.intercept = when(lambda r: is_write(r) and r["key"] == bad, faults.status(500))
+    assert (await run_pass(obs.policy())).counts == counts(corrected=19, failed=1)
+    assert obs.emulator.intercept.count == MAX_ATTEMPTS
+
+
+async def test_a_write_that_cannot_be_verified_is_not_reported_as_corrected(obs):
+    obs.bucket.put("k")
+    obs.emulator.intercept = when(
+        lambda r: r.method == "HEAD" and obs.emulator.writes, faults.status(500)
+    )
+    result = (await run_pass(obs.policy())).results["k"]
+    assert result.outcome == "failed"
+    assert "cannot be verified" in result.message
+
+
+async def test_a_pass_in_which_everything_fails_gives_up_early(obs):
+    obs.fill(3000)
+    obs.deny("obs:object:ModifyObjectMetaData")
+    with pytest.raises(BucketError, match=r"gave up.*ModifyObjectMetaData"):
+        await run_pass(obs.policy())
+    assert len(obs.emulator.writes) <= MAX_FAILURES_IN_A_ROW + 64
+
+
+async def test_a_forbidden_folder_amid_good_objects_does_not_stop_the_pass(obs):
+    for prefix, count in (("a/", 5), ("b/", 150), ("c/", 5)):
+        obs.fill(count, prefix)
+    forbid = faults.status(403, x_obs_error_code="AccessDenied")
+    obs.emulator.intercept = when(lambda r: (r["key"] or "").startswith("b/"), forbid)
+    assert (await run_pass(obs.policy(limits={"concurrency": 4}))).counts == counts(
+        corrected=10, failed=150
+    )
+
+
+@pytest.mark.parametrize("method", ["HEAD", "PUT"])
+async def test_an_object_deleted_after_the_listing_is_no_failure(obs, method):
+    obs.bucket.put("k")
+    obs.emulator.intercept = when(
+        lambda r: r.method == method, meanwhile(lambda: obs.bucket.delete("k"))
+    )
+    assert (await run_pass(obs.policy())).counts == counts()
+
+
+async def test_an_upload_between_the_read_and_the_write_is_reported(obs):
+    obs.bucket.put("k", b"old")
+    obs.emulator.intercept = when(is_write, meanwhile(lambda: obs.bucket.put("k", b"new")))
+    assert (await run_pass(obs.policy())).reasons() == {"k": ("failed", "ConcurrentUpload")}
+
+
+@pytest.mark.parametrize("body", [b"new", b"old"])
+@pytest.mark.parametrize("old_version_is_editable", [False, True])
+async def test_on_a_versioned_bucket_that_upload_is_not_touched(obs, old_version_is_editable, body):
+    obs.emulator.quirks, obs.bucket.versioned = (
+        Quirks(old_version_is_editable=old_version_is_editable),
+        True,
+    )
+    obs.bucket.put("k", b"old", metadata={"of": "old"})
+    upload = meanwhile(lambda: obs.bucket.put("k", body, metadata={"of": "new"}))
+    obs.emulator.intercept = when(is_write, upload)
+    assert (await run_pass(obs.policy())).reasons() == {"k": ("failed", "ConcurrentUpload")}
+    assert (obs.bucket.get("k").headers, obs.bucket.get("k").metadata) == ({}, {"of": "new"})
+
+
+async def test_a_write_without_effect_is_not_repeated_until_the_object_changes(obs):
+    obs.bucket.put("k", b"1")
+    obs.emulator.intercept = when(is_write, faults.status(200))
+    memory = Memory()
+    for _ in range(3):
+        assert (await run_pass(obs.policy(), memory=memory)).reasons() == {
+            "k": ("failed", "NotConverging")
+        }
+    assert len(obs.emulator.writes) == 1
+    obs.bucket.put("k", b"2")
+    await run_pass(obs.policy(), memory=memory)
+    assert len(obs.emulator.writes) == 2
+
+
+async def test_a_store_that_drops_other_fields_is_caught_and_the_pass_stalls(obs):
+    obs.fill(50, headers={"content-language": "de"})
+
+    async def write_carelessly(request, proceed):
+        response = await proceed()
+        del obs.bucket.get(request["key"]).headers["content-language"]
+        return response
+
+    obs.emulator.intercept = when(is_write, write_carelessly)
+    with pytest.raises(SpecError, match=r"contentLanguage \(was 'de'\)"):
+        await run_pass(obs.policy(limits={"concurrency": 1}))
+    assert len(obs.emulator.writes) == 5
+
+
+@pytest.mark.parametrize("quirks", [Quirks(), Quirks(head_errors_lack_code=True)])
+@pytest.mark.parametrize("secret_follows", [True, False])
+async def test_credentials_rotated_during_a_pass(obs, secret_follows, quirks):
+    obs.emulator.quirks = quirks
+    obs.fill(200)
+    secret = dict(obs.env)
+
+    def rotate():
+        obs.emulator.accounts = {"NEW": Account("new-secret")}
+        if secret_follows:
+            secret.update(OBS_ACCESS_KEY_ID="NEW", OBS_SECRET_ACCESS_KEY="new-secret")
+
+    async def read_secret():
+        return Credentials(secret, "the Secret")
+
+    obs.emulator.intercept = when(lambda r: r["key"] == "k000100", meanwhile(rotate), times=1)
+    if secret_follows:
+        assert (await run_pass(obs.policy(), read_secret)).counts == counts(corrected=200)
+    else:
+        with pytest.raises(CredentialsError, match="InvalidAccessKeyId"):
+            await run_pass(obs.policy(), read_secret)
+    assert ACCESS_KEY not in obs.emulator.accounts
+
+
+class Traffic:
+    """Notes how many requests are in flight as each arrives, and throttles while told to."""
+
+    def __init__(self, throttles=lambda traffic: False):
+        self.in_flight, self.levels, self._throttles = 0, [], throttles
+
+    async def __call__(self, request, proceed):
+        self.in_flight += 1
+        self.levels.append(self.in_flight)
+        try:
+            is_refused = self._throttles(self)
+            await asyncio.sleep(0.005)
+            return web.Response(status=503) if is_refused else await proceed()
+        finally:
+            self.in_flight -= 1
+
+
+async def test_concurrency_is_a_ceiling_for_the_listing_and_the_journal_too(obs):
+    obs.fill(200)
+    obs.emulator.page_size, obs.emulator.intercept = 20, (traffic := Traffic())
+    await run_pass(obs.policy(limits={"concurrency": 5}, journal={"prefix": "a-journal"}))
+    assert max(traffic.levels) == 5
+
+
+async def test_throttling_lowers_the_concurrency_which_then_recovers(obs):
+    obs.fill(1200)
+    obs.emulator.intercept = traffic = Traffic(lambda t: len(t.levels) < 400 and t.in_flight > 3)
+    report = await run_pass(obs.policy(mode="Audit", limits={"concurrency": 24}))
+    assert report.counts == counts(drifted=1200)
+    assert max(traffic.levels[200:400]) <= 6
+    assert max(traffic.levels[400:]) >= 16
+
+
+# The next two bound a time from below only, which no slow machine can fail.
+async def test_requests_per_second_is_a_ceiling(obs):
+    obs.fill(10)
+    started = time.monotonic()
+    await run_pass(obs.policy(limits={"requestsPerSecond": 50}))
+    assert len(obs.emulator.requests) - 1 <= 50 * (time.monotonic() - started + 0.01)
+
+
+async def test_retry_after_is_waited_out(obs):
+    obs.emulator.intercept = when(is_listing, faults.status(429, retry_after="1"), times=1)
+    started = time.monotonic()
+    await run_pass(obs.policy())
+    assert time.monotonic() - started >= 0.99
+
+
+async def test_max_changes_rolls_out_in_steps(obs):
+    obs.fill(25)
+    policy = obs.policy(limits={"maxChanges": 10})
+    assert (await run_pass(policy)).counts == counts(corrected=10, drifted=15)
+    assert len(obs.emulator.writes) == 10
+    assert (await run_pass(policy)).counts == counts(inSync=10, corrected=10, drifted=5)
+    assert (await run_pass(obs.policy(limits={"maxChanges": 0}))).counts == counts(
+        inSync=20, drifted=5
+    )

@@ -1,0 +1,167 @@
+"""What every store owes the engine. A new store joins the `bucket` fixture."""
+
+from collections import Counter
+
+import pytest
+
+from objmeta.engine import listing
+from objmeta.engine.connection import Connection
+from objmeta.engine.pacing import Pacer
+from objmeta.engine.records import stored_passes, stored_records
+from objmeta.engine.undo import Undo
+from objmeta.policy.models import Policy
+from objmeta.stores.errors import BucketError, CredentialsError
+from tests.support.buckets import ObsBucket, S3Bucket, SwiftBucket
+from tests.support.engine import open_runtime, run_pass, source_of
+from tests.support.manifests import CACHED, counts
+
+HEADERS = {
+    "cache-control": "no-cache",
+    "content-disposition": 'attachment; filename="a b%20.txt"',
+    "content-encoding": "br",
+    "content-language": "de-CH",
+    "content-type": "text/plain;charset=ISO-8859-1",
+    "expires": "Thu, 31 Jan 2030 00:00:00 GMT",
+}
+METADATA = {"owner": "Web  Team", "odd": '%41 "q" ,;=+'}
+
+
+@pytest.fixture(params=["obs", "swift", "s3api", "moto"])
+def bucket(request):
+    server = request.getfixturevalue({"s3api": "swift"}.get(request.param, request.param))
+    if request.param in ("s3api", "moto"):
+        return S3Bucket(server, is_moto=request.param == "moto")
+    return {"obs": ObsBucket, "swift": SwiftBucket}[request.param](server)
+
+
+async def run(bucket, *rules, **spec):
+    """The pass's report, and how many requests of each method it sent."""
+    sent = Counter()
+    report = await run_pass(
+        bucket.policy(*rules, **spec),
+        bucket.env,
+        on_request=lambda method, *_: sent.update([method]),
+    )
+    return report, sent
+
+
+def connection_to(bucket, policy, runtime):
+    pacer = Pacer(policy.spec.limits, runtime.budget)
+    return Connection(policy.spec.bucket, source_of(bucket.env), runtime, pacer)
+
+
+async def test_a_change_keeps_all_else_and_is_made_once(bucket):
+    bucket.put("k", b"body", HEADERS, METADATA)
+    rule = {"set": {"cacheControl": "max-age=60", "metadata": {"New": "1"}}}
+
+    report, _ = await run(bucket, rule)
+    assert report.counts == counts(corrected=1)
+    assert bucket.get("k") == (
+        b"body",
+        HEADERS | {"cache-control": "max-age=60"},
+        METADATA | {"new": "1"},
+    )
+
+    report, sent = await run(bucket, rule)
+    assert report.counts == counts(inSync=1)
+    assert set(sent) == {"GET", "HEAD"}
+
+
+async def test_a_removal_keeps_all_else(bucket):
+    bucket.put("k", b"body", HEADERS, METADATA)
+    report, _ = await run(bucket, {"remove": ["expires", "metadata.owner"]})
+    assert report.counts == counts(corrected=1)
+    kept = {name: value for name, value in HEADERS.items() if name != "expires"}
+    assert bucket.get("k") == (b"body", kept, {"odd": METADATA["odd"]})
+
+
+async def test_replace_keeps_what_describes_the_bytes(bucket):
+    bucket.put("k", b"body", HEADERS, METADATA)
+    await run(bucket, directive="REPLACE")
+    kept = {name: HEADERS[name] for name in ("content-type", "content-encoding")}
+    assert bucket.get("k") == (b"body", kept | {"cache-control": "max-age=60"}, {})
+
+
+async def test_audit_sends_no_write(bucket):
+    bucket.put("k", headers=HEADERS)
+    report, sent = await run(bucket, mode="Audit")
+    assert report.counts == counts(drifted=1)
+    assert set(sent) == {"GET", "HEAD"}
+
+
+async def test_odd_keys_reach_their_own_objects(bucket):
+    for number, key in enumerate(bucket.odd_keys):
+        bucket.put(key, key.encode(), metadata={"number": str(number)})
+    report, _ = await run(bucket)
+    assert report.reasons() == dict.fromkeys(bucket.odd_keys, ("corrected", None))
+    for number, key in enumerate(bucket.odd_keys):
+        body, headers, metadata = bucket.get(key)
+        assert (body, headers["cache-control"], metadata) == (
+            key.encode(),
+            "max-age=60",
+            {"number": str(number)},
+        )
+
+
+async def test_a_listing_goes_on_after_any_key(bucket):
+    for key in bucket.odd_keys:
+        bucket.put(key)
+    ordered = sorted(bucket.odd_keys)
+    async with open_runtime() as runtime:
+        connection = connection_to(bucket, Policy.model_validate(bucket.policy()), runtime)
+        for position, key in enumerate(ordered):
+            rest = [
+                entry.key async for page in listing.pages(connection, [""], key) for entry in page
+            ]
+            assert rest == ordered[position + 1 :]
+
+
+async def test_only_selected_objects_are_read(bucket):
+    for key, body in {
+        "a +/big": b"12345",
+        "a +/small": b"1",
+        "a +/dir/": b"12345",
+        "z": b"12345",
+    }.items():
+        bucket.put(key, body)
+    report, sent = await run(
+        bucket, CACHED | {"match": {"minSize": 5}}, selector={"prefix": "a +/"}, mode="Audit"
+    )
+    assert list(report.results) == ["a +/big"]
+    assert sent["HEAD"] == 1
+
+
+async def test_a_named_object_that_is_missing_fails_alone(bucket):
+    bucket.put("here")
+    report, _ = await run(bucket, selector={"objects": [{"key": "here"}, {"key": "gone"}]})
+    assert report.reasons() == {"here": ("corrected", None), "gone": ("failed", "NoSuchKey")}
+
+
+@pytest.mark.parametrize(
+    "selector", [{"prefix": "k"}, {"objects": [{"key": "k"}]}], ids=["listed", "named"]
+)
+async def test_bad_credentials_or_a_missing_bucket_stop_the_pass(bucket, selector):
+    with pytest.raises(CredentialsError):
+        await run_pass(bucket.policy(selector=selector), bucket.wrong_env)
+    with pytest.raises(BucketError) as stopped:
+        await run_pass(bucket.policy(selector=selector, bucket={"name": "missing"}), bucket.env)
+    assert stopped.value.reason == "NoSuchBucket"
+
+
+async def test_a_journal_in_the_bucket_undoes_the_pass(bucket):
+    bucket.put("k", b"body", HEADERS, METADATA)
+    rule, journal = {"set": {"metadata": {"new": "1"}}}, {"prefix": "journal"}
+    await run(bucket, rule, directive="REPLACE", journal=journal)
+    assert bucket.get("k")[2] == {"new": "1"}
+    report, _ = await run(bucket, name="unaware", mode="Audit")
+    assert list(report.results) == ["k"]
+
+    policy = Policy.model_validate(bucket.policy(rule, journal=journal))
+    async with open_runtime() as runtime:
+        connection = connection_to(bucket, policy, runtime)
+        (pass_id,) = await stored_passes(policy, connection)
+        records = await stored_records(policy, connection, pass_id)
+        await Undo(
+            policy, records, source_of(bucket.env), runtime, dry_run=False, on_result=print
+        ).run()
+    assert bucket.get("k") == (b"body", HEADERS, METADATA)
