@@ -85,7 +85,7 @@ class OwnedCluster(Cluster):
         self._url = f"https://{LOOPBACK}:{port}"
         self._token = secrets.token_hex()
         self._ca = trustme.CA()
-        self._api_server = None
+        self._processes = ExitStack()
         super().__init__(
             _write_kubeconfig(folder, self._url, self._ca.cert_pem.bytes(), self._token, "default"),
             folder,
@@ -112,19 +112,31 @@ class OwnedCluster(Cluster):
         ]
 
     def start_api_server(self):
-        """Returns once it is ready, whether or not it was running before."""
-        if self._api_server is None:
-            self._api_server = _start("kube-apiserver", self._api_server_flags, self._folder)
+        """Returns once it is ready."""
+        server = self._start("kube-apiserver", self._api_server_flags)
         trust = ssl.create_default_context(cadata=self._ca.cert_pem.bytes().decode())
         headers = {"Authorization": f"Bearer {self._token}"}
-        self._api_server.wait_until(
-            lambda: answers(f"{self._url}/readyz", verify=trust, headers=headers)
-        )
+        server.wait_until(lambda: answers(f"{self._url}/readyz", verify=trust, headers=headers))
+        self._start_controllers()
 
     def stop_api_server(self):
-        if self._api_server is not None:
-            self._api_server.kill()
-            self._api_server = None
+        """The controllers go with it: after an outage they would back off for over a minute."""
+        self._processes.close()
+
+    def _start_controllers(self):
+        flags = [
+            f"--kubeconfig={self.kubeconfig}",
+            f"--controllers={CONTROLLERS}",
+            "--secure-port=0",
+            "--leader-elect=false",
+        ]
+        # It serves no port; its first visible work is the default service account.
+        self._start("kube-controller-manager", flags).wait_until(
+            lambda: self.get("serviceaccount", "default", "default", "--ignore-not-found")
+        )
+
+    def _start(self, tool, flags):
+        return self._processes.enter_context(_start(tool, flags, self._folder))
 
 
 @contextmanager
@@ -136,7 +148,6 @@ def run_cluster():
         cluster = OwnedCluster(folder, stack.enter_context(reserved_port()), etcd_url)
         stack.callback(cluster.stop_api_server)
         cluster.start_api_server()
-        stack.enter_context(_run_controllers(cluster, folder))
         yield cluster
 
 
@@ -162,22 +173,6 @@ def _run_etcd(folder):
         with _start("etcd", flags, folder) as etcd:
             etcd.wait_until(lambda: answers(f"{url}/health"))
             yield url
-
-
-@contextmanager
-def _run_controllers(cluster, folder):
-    flags = [
-        f"--kubeconfig={cluster.kubeconfig}",
-        f"--controllers={CONTROLLERS}",
-        "--secure-port=0",
-        "--leader-elect=false",
-    ]
-    with _start("kube-controller-manager", flags, folder) as manager:
-        # It serves no port; its first visible work is the default service account.
-        manager.wait_until(
-            lambda: cluster.get("serviceaccount", "default", "default", "--ignore-not-found")
-        )
-        yield
 
 
 def _start(tool, flags, folder):

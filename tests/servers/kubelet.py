@@ -22,7 +22,10 @@ ADDRESS_CLAIM_PORT = 19999
 
 
 def start_pod(cluster, pod, extra_env=None):
-    """Starts `pod`, as read from the API server, and marks it Running."""
+    """Starts `pod`, as read from the API server, and marks it Running.
+
+    Values of `extra_env` may hold $(POD_IP), the loopback address that this pod alone has.
+    """
     with ExitStack() as on_failure:
         running = on_failure.enter_context(PodProcess(cluster, pod, extra_env or {}))
         running.mark_running()
@@ -42,7 +45,8 @@ class PodProcess(LoggedProcess):
         self._termination_file.touch()
         with ExitStack() as held:
             self.ip = held.enter_context(_claimed_address())
-            env = self._declared_env() | extra_env
+            self.env = env = self._declared_env()
+            env |= {name: _expand(text, {"POD_IP": self.ip}) for name, text in extra_env.items()}
             words = self._container["command"] + self._container.get("args", [])
             program, *args = (_expand(word, env) for word in words)
             command = [INSTALLED_COMMANDS / program, *args]
@@ -61,6 +65,17 @@ class PodProcess(LoggedProcess):
         except subprocess.TimeoutExpired:
             self.kill()
         return self._exit_code()
+
+    def bind(self):
+        """Puts the pod on a node. Only then does its deletion wait for its end to be reported."""
+        binding = {
+            "apiVersion": "v1",
+            "kind": "Binding",
+            "metadata": {"name": self.name},
+            "target": {"kind": "Node", "name": "played"},
+        }
+        path = f"/api/v1/namespaces/{self._namespace}/pods/{self.name}/binding"
+        self._cluster.kubectl("create", f"--raw={path}", "--filename=-", stdin=json.dumps(binding))
 
     def mark_running(self):
         self._patch_status("Running", {"running": {"startedAt": self._started_at}})

@@ -1,0 +1,196 @@
+"""Full passes as Indexed Jobs, driven by the real Job controller under the chart's RBAC."""
+
+import base64
+import json
+
+from tests.cluster.release import complaints
+from tests.servers.processes import LOOPBACK
+from tests.support.manifests import CACHED, condition, counts, policy, secret
+from tests.support.waiting import eventually
+
+JOBS = {"enabled": True, "maxParallelism": 2}
+INDEX = "batch.kubernetes.io/job-completion-index"
+
+
+def jobs_of(release):
+    return release.cluster.get("jobs", None, release.tenant)["items"]
+
+
+def only_job(release):
+    (job,) = eventually(lambda: jobs_of(release))
+    return job
+
+
+def waiting_shards(release, job, count):
+    """The Job's pods that have not been run yet, by index."""
+
+    def all_there():
+        selector = f"--selector=batch.kubernetes.io/job-name={job['metadata']['name']}"
+        pods = release.waiting_pods(release.tenant, selector)
+        return len(pods) == count and pods
+
+    return sorted(eventually(all_there), key=lambda pod: pod["metadata"]["annotations"][INDEX])
+
+
+def run_to_end(release, pods):
+    for shard in [release.run_pod(pod) for pod in pods]:
+        assert shard.report() == 0
+
+
+def journal_records(bucket):
+    lines = [line for key in bucket.index[:] for line in bucket.get(key).body.splitlines()]
+    return [json.loads(line) for line in lines]
+
+
+def test_a_job_fixes_every_object_though_a_pod_is_killed(release, obs):
+    release.install(jobs=JOBS)
+    operator = release.start_operator()
+    keys = obs.fill(1200, "files/")
+    obs.emulator.create_bucket("journals")
+    rule = {"set": {"contentDisposition": 'attachment; filename="$(basename)"'}}
+    journal = {"bucket": "journals", "prefix": "journal"}
+    release.apply_with_keys(obs.policy(rule, parallelism=3, journal=journal, interval="1s"))
+    job = only_job(release)
+    first, second = waiting_shards(release, job, 2)
+    assert not obs.emulator.writes
+
+    hold = obs.hold(lambda request: request.method == "HEAD" and len(obs.emulator.writes) > 100)
+    killed = release.run_pod(first)
+    assert hold.reached.wait(60)
+    killed.kill()
+    assert killed.report() == 137
+    hold.released.set()
+    run_to_end(release, [second])
+    eventually(lambda: "1 of 2 shards" in condition(release.policy(), "Ready")["message"])
+    (retry,) = waiting_shards(release, job, 1)
+    assert retry["metadata"]["annotations"][INDEX] == "0"
+    fixed = sum("content-disposition" in obs.bucket.get(key).headers for key in keys)
+    fixed_by_killed = fixed - release.policy()["status"]["progress"]["objects"]["corrected"]
+    last = release.run_pod(retry)
+    last.process.wait(60)
+    routine = obs.hold(lambda request: True)  # Its status would replace that of the Job.
+    assert last.report() == 0
+
+    ready = release.await_ready()
+    assert 0 < fixed_by_killed < 600
+    assert ready["status"]["objects"] == counts(
+        inSync=fixed_by_killed, corrected=1200 - fixed_by_killed
+    )
+    assert "capped at 2" in condition(ready, "Ready")["message"]
+    for key in keys:
+        name = key.removeprefix("files/")
+        assert (
+            obs.bucket.get(key).headers["content-disposition"] == f'attachment; filename="{name}"'
+        )
+    records = journal_records(obs.emulator.buckets["journals"])
+    assert {record["key"] for record in records} == set(keys)
+    assert len({record["pass"] for record in records}) == 1
+    for value in obs.env.values():
+        assert value not in json.dumps(job)
+        assert base64.b64encode(value.encode()).decode() not in json.dumps(job)
+    assert job["spec"]["template"]["spec"]["automountServiceAccountToken"] is False
+
+    routine.released.set()
+    eventually(lambda: release.policy()["status"]["objects"] == counts(inSync=1200))
+    assert only_job(release)["metadata"]["uid"] == job["metadata"]["uid"]
+    assert complaints(operator) == []
+
+
+def test_shards_leave_an_older_policy_its_field(release, obs):
+    release.install(jobs=JOBS)
+    release.start_operator()
+    held, free = obs.fill(4, "held/"), obs.fill(6, "free/")
+    rule = {"set": {"cacheControl": "no-store"}}
+    release.apply_with_keys(obs.policy(rule, name="older", selector={"prefix": "held/"}))
+    release.await_ready("older")
+
+    release.apply(obs.policy(parallelism=2))
+    run_to_end(release, waiting_shards(release, only_job(release), 2))
+
+    status = release.await_condition("InSync", "ObjectsSkipped")["status"]
+    assert status["objects"] == counts(corrected=6, skipped=4)
+    assert "the older policy older" in status["findings"][0]["message"]
+    assert {obs.bucket.get(key).headers["cache-control"] for key in held} == {"no-store"}
+    assert {obs.bucket.get(key).headers["cache-control"] for key in free} == {"max-age=60"}
+
+
+def test_the_network_values_hold_in_a_shard(release, swift):
+    """Swift's address is in the Secret, which can change after the operator has used it."""
+    proxy = "http://user:a$$b$(HOME)@localhost:1"
+    release.install(jobs=JOBS, allowedEndpoints=["obs.localhost", LOOPBACK], proxy={"https": proxy})
+    release.start_operator()
+    swift.connect().put_container(release.name)
+    bucket = {"provider": "swift", "name": release.name, "secretRef": {"name": "keys"}}
+    release.apply(secret(swift.env), policy(bucket, CACHED, parallelism=2))
+    pod, _ = waiting_shards(release, only_job(release), 2)
+
+    unlisted = swift.auth_url.replace(LOOPBACK, "localhost")
+    release.apply(
+        secret(swift.env | {"ST_AUTH": unlisted, "OBJMETA_ALLOWED_ENDPOINTS": "localhost"})
+    )
+    shard = release.run_pod(pod)
+
+    assert shard.report() == 2
+    assert "EndpointRefused" in shard.log()
+    assert shard.env["HTTPS_PROXY"] == proxy
+
+
+def test_an_edit_replaces_the_job_once_its_pods_have_stopped(release, own_cluster, obs):
+    release.install(jobs=JOBS)
+    operator = release.start_operator()
+    obs.fill(10)
+    hold = obs.hold(lambda request: request.method == "PUT")
+    release.apply_with_keys(obs.policy(parallelism=2))
+    old_job = only_job(release)
+    shard = release.run_pod(waiting_shards(release, old_job, 2)[0])
+    shard.bind()
+    assert hold.reached.wait(60)
+
+    release.apply(obs.policy({"set": {"cacheControl": "max-age=600"}}, parallelism=2))
+    ending = "--for=jsonpath={.metadata.deletionTimestamp}"
+    release.kubectl("wait", ending, f"pod/{shard.name}", "--timeout=90s")
+    assert jobs_of(release) == []
+    shard.stop()
+    shard.report()
+    hold.released.set()
+
+    new_job = only_job(release)
+    assert new_job["metadata"]["name"] != old_job["metadata"]["name"]
+    run_to_end(release, waiting_shards(release, new_job, 2))
+    assert release.await_ready()["status"]["objects"] == counts(corrected=10)
+    assert obs.cache_controls() == {"max-age=600"}
+    assert complaints(operator) == []
+
+
+def test_a_new_leader_adopts_a_running_job(release, obs):
+    release.install(jobs=JOBS, replicaCount=2)
+    leader = release.start_operator()
+    obs.fill(10)
+    release.apply_with_keys(obs.policy(parallelism=2))
+    job = only_job(release)
+    first, second = waiting_shards(release, job, 2)
+    run_to_end(release, [first])
+
+    successor = release.start_operator()
+    assert leader.stop() == 0
+    eventually(lambda: "leading" in successor.log())
+    run_to_end(release, [second])
+
+    assert release.await_ready()["status"]["objects"] == counts(corrected=10)
+    assert only_job(release)["metadata"]["uid"] == job["metadata"]["uid"]
+    assert complaints(successor) == []
+
+
+def test_a_deleted_job_is_made_again_and_goes_with_its_policy(release, obs):
+    release.install(jobs=JOBS)
+    operator = release.start_operator()
+    obs.fill(10)
+    release.apply_with_keys(obs.policy(parallelism=2))
+
+    release.kubectl("delete", "job", only_job(release)["metadata"]["name"])
+    release.await_condition("Ready", "JobFailed")
+    waiting_shards(release, only_job(release), 2)
+
+    operator.kill()
+    release.kubectl("delete", "omp/test")
+    eventually(lambda: not release.cluster.get("jobs,pods", None, release.tenant)["items"], 90)
