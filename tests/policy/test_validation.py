@@ -117,6 +117,8 @@ def test_files_as_people_save_them_read_like_clean_ones(name):
         ),
         ("  rules:", "  selector:\n  rules:", "7: spec.selector: has no value"),
         ("        cacheControl", "\tcacheControl", "indent with spaces"),
+        ("kind: ", "kind:\xa0", "no-break spaces"),
+        ("apiVersion", "```yaml\napiVersion", "Markdown fence"),
         ("no-cache", "*.css", "9: "),
         ("no-cache", "a: b", "9: not valid YAML"),
         ("ObjectMetadataPolicy", "ObjectMetaPolicy", "2: kind: must be 'ObjectMetadataPolicy'"),

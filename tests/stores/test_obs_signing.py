@@ -1,3 +1,5 @@
+import hmac
+
 import httpx
 import pytest
 from hypothesis import given
@@ -25,7 +27,7 @@ PUBLISHED = [
     ],
 )
 def test_published_vectors(resource, expected):
-    assert signature(b"123456", "GET", PUBLISHED, resource) == expected
+    assert signature(hmac.new(b"123456", digestmod="sha1"), "GET", PUBLISHED, resource) == expected
 
 
 def test_a_vector_from_the_sdk():
@@ -37,7 +39,10 @@ def test_a_vector_from_the_sdk():
         (b"content-type", b"image/png"),
     ]
     resource = f"/bkt/{encode_path('a b+c~*é/x.png')}?metadata&versionId=v1".encode()
-    assert signature(b"example-secret", "PUT", headers, resource) == "AIaPdhdee5SU8NmViSX/dhoAj9Y="
+    assert (
+        signature(hmac.new(b"example-secret", digestmod="sha1"), "PUT", headers, resource)
+        == "AIaPdhdee5SU8NmViSX/dhoAj9Y="
+    )
 
 
 VALUES = (

@@ -2,7 +2,6 @@
 
 import asyncio
 from collections import defaultdict
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from types import TracebackType
 
@@ -103,10 +102,14 @@ class Claims:
             if location == claim.location:
                 await released.wait()
 
-    def _elders(self, claim: Claim, key: str, size: int | None) -> Iterator[tuple[Claim, Intent]]:
-        for rival in self.rivals(claim):
-            if rival.rank < claim.rank and (theirs := rival.rulebook.intent(key, size)):
-                yield rival, theirs
+    def _elders(self, claim: Claim, key: str, size: int | None) -> list[tuple[Claim, Intent]]:
+        return [
+            (rival, theirs)
+            for rival in self._by_bucket.get(claim.policy.spec.bucket.name, ())
+            if rival.rank < claim.rank
+            and rival.location in (None, claim.location)
+            and (theirs := rival.rulebook.intent(key, size))
+        ]
 
 
 class _KeyLock:

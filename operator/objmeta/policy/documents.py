@@ -98,11 +98,14 @@ def _decode(content: bytes) -> str:
 
 
 def _syntax_fix(text: str, line: int) -> str:
-    source = "".join(text.split("\n")[line - 1 : line])
+    # The parser may notice a line late.
+    source = "".join(text.split("\n")[max(0, line - 2) : line])
     if "\t" in source:
         return "indent with spaces, not tabs"
     if "\xa0" in source:
-        return "the line holds no-break spaces; retype them as plain ones"
+        return "this line or the one before holds no-break spaces; retype them as plain ones"
+    if "```" in source:
+        return "remove the ``` of the Markdown fence"
     return "check the indentation, and quote any value that holds `: ` or starts with a symbol"
 
 

@@ -9,9 +9,8 @@ from urllib.parse import quote
 
 import httpx
 
-from objmeta import __version__
 from objmeta.policy import units
-from objmeta.policy.fields import to_bytes, to_text
+from objmeta.policy.fields import to_bytes
 from objmeta.stores.credentials import CA_KEY, Credentials
 from objmeta.stores.errors import (
     BucketError,
@@ -28,10 +27,6 @@ MAX_REPLY_BYTES = 2**20
 MAX_LISTING_BYTES = 16 * 2**20
 MAX_DOWNLOAD_BYTES = 64 * 2**20
 
-_OWN_HEADERS = [
-    (b"user-agent", f"objmeta/{__version__}".encode()),
-    (b"accept-encoding", b"identity"),
-]
 _IDENTIFIER = re.compile(r"[A-Za-z0-9_-]{1,64}")
 
 
@@ -96,8 +91,7 @@ class Session:
         request = httpx.Request(
             method,
             origin,
-            headers=_OWN_HEADERS
-            + [(to_bytes(name), to_bytes(text)) for name, text in headers.items()],
+            headers=[(to_bytes(name), to_bytes(text)) for name, text in headers.items()],
             stream=httpx.ByteStream(body),
             extensions={
                 "target": target.encode(),
@@ -120,7 +114,8 @@ class Session:
 def _as_text(headers: httpx.Headers) -> dict[str, str]:
     result: dict[str, str] = {}
     for raw_name, raw_value in headers.raw:
-        name, value = to_text(raw_name.lower()), to_text(raw_value).strip(" \t")
+        name = raw_name.lower().decode("utf-8", "surrogateescape")
+        value = raw_value.strip(b" \t").decode("utf-8", "surrogateescape")
         result[name] = f"{result[name]},{value}" if name in result else value
     return result
 

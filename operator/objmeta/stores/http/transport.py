@@ -13,11 +13,13 @@ import httpx
 from aiohttp.abc import AbstractResolver
 from yarl import URL
 
+from objmeta import __version__
 from objmeta.stores.errors import BucketError, TransientError, UnreachableError, malformed
 from objmeta.stores.http.guard import EndpointRules, GuardedResolver
 
 DEFAULT_TIMEOUT = 30.0
 _CONNECT_TIMEOUT = 5.0
+_OWN_HEADERS = {"User-Agent": f"objmeta/{__version__}", "Accept-Encoding": "identity"}
 
 
 class Transport(httpx.AsyncBaseTransport):
@@ -43,6 +45,7 @@ class Transport(httpx.AsyncBaseTransport):
             # The engine bounds the requests; a limit here would let one slow store starve others.
             connector=aiohttp.TCPConnector(limit=0, resolver=self._resolver),
             timeout=aiohttp.ClientTimeout(timeout, sock_connect=min(timeout, _CONNECT_TIMEOUT)),
+            headers=_OWN_HEADERS,
             cookie_jar=aiohttp.DummyCookieJar(),
             auto_decompress=False,
             max_field_size=64 * 1024,
@@ -54,7 +57,11 @@ class Transport(httpx.AsyncBaseTransport):
 
     async def handle_async_request(self, request: httpx.Request) -> httpx.Response:
         url = request.url
-        origin, proxy = self._route(url.scheme, url.netloc)
+        authority, proxy = self._route(scheme := url.scheme, url.netloc)
+        path, _, query = request.extensions["target"].decode().partition("?")
+        exact = URL.build(
+            scheme=scheme, authority=authority, path=path, query_string=query, encoded=True
+        )
         try:
             if proxy:
                 # The proxy resolves the name itself, and may know names that we do not.
@@ -64,7 +71,7 @@ class Transport(httpx.AsyncBaseTransport):
                 headers = [(name.decode(), value.decode()) for name, value in request.headers.raw]
             except UnicodeDecodeError:
                 return await self._send_any_bytes(request, proxy)
-            return await self._send(request, origin, headers, proxy)
+            return await self._send(request, exact, headers, proxy)
         except aiohttp.ClientConnectorCertificateError:
             raise BucketError(
                 "UntrustedCertificate",
@@ -86,21 +93,22 @@ class Transport(httpx.AsyncBaseTransport):
             raise _connection_lost() from None
 
     def _find_route(self, scheme: str, netloc: bytes) -> tuple[str, str | None]:
-        origin = f"{scheme}://{netloc.decode()}"
-        self.rules.check_origin(httpx.URL(origin))
+        """The host and port, and the proxy to go through."""
+        authority = netloc.decode()
+        self.rules.check_origin(httpx.URL(f"{scheme}://{authority}"))
         proxies = urllib.request.getproxies()
         proxy = proxies.get(scheme) or proxies.get("all")
-        if not proxy or urllib.request.proxy_bypass(netloc.decode()):
-            return origin, None
-        return origin, proxy if "://" in proxy else f"http://{proxy}"
+        if not proxy or urllib.request.proxy_bypass(authority):
+            return authority, None
+        return authority, proxy if "://" in proxy else f"http://{proxy}"
 
     async def _send(
-        self, request: httpx.Request, origin: str, headers: list[tuple[str, str]], proxy: str | None
+        self, request: httpx.Request, url: URL, headers: list[tuple[str, str]], proxy: str | None
     ) -> httpx.Response:
         is_write = request.method not in ("HEAD", "GET")
         async with self._session.request(
             request.method,
-            URL(origin + request.extensions["target"].decode(), encoded=True),
+            url,
             headers=headers,
             data=(body_of(request) or None) if is_write else None,
             # aiohttp's own Content-Type would become the object's.
@@ -130,7 +138,7 @@ class Transport(httpx.AsyncBaseTransport):
                 httpcore.URL(
                     scheme=url.scheme, host=host, port=url.port, target=request.extensions["target"]
                 ),
-                headers=[(b"host", url.netloc), *request.headers.raw],
+                headers=[(b"host", url.netloc), *_OWN_HEADERS.items(), *request.headers.raw],
                 content=body,
                 extensions={} if proxy else {"sni_hostname": url.host},
             ) as reply,

@@ -19,7 +19,7 @@ class ObsAuth(httpx.Auth):
 
     def __init__(self, access_key: str, secret_key: str, token: str | None, root: str) -> None:
         self._prefix = f"OBS {access_key}:"
-        self._secret_key = secret_key.encode()
+        self._keyed = hmac.new(secret_key.encode(), digestmod="sha1")
         self._token = token
         self._root = root.encode()
 
@@ -28,7 +28,7 @@ class ObsAuth(httpx.Auth):
         if self._token:
             request.headers["x-obs-security-token"] = self._token
         resource = self._root + canonical_target(request.extensions["target"])
-        proof = signature(self._secret_key, request.method, request.headers.raw, resource)
+        proof = signature(self._keyed, request.method, request.headers.raw, resource)
         request.headers["authorization"] = self._prefix + proof
         yield request
 
@@ -43,18 +43,21 @@ def canonical_target(target: bytes) -> bytes:
 
 
 def signature(
-    secret_key: bytes, method: str, headers: Iterable[tuple[bytes, bytes]], resource: bytes
+    keyed: hmac.HMAC, method: str, headers: Iterable[tuple[bytes, bytes]], resource: bytes
 ) -> str:
     by_name = {name.lower(): value for name, value in headers}
+    own = sorted([name for name in by_name if name.startswith(b"x-obs-")])
     lines = [
         method.encode(),
         by_name.get(b"content-md5", b""),
         by_name.get(b"content-type", b""),
         b"" if b"x-obs-date" in by_name else by_name.get(b"date", b""),
-        *(name + b":" + by_name[name].strip() for name in sorted(by_name) if name[:6] == b"x-obs-"),
+        *[name + b":" + by_name[name].strip() for name in own],
         resource,
     ]
-    return base64.b64encode(hmac.digest(secret_key, b"\n".join(lines), "sha1")).decode()
+    mac = keyed.copy()  # Cheaper than keying it again.
+    mac.update(b"\n".join(lines))
+    return base64.b64encode(mac.digest()).decode()
 
 
 @lru_cache(maxsize=1)

@@ -136,7 +136,7 @@ class RestStore(ABC):
         )
         # 405 and 501: the bucket has no tagging, so the object has no tags.
         if reply.status not in (405, 501) and error_code(reply, self.vendor) != "NoSuchTagSet":
-            tags = xml.parse_tags(self._check(reply, "GetObjectTagging").body)
+            tags = xml.parse_tags(self._check(reply, self._tagging("Get", state)).body)
             state.fields.update({TAGS + key: value for key, value in tags.items()})
         state.extras |= WITH_TAGS
 
@@ -153,10 +153,17 @@ class RestStore(ABC):
         if tags := members(edit.target, TAGS):
             body = xml.render_tags(tags)
             headers = {"content-type": "application/xml", "content-md5": md5_base64(body)}
-            self._check(await self._send("PUT", key, query, headers, body), "PutObjectTagging")
+            self._check(
+                await self._send("PUT", key, query, headers, body), self._tagging("Put", edit.state)
+            )
         else:
-            self._check(await self._send("DELETE", key, query), "DeleteObjectTagging")
+            self._check(await self._send("DELETE", key, query), self._tagging("Delete", edit.state))
         return Receipt(complete=not edit.beside_tags())
+
+    def _tagging(self, verb: str, state: ObjectState) -> str:
+        """The actions that a tagging call needs. In a versioned bucket it names the version."""
+        also = f" and {self.iam_prefix}{verb}ObjectVersionTagging" if state.version else ""
+        return f"{verb}ObjectTagging{also}"
 
     def _check_limits(self, edit: Edit) -> None:
         """Validation sees one rule; only now are the object's own fields and its key known."""

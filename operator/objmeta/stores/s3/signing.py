@@ -17,11 +17,11 @@ class S3Auth(httpx.Auth):
 
     def auth_flow(self, request: httpx.Request) -> Generator[httpx.Request, httpx.Response, None]:
         url, headers = request.url, {to_text(n): to_text(v) for n, v in request.headers.raw}
-        # Proxies rewrite Accept-Encoding, so it stays out of the signature.
+        target = request.extensions["target"].decode()
         signed = AWSRequest(
             request.method,
-            f"{url.scheme}://{url.netloc.decode()}{request.extensions['target'].decode()}",
-            {name: value for name, value in headers.items() if name != "accept-encoding"},
+            f"{url.scheme}://{url.netloc.decode()}{target}",
+            headers,
             body_of(request),
         )
         self._signer.add_auth(signed)
