@@ -16,7 +16,7 @@ def main():
     with (
         fast_server(latency=0.010) as server,
         run_cluster() as cluster,
-        Release(cluster) as release,
+        Release(cluster, show_log=lambda _: None) as release,
     ):
         release.install()
         operator = release.start_operator()

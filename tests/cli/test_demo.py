@@ -5,7 +5,7 @@ import subprocess
 import sys
 import zipfile
 
-from tests.support.cli import OBJMETA, ROOT, objmeta
+from tests.support.cli import OBJMETA, ROOT
 
 
 def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
@@ -42,8 +42,10 @@ def test_the_demo_fails_if_a_step_does_not_happen():
 def test_keep_leaves_a_bucket_to_point_plan_at():
     with subprocess.Popen([OBJMETA, "demo", "--keep"], stdout=subprocess.PIPE, text=True) as demo:
         try:
-            command = next(line for line in demo.stdout if line.startswith("  objmeta plan"))
-            planned = objmeta(*shlex.split(command)[1:], env={})
+            command = next(
+                line for line in demo.stdout if line.startswith("  ") and " plan -f " in line
+            )
+            planned = subprocess.run(shlex.split(command), capture_output=True, text=True)
         finally:
             demo.send_signal(signal.SIGTERM)
             demo.communicate()

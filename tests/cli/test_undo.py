@@ -96,6 +96,13 @@ def test_if_the_journal_cannot_be_written_nothing_is_changed(obs, tmp_path):
     assert obs.cache_controls() == {None}
 
 
+def test_a_file_that_is_no_journal_is_not_appended_to(obs, journal):
+    obs.bucket.put("k")
+    journal.write_text("apiVersion: v1\n")
+    assert "holds something else" in run("apply", obs.policy(), "--journal", journal).stderr
+    assert (journal.read_text(), obs.emulator.writes) == ("apiVersion: v1\n", [])
+
+
 def test_passes_in_the_bucket_are_listed_and_undone_one_by_one(obs):
     obs.bucket.put("k")
     policies = [

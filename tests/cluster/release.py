@@ -22,9 +22,10 @@ _UNSCHEDULABLE = {"nodeSelector": {"objmeta.dev/no-such-node": "true"}}
 
 
 class Release(ExitStack):
-    def __init__(self, cluster):
+    def __init__(self, cluster, show_log=print):
         super().__init__()
         self.cluster = cluster
+        self._show_log = show_log  # pytest shows what is printed if the test fails
         self.name = f"objmeta-{secrets.token_hex(3)}"
         self.namespace = self.new_namespace("system")
         self.tenant = self.new_namespace("tenant")
@@ -77,7 +78,7 @@ class Release(ExitStack):
         self._started.add(pod["metadata"]["uid"])
         env = {"PYTHONPATH": str(_CONTAINER), "OBJMETA_ADDRESS": "$(POD_IP)"}
         running = self.enter_context(start_pod(self.cluster, pod, env))
-        self.callback(lambda: print(f"--- {running.name}\n{running.log()}"))  # shown on failure
+        self.callback(lambda: self._show_log(f"--- {running.name}\n{running.log()}"))
         return running
 
     def kubectl(self, *args, **options):

@@ -54,5 +54,5 @@ def test_without_a_slash_it_is_the_shells_match_on_the_last_segment(pattern, key
 def test_narrowing_never_hides_a_match(first, second, keys):
     ours, theirs = Globs([first]), Globs([second])
     for key in filter(ours.matches, keys):
-        assert key.startswith(tuple(ours.prefixes()))
+        assert key.startswith(tuple(ours.prefixes))
         assert ours.may_overlap(theirs) or not theirs.matches(key)

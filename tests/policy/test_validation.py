@@ -152,6 +152,7 @@ DEEP_BY_ALIAS = "a0: &a0 x\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}]\n" for n i
         pytest.param("[" * 1_000_000, "limit of 64 levels", id="nesting"),
         pytest.param(DEEP_BY_ALIAS, "limit of 64 levels", id="nesting by alias"),
         pytest.param(BOMB, "limit of 250,000 values", id="aliases"),
+        pytest.param(CLEAN.replace("no-cache", "x" * 2**18), "limit of 256 KiB", id="spec"),
         pytest.param("&a [*a]", "needs quotes", id="cycle"),
     ],
 )

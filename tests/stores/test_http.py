@@ -160,3 +160,19 @@ async def test_a_dead_endpoint_stops_the_pass(obs, selector):
             obs.policy(selector=selector, bucket={"endpoint": f"http://127.0.0.1:{port}"})
         )
     assert stopped.value.reason == "Unreachable"
+
+
+async def test_behind_a_proxy_the_name_is_checked_too(obs, monkeypatch):
+    monkeypatch.setenv("HTTP_PROXY", obs.endpoint)
+    with pytest.raises(EndpointRefusedError):
+        await run_pass(obs.policy(bucket=named(obs)), transport=NO_LOOPBACK)
+    assert not obs.emulator.requests
+
+
+async def test_a_name_that_cannot_be_encoded_just_does_not_resolve():
+    class Encoding(StubResolver):
+        async def resolve(self, host, port, family):
+            host.encode("idna")
+
+    with pytest.raises(OSError, match="not a host name"):
+        await GuardedResolver(Encoding(), EndpointRules()).resolve("a..b")

@@ -65,8 +65,9 @@ async def test_the_expiry_and_headers_that_no_policy_can_name_are_kept(any_bucke
     assert {name: shown[name] for name in kept} == kept
 
 
-async def test_bytes_that_are_not_utf8_are_sent_back_unchanged(bucket):
-    odd = {"x-object-meta-latin": b"caf\xe9", "x-object-meta-utf8": "é".encode()}
+@pytest.mark.parametrize("value", [b"caf\xe9", b"bell\x07\tand tab"])
+async def test_any_bytes_are_sent_back_unchanged(bucket, value):
+    odd = {"x-object-meta-odd": value, "x-object-meta-utf8": "é".encode()}
     raw_request(bucket, "PUT", "k", odd)
     assert (await run(bucket)).counts == counts(corrected=1)
     shown = raw_request(bucket, "HEAD", "k")

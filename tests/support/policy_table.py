@@ -109,6 +109,7 @@ BAD = {
     "open brace": Bad(matching(include=["*.{js"]), "never closed", "should match"),
     "open bracket": Bad(matching(include=["[a-z"]), "has no partner", "should match"),
     "backward range": Bad(matching(include=["[z-a]"]), "runs backwards", None),
+    "too many globs": Bad(matching(include=["a" * 1000] * 17), "16,384 characters in all", None),
     "size unit": Bad(matching(minSize="10MB"), "size like", "should match"),
     "negative size": Bad(matching(minSize=-1), "size like", "or equal to 0"),
     "sizes crossed": Bad(matching(minSize="2Mi", maxSize=1000), "minSize is above maxSize"),

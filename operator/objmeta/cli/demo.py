@@ -1,6 +1,8 @@
 """`demo`: the real operator, in a process of its own, on an embedded cluster and bucket."""
 
 import os
+import shlex
+import shutil
 import signal
 import subprocess
 import sys
@@ -163,8 +165,9 @@ def _show_status(status: dict[str, Any], *, with_findings: bool = False) -> None
 
 
 def _linger(manifests: Path, kubeconfig: Path) -> None:
-    click.echo(f"\nStill running. In another terminal:\n\n  objmeta plan -f {manifests}")
-    click.echo(f"  objmeta inspect -f {manifests} {_PAGE}")
+    command = "objmeta" if shutil.which("objmeta") else f"{shlex.quote(sys.executable)} -m objmeta"
+    click.echo(f"\nStill running. In another terminal:\n\n  {command} plan -f {manifests}")
+    click.echo(f"  {command} inspect -f {manifests} {_PAGE}")
     click.echo(f"\nThe embedded API's kubeconfig is {kubeconfig}. Ctrl-C ends the demo.")
     try:
         threading.Event().wait()

@@ -40,6 +40,9 @@ def inspect_object(
         p for p in manifests.policies if Rulebook(p.spec).intent(key, None)
     ] or manifests.policies
 
+    if version_id and not all(policy.spec.provider.addresses_versions for policy in policies):
+        raise CommandError("this provider's versions cannot be addressed; leave out --version-id")
+
     async def inspect_all(runtime: Runtime) -> Exit:
         status = Exit.OK
         for policy in policies:

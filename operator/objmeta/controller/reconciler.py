@@ -78,6 +78,8 @@ class Reconciler:
             except KubeError as error:
                 log.warning("%s", error, extra={"policy": str(self.resource)})
                 pause = _API_RETRY if error.is_transient else self._back_off(300)
+                if self.claim and not error.is_transient:
+                    self.claim.presume(holds=False)  # Younger policies may be waiting to know.
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(pause):
                     await self._wake.wait()

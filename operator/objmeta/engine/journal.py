@@ -18,6 +18,7 @@ from objmeta.stores.errors import BucketError, StoreError
 from objmeta.stores.protocol import ObjectState
 
 FORMAT_VERSION = 1
+LINE_START = b'{"version":'
 PASS_ID = r"\d{8}T\d{6}\.\d{3}Z-[0-9a-f]{4}"
 # How long a batch waits for company. It adds to the time between a read and its write.
 _GATHERING = 0.02
@@ -103,8 +104,11 @@ class FileSink:
         try:
             is_new = not self._path.exists()
             with self._path.open("a+b") as file:
-                if file.tell():  # A killed run may have left half a line.
-                    file.seek(-1, os.SEEK_END)
+                if file.tell():
+                    file.seek(0)
+                    if not LINE_START.startswith(file.read(len(LINE_START)).partition(b"\n")[0]):
+                        raise JournalError(f"{self._path} holds something else; give a new file")
+                    file.seek(-1, os.SEEK_END)  # A killed run may have left half a line.
                     content = content if file.read(1) == b"\n" else b"\n" + content
                 file.write(content)
                 file.flush()

@@ -10,14 +10,19 @@ from typing import Any, BinaryIO, NamedTuple
 
 from objmeta.engine import listing
 from objmeta.engine.connection import Connection
-from objmeta.engine.journal import FORMAT_VERSION, PASS_ID, journal_connection, journal_folder
+from objmeta.engine.journal import (
+    FORMAT_VERSION,
+    LINE_START,
+    PASS_ID,
+    journal_connection,
+    journal_folder,
+)
 from objmeta.engine.tasks import task_group
 from objmeta.policy.fields import STORAGE_CLASS, Change
 from objmeta.policy.models import Policy
 from objmeta.policy.rulebook import JOURNAL_SUFFIX
 
 MAX_LINE_BYTES = 4 * 2**20
-_LINE_START = b'{"version":'
 _FIELD = re.compile(r"[A-Za-z]+|metadata\.[^\s:]+|tags\..+", re.DOTALL)
 _CONTROL = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]")
 
@@ -52,7 +57,7 @@ def parse_records(file: BinaryIO, source: str) -> Iterator[Record]:
             data = json.loads(line)
         except (ValueError, RecursionError):
             # Half a line is from a killed run, which never sent the write that it describes.
-            if _LINE_START.startswith(line[: len(_LINE_START)]):
+            if LINE_START.startswith(line[: len(LINE_START)]):
                 continue
             data = None
         yield _record(data, f"{source}:{number}")

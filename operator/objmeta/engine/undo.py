@@ -78,13 +78,11 @@ def rewind(history: Sequence[Record], provider: Provider, state: ObjectState) ->
     if not relevant:
         return _refusal("ContentChanged", "the object was uploaded again since")
     for record in reversed(relevant):
-        written = [
-            c for c in record.changes if same_value(c.field, fields.get(c.field), c.after, provider)
-        ]
-        for change in record.changes:
-            if change not in written and fields.get(change.field) != change.before:
-                return _refusal("ChangedSince", f"{change.field} no longer holds what was written")
-        fields = with_changes(fields, (Change(c.field, c.after, c.before) for c in written))
+        for field, before, after in record.changes:
+            if same_value(field, fields.get(field), after, provider):
+                fields = with_changes(fields, [Change(field, after, before)])
+            elif not same_value(field, fields.get(field), before, provider):
+                return _refusal("ChangedSince", f"{field} no longer holds what was written")
     changes = [
         Change(name, state.fields.get(name), fields.get(name))
         for name in sorted(fields.keys() | state.fields.keys())

@@ -3,14 +3,16 @@
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
+from os.path import commonprefix
 
 import re2
 
 from objmeta.policy.fields import to_bytes
 
 MAX_BRACE_DEPTH = 3
-# Each literal prefix costs a listing request, so braces are multiplied out only this far.
+# Each literal prefix costs a listing request, so there are no more than this.
 _MAX_AFFIXES = 64
 
 _CLASS = r"\[(?:[!^]|\\.|[^\]\\!^])(?:\\.|[^\]\\])*\]"
@@ -57,15 +59,20 @@ class Globs:
     def matches(self, key: str) -> bool:
         return self._regex.fullmatch(key.encode("utf-8", "replace")) is not None
 
-    def prefixes(self) -> set[str]:
+    @cached_property
+    def prefixes(self) -> list[str]:
         """Every matching key starts with one of these."""
-        return {text for nodes in self._parsed for text, _ in _affixes(nodes)}
+        return _fewer(text for nodes in self._parsed for text, _ in _affixes(nodes))
+
+    @cached_property
+    def _reversed_suffixes(self) -> list[str]:
+        return _fewer(text for nodes in self._parsed for text, _ in _affixes(nodes, step=-1))
 
     def may_overlap(self, other: "Globs") -> bool:
         """False only if no key can match both, as their literal ends show."""
-        return any(
-            all(_compatible(_affixes(ours, step), _affixes(theirs, step)) for step in (1, -1))
-            for ours, theirs in product(self._parsed, other._parsed)
+        return bool(
+            common_prefixes(self.prefixes, other.prefixes)
+            and common_prefixes(self._reversed_suffixes, other._reversed_suffixes)
         )
 
 
@@ -156,17 +163,16 @@ def _affixes(nodes: list[_Node], step: int = 1) -> set[tuple[str, bool]]:
     return found
 
 
-def _compatible(ours: set[tuple[str, bool]], theirs: set[tuple[str, bool]]) -> bool:
-    return bool(common_prefixes({text for text, _ in ours}, {text for text, _ in theirs}))
-
-
 def common_prefixes(ours: Iterable[str], theirs: Iterable[str]) -> list[str]:
-    """Disjoint prefixes, in key order, for the keys that start with one of each side."""
-    shared = {
-        max(a, b) for a, b in product(set(ours), set(theirs)) if a.startswith(b) or b.startswith(a)
-    }
+    """Prefixes for the keys that start with one of each side."""
+    pairs = product(_fewer(ours), _fewer(theirs))
+    return _fewer(max(a, b) for a, b in pairs if a.startswith(b) or b.startswith(a))
+
+
+def _fewer(prefixes: Iterable[str]) -> list[str]:
+    """A few disjoint prefixes, in key order, that cover the given ones."""
     disjoint: list[str] = []
-    for prefix in sorted(shared, key=to_bytes):
+    for prefix in sorted(prefixes, key=to_bytes):
         if not disjoint or not prefix.startswith(disjoint[-1]):
             disjoint.append(prefix)
-    return disjoint
+    return disjoint if len(disjoint) <= _MAX_AFFIXES else [commonprefix(disjoint)]  # noqa: RUF071

@@ -1,11 +1,13 @@
 """The ObjectMetadataPolicy. Docstrings here become the text of `kubectl explain`."""
 
+import json
+from collections.abc import Iterator
 from typing import Annotated, Any, Literal
 
 from pydantic import ConfigDict, Field, model_validator
 
 from objmeta.policy import units
-from objmeta.policy.checks import Check, Model, matching
+from objmeta.policy.checks import Check, Model, matching, refusal
 from objmeta.policy.fields import DELETE_AFTER, DELETE_AT, METADATA, TAGS
 from objmeta.policy.provider_checks import provider_checks
 from objmeta.policy.providers import PROVIDERS, Provider
@@ -31,6 +33,9 @@ VERSION = "v1alpha1"
 API_VERSION = f"{GROUP}/{VERSION}"
 KIND = "ObjectMetadataPolicy"
 PLURAL = "objectmetadatapolicies"
+
+MAX_SPEC_BYTES = 256 * 2**10
+MAX_GLOB_CHARACTERS = 16_384
 
 _ResourceName = Annotated[
     str,
@@ -256,6 +261,17 @@ class JournalLocation(Model):
         return self.prefix.removesuffix("/") + "/"
 
 
+def _globs_in(data: Any, name: str = "") -> Iterator[str]:
+    if isinstance(data, dict):
+        for key, value in data.items():
+            yield from _globs_in(value, key)
+    elif isinstance(data, list):
+        for item in data:
+            yield from _globs_in(item, name)
+    elif isinstance(data, str) and name in ("include", "exclude"):
+        yield data
+
+
 class Spec(Model):
     bucket: Bucket
     """Where the objects are."""
@@ -306,6 +322,16 @@ class Spec(Model):
             at="journal",
         ),
     )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_excess(cls, data: Any) -> Any:
+        """First of all: compiling a huge policy would hold up every other."""
+        if len(json.dumps(data, default=str)) > MAX_SPEC_BYTES:
+            raise refusal(f"is over the limit of {MAX_SPEC_BYTES >> 10} KiB as JSON; split it")
+        if sum(map(len, _globs_in(data))) > MAX_GLOB_CHARACTERS:
+            raise refusal(f"has globs of over {MAX_GLOB_CHARACTERS:,} characters in all; split it")
+        return data
 
     @property
     def provider(self) -> Provider:

@@ -126,8 +126,8 @@ class _KeyFilter:
             return False
         return not (self._exclude and self._exclude.matches(key))
 
-    def prefixes(self) -> set[str]:
-        return self._include.prefixes() if self._include else {""}
+    def prefixes(self) -> list[str]:
+        return self._include.prefixes if self._include else [""]
 
     def may_overlap(self, other: "_KeyFilter") -> bool:
         return not (self._include and other._include) or self._include.may_overlap(other._include)

@@ -83,7 +83,10 @@ class GuardedResolver(AbstractResolver):
     async def resolve(
         self, host: str, port: int = 0, family: socket.AddressFamily = socket.AF_UNSPEC
     ) -> list[ResolveResult]:
-        results = await self._resolver.resolve(host, port, family)
+        try:
+            results = await self._resolver.resolve(host, port, family)
+        except UnicodeError:  # A label is empty or too long.
+            raise socket.gaierror(socket.EAI_NONAME, "not a host name") from None
         for result in results:
             self._rules.check_address(result["host"])
         return results

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import ssl
+import time
 import urllib.request
 from collections.abc import AsyncIterable
 from functools import lru_cache
@@ -14,6 +15,7 @@ from aiohttp.abc import AbstractResolver
 from yarl import URL
 
 from objmeta import __version__
+from objmeta.policy.fields import to_text
 from objmeta.stores.errors import BucketError, TransientError, UnreachableError, malformed
 from objmeta.stores.http.guard import EndpointRules, GuardedResolver
 
@@ -41,6 +43,7 @@ class Transport(httpx.AsyncBaseTransport):
         self._timeout = timeout
         self._resolver = GuardedResolver(resolver or aiohttp.ThreadedResolver(), self.rules)
         self._route = lru_cache(maxsize=4096)(self._find_route)
+        self._vetting = lru_cache(maxsize=4096)(self._start_vetting)
         self._session = aiohttp.ClientSession(
             # The engine bounds the requests; a limit here would let one slow store starve others.
             connector=aiohttp.TCPConnector(limit=0, resolver=self._resolver),
@@ -64,12 +67,9 @@ class Transport(httpx.AsyncBaseTransport):
         )
         try:
             if proxy:
-                # The proxy resolves the name itself, and may know names that we do not.
-                with contextlib.suppress(OSError):
-                    await self._resolver.resolve(url.host)
-            try:
-                headers = [(name.decode(), value.decode()) for name, value in request.headers.raw]
-            except UnicodeDecodeError:
+                await asyncio.shield(self._vetting(url.host, minute=time.monotonic() // 60))
+            headers = [(to_text(name), to_text(value)) for name, value in request.headers.raw]
+            if not all(value.isprintable() for _, value in headers):
                 return await self._send_any_bytes(request, proxy)
             return await self._send(request, exact, headers, proxy)
         except aiohttp.ClientConnectorCertificateError:
@@ -100,7 +100,19 @@ class Transport(httpx.AsyncBaseTransport):
         proxy = proxies.get(scheme) or proxies.get("all")
         if not proxy or urllib.request.proxy_bypass(authority):
             return authority, None
-        return authority, proxy if "://" in proxy else f"http://{proxy}"
+        proxy = proxy if "://" in proxy else f"http://{proxy}"
+        if not proxy.startswith(("http://", "https://")):
+            raise BucketError("Unreachable", "only HTTP proxies work; check the *_PROXY variables")
+        return authority, proxy
+
+    def _start_vetting(self, host: str, minute: float) -> asyncio.Task[None]:
+        """Behind a proxy we never resolve a name to connect, so it is looked up once a minute."""
+
+        async def vet() -> None:
+            with contextlib.suppress(OSError):  # The proxy may know names that we do not.
+                await self._resolver.resolve(host)
+
+        return asyncio.create_task(vet())
 
     async def _send(
         self, request: httpx.Request, url: URL, headers: list[tuple[str, str]], proxy: str | None
@@ -126,7 +138,7 @@ class Transport(httpx.AsyncBaseTransport):
         )
 
     async def _send_any_bytes(self, request: httpx.Request, proxy: str | None) -> httpx.Response:
-        """For the rare header that is not UTF-8: aiohttp would drop its bytes without a word."""
+        """For rare values: aiohttp refuses control characters, and silently drops non-UTF-8."""
         url, tls = request.url, request.extensions["tls"]
         host = url.host if proxy else (await self._resolver.resolve(url.host))[0]["host"]
         body = body_of(request)

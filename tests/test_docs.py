@@ -1,0 +1,42 @@
+"""The docs' links, policies and lists hold for the code as it is."""
+
+import re
+
+import pytest
+
+from objmeta.policy.manifests import load_manifests
+from tests.support.cli import ROOT
+
+PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]
+RAISED = re.compile(r'(?:Error|withhold|_refusal)\(\s*(?:[^",()]+, )?"([A-Z][A-Za-z]+)",')
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_a_file_a_heading_or_a_test(page):
+    for text, path, anchor in re.findall(
+        r"\[([^]]+)\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()
+    ):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+        if text.startswith("`test_"):
+            assert f"def {text.strip('`')}(" in target.read_text()
+
+
+@pytest.mark.parametrize("name", ["README.md", "docs/policy.md"])
+def test_the_pages_policy_is_valid(name):
+    block = re.search(r"```yaml\n(apiVersion.*?)```", (ROOT / name).read_text(), re.DOTALL)
+    assert len(load_manifests([(name, block[1].encode())]).policies) == 1
+
+
+def test_every_reason_that_the_code_gives_is_explained():
+    sources = (file for file in ROOT.glob("operator/**/*.py") if "sandbox" not in file.parts)
+    reasons = {reason for file in sources for reason in RAISED.findall(file.read_text())}
+    explained = "".join(
+        (ROOT / "docs" / name).read_text()
+        for name in ("troubleshooting.md", "journal.md", "cli.md")
+    )
+    assert len(reasons) > 25
+    assert {reason for reason in reasons if f"`{reason}`" not in explained} == set()
