@@ -13,7 +13,7 @@ from objmeta.stores.errors import BucketError, CredentialsError, SpecError
 from tests.support import faults
 from tests.support.engine import run_pass
 from tests.support.faults import is_listing, when
-from tests.support.manifests import counts
+from tests.support.manifests import CACHED, counts
 
 IMPATIENT = {"timeout": 0.5}
 
@@ -282,3 +282,12 @@ async def test_max_changes_rolls_out_in_steps(obs):
     assert (await run_pass(obs.policy(limits={"maxChanges": 0}))).counts == counts(
         inSync=20, drifted=5
     )
+
+
+async def test_an_object_that_grows_into_a_rule_after_the_listing_keeps_its_tags(obs):
+    obs.bucket.put("k", b"1")
+    upload = meanwhile(lambda: obs.bucket.put("k", b"larger", tags={"own": "1"}))
+    obs.emulator.intercept = when(lambda request: request.method == "HEAD", upload, times=1)
+    rules = [CACHED, {"match": {"minSize": 2}, "set": {"tags": {"large": "1"}}}]
+    assert (await run_pass(obs.policy(*rules))).counts == counts(corrected=1)
+    assert obs.bucket.get("k").tags == {"own": "1", "large": "1"}

@@ -2,8 +2,9 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 from objmeta.engine.connection import Connection
 from objmeta.engine.memory import Memory
@@ -20,7 +21,7 @@ from objmeta.stores.errors import (
     UnreachableError,
     UnsafeChangeError,
 )
-from objmeta.stores.protocol import Edit, Entry, Extras, ObjectState
+from objmeta.stores.protocol import NO_EXTRAS, Edit, Entry, Extras, ObjectState, Store
 
 MAX_FAILURES_IN_A_ROW = 100
 MAX_LOST_FIELDS = 5
@@ -32,6 +33,7 @@ class Decision:
 
     changes: list[Change]
     is_named: Callable[[str], bool]
+    extras: Extras = NO_EXTRAS  # what the state must have been read with, for this to be right
     withheld: frozenset[str] = frozenset()
     objection: tuple[str, str] | None = None  # the reason and message of a skip
 
@@ -60,9 +62,13 @@ class Fixer:
         """None if the object is gone or not selected. Raises BucketError to stop the pass."""
         decision = None
         try:
-            state = await self.connection.call(lambda store: store.read(entry, extras))
-            if (decision := decide(state)) is None:
-                return None
+            while True:
+                state = await self.connection.call(partial(_read, entry, extras))
+                if (decision := decide(state)) is None:
+                    return None
+                if decision.extras <= extras:
+                    break
+                extras |= decision.extras  # Since the listing, it has come under other rules.
             result = await self._settle(state, decision)
         except BucketError:
             raise
@@ -134,6 +140,10 @@ class Fixer:
                 error.reason,
                 f"gave up after {MAX_FAILURES_IN_A_ROW} failures in a row: {error.message}",
             )
+
+
+def _read(entry: Entry, extras: Extras, store: Store) -> Awaitable[ObjectState]:
+    return store.read(entry, extras)
 
 
 def _withhold_past_expiry(decision: Decision) -> None:

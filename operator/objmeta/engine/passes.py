@@ -21,7 +21,7 @@ from objmeta.engine.tasks import task_group
 from objmeta.engine.writer import Writer
 from objmeta.policy.intent import Intent
 from objmeta.stores.errors import BucketError, CredentialsError, StoreError
-from objmeta.stores.protocol import NO_EXTRAS, WITH_TAGS, Entry, ObjectState
+from objmeta.stores.protocol import NO_EXTRAS, WITH_TAGS, Entry, Extras, ObjectState
 
 DEFERRED = "Deferred"
 _STRETCH = 100
@@ -168,9 +168,10 @@ class Pass:
         claims, claim = self._runtime.claims, self._claim
         if self._spec.mode == "Enforce":
             await claims.await_elders(claim, entry.key, entry.size, intent)
-        extras = WITH_TAGS if intent.names_tags else NO_EXTRAS
         async with claims.lock(claim, entry.key):
-            result = await self._fixer.fix(entry, extras, partial(self._decide, intent))
+            result = await self._fixer.fix(
+                entry, _extras_for(intent), partial(self._decide, intent)
+            )
         if result:
             self._note(entry, result)
             stretch.tally.add(result)
@@ -184,7 +185,9 @@ class Pass:
         intent = listed_intent if size == state.entry.size else claim.rulebook.intent(key, size)
         if intent is None:
             return None
-        decision = Decision(intent.drift(state.fields, time.time()), intent.names)
+        decision = Decision(
+            intent.drift(state.fields, time.time()), intent.names, _extras_for(intent)
+        )
         if disputes := self._disputes(key, size, intent):
             owners = dict.fromkeys(elder.described_to(claim) for elder in disputes.values())
             message = f"{', '.join(sorted(disputes))} is set otherwise by {' and '.join(owners)}"
@@ -217,3 +220,7 @@ class Pass:
         if policy.spec.journal:
             sinks.append(bucket_sink(policy, pass_id, self._connection))
         return Journal(policy, pass_id, sinks) if sinks else None
+
+
+def _extras_for(intent: Intent) -> Extras:
+    return WITH_TAGS if intent.names_tags else NO_EXTRAS
