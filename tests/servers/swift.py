@@ -21,10 +21,11 @@ from tests.servers.s3 import S3Endpoint
 # Swift keeps metadata in extended attributes, and those of ext4 cannot hold its full 4096 bytes.
 TMPFS = "/dev/shm" if Path("/dev/shm").is_dir() else None
 
-# Swift's defaults, and one header that only this cluster stores.
+# Swift's defaults, and two headers that only some clusters store.
 STORED_HEADERS = (
     "cache-control, content-disposition, content-encoding, content-language, expires, "
-    "x-delete-at, x-object-manifest, x-robots-tag, x-static-large-object, x-cluster-note"
+    "x-delete-at, x-object-manifest, x-robots-tag, x-static-large-object, x-cluster-note, "
+    "access-control-allow-origin"
 )
 
 

@@ -6,7 +6,8 @@ import pytest
 from aiohttp import web
 
 from objmeta.engine.journal import FileSink
-from tests.support.buckets import S3Bucket
+from objmeta.stores.errors import SpecError
+from tests.support.buckets import S3Bucket, SwiftBucket
 from tests.support.cli import with_manifests
 from tests.support.engine import run_pass
 from tests.support.manifests import counts
@@ -242,3 +243,94 @@ def test_plan_warns_that_a_change_makes_a_version(bucket):
     assert (
         "restarts lifecycle ages" in with_manifests("plan", bucket.policy(), env=bucket.env).stderr
     )
+
+
+async def test_the_copy_is_conditional_at_both_ends(moto, bucket):
+    etag, conditions = bucket.put("k")["ETag"], []
+
+    async def record(request, forward):
+        if is_copy(request):
+            conditions.extend(
+                request.headers[n] for n in ("if-match", "x-amz-copy-source-if-match")
+            )
+        return await forward()
+
+    await run_through(moto, bucket, record)
+    assert conditions == [etag, etag]
+
+
+async def test_an_upload_of_the_same_bytes_is_noticed_by_its_version(moto, bucket):
+    bucket.client.put_bucket_versioning(
+        Bucket=bucket.name, VersioningConfiguration={"Status": "Enabled"}
+    )
+    bucket.put("k", metadata={"build": "1"})
+
+    async def upload_first(request, forward):
+        if not is_copy(request):
+            return await forward()
+        version = bucket.put("k", metadata={"build": "2"})["VersionId"]
+        reply = await forward()
+        reply.headers.setdefault("x-amz-copy-source-version-id", version)
+        return reply
+
+    assert (await run_through(moto, bucket, upload_first)).reasons() == {
+        "k": ("failed", "ConcurrentUpload")
+    }
+
+
+async def test_an_object_does_not_gain_the_buckets_kms_key(moto, bucket):
+    bucket.put("k")
+    rule = {
+        "ApplyServerSideEncryptionByDefault": {"SSEAlgorithm": "aws:kms", "KMSMasterKeyID": "key"}
+    }
+    bucket.client.put_bucket_encryption(
+        Bucket=bucket.name, ServerSideEncryptionConfiguration={"Rules": [rule]}
+    )
+    assert (await run(bucket)).reasons() == {"k": ("skipped", "BucketDefault")}
+
+    async def hide_default(request, forward):
+        return error(403, "AccessDenied") if "encryption" in request.query else await forward()
+
+    assert (await run_through(moto, bucket, hide_default)).reasons() == {
+        "k": ("failed", "FieldLost")
+    }
+
+
+async def test_an_object_does_not_gain_the_buckets_retention(moto):
+    bucket = S3Bucket(moto, ObjectLockEnabledForBucket=True)
+    bucket.put("k")
+    rule = "<Rule><DefaultRetention><Mode>COMPLIANCE</Mode><Days>9</Days></DefaultRetention></Rule>"
+
+    async def show_default(request, forward):  # moto lets only an empty bucket have one
+        if "object-lock" in request.query:
+            return web.Response(text=f"<ObjectLockConfiguration>{rule}</ObjectLockConfiguration>")
+        return await forward()
+
+    assert (await run_through(moto, bucket, show_default)).reasons() == {
+        "k": ("skipped", "BucketDefault")
+    }
+
+
+async def test_a_tagged_object_moves_to_the_archive(bucket):
+    bucket.put("k", Tagging="a=1")
+    assert (await run(bucket, {"set": {"storageClass": "GLACIER"}})).counts == counts(corrected=1)
+
+
+async def test_values_that_are_awkward_to_sign_never_stop_the_pass(swift):
+    container = SwiftBucket(swift)
+    for key, name in {"spaces": "10\u202fAM", "grave": "voilà"}.items():
+        container.put(key, headers={"content-disposition": f'inline; filename="{name}"'})
+    bucket = S3Bucket(swift)
+    report = await run_pass(bucket.policy(bucket={"name": container.name}), bucket.env)
+    # s3api takes the second byte of `à` for a space.
+    assert report.reasons() == {
+        "spaces": ("corrected", None),
+        "grave": ("failed", "SignatureDoesNotMatch"),
+    }
+
+
+async def test_the_obs_store_does_not_write_to_an_s3_endpoint(bucket):
+    bucket.put("k", b"content")
+    with pytest.raises(SpecError, match="provider: s3"):
+        await run_pass(bucket.policy(bucket={"provider": "obs"}))
+    assert bucket.get("k")[0] == b"content"

@@ -52,6 +52,7 @@ def raw_request(bucket, method, key, headers=()):
 
 async def test_the_expiry_and_headers_that_no_policy_can_name_are_kept(any_bucket):
     kept = {"x-delete-at": LATER, "x-robots-tag": "noindex", "x-cluster-note": "only here"}
+    kept["access-control-allow-origin"] = "*"
     any_bucket.put("k", headers=kept, metadata={"empty": "", "text": "é漢"})
     assert (await run(any_bucket)).counts == counts(corrected=1)
     shown = any_bucket.head("k") | any_bucket.head("k", "symlink=get")

@@ -35,9 +35,11 @@ class ObjectState:
     version: str | None
     fields: dict[str, str]
     headers: dict[str, str]  # of the HEAD's reply, named in lower case
-    # What no policy can name, and every write must leave as it is.
+    # What no policy can name, and every write must leave as it is. One whose value is empty only
+    # must not vanish.
     kept: dict[str, str] = field(default_factory=dict)
     extras: Extras = NO_EXTRAS
+    unreadable: tuple[str, ...] = ()  # prefixes of the names in `kept` that the store now hides
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,6 +65,7 @@ class Receipt(NamedTuple):
     complete: bool = True  # False: read the object again, and write what remains
     etag: str | None = None  # set if the write gave the object a new one
     version: str | None = None  # likewise
+    overtaken: bool = False  # the store says that it wrote to a later upload than was read
 
 
 class Store(Protocol):

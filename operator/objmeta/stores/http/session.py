@@ -86,6 +86,7 @@ class Session:
         *,
         auth: httpx.Auth | None = None,
         max_bytes: int = MAX_REPLY_BYTES,
+        extra_seconds: int = 0,
     ) -> Reply:
         """`target` is the encoded path and query: httpx would resolve a key's `..` in a URL."""
         request = httpx.Request(
@@ -97,6 +98,7 @@ class Session:
                 "target": target.encode(),
                 "tls": tls_context(*self._cas) if origin.scheme == "https" else None,
                 "max_bytes": max_bytes,
+                "extra_seconds": extra_seconds,
             },
         )
         await self._turnstile.enter()

@@ -27,8 +27,9 @@ _OWN_HEADERS = {"User-Agent": f"objmeta/{__version__}", "Accept-Encoding": "iden
 class Transport(httpx.AsyncBaseTransport):
     """One pool of connections, for any number of hosts and policies.
 
-    Requests carry three extensions: `target`, the path and query exactly as they go on the
-    wire; `tls`, the context to verify the server with; and `max_bytes`, the largest reply.
+    Requests carry four extensions: `target`, the path and query exactly as they go on the wire;
+    `tls`, the context to verify the server with; `max_bytes`, the largest reply; and
+    `extra_seconds`, how much longer than the time-out the server may need.
     """
 
     def __init__(
@@ -47,7 +48,6 @@ class Transport(httpx.AsyncBaseTransport):
         self._session = aiohttp.ClientSession(
             # The engine bounds the requests; a limit here would let one slow store starve others.
             connector=aiohttp.TCPConnector(limit=0, resolver=self._resolver),
-            timeout=aiohttp.ClientTimeout(timeout, sock_connect=min(timeout, _CONNECT_TIMEOUT)),
             headers=_OWN_HEADERS,
             cookie_jar=aiohttp.DummyCookieJar(),
             auto_decompress=False,
@@ -127,6 +127,7 @@ class Transport(httpx.AsyncBaseTransport):
             skip_auto_headers=("content-type",) if is_write else None,
             middlewares=(_never_resend,) if is_write else None,
             allow_redirects=False,
+            timeout=_time_limit(self._timeout + request.extensions["extra_seconds"]),
             proxy=proxy,
             ssl=request.extensions["tls"] or True,
         ) as reply:
@@ -143,7 +144,7 @@ class Transport(httpx.AsyncBaseTransport):
         host = url.host if proxy else (await self._resolver.resolve(url.host))[0]["host"]
         body = body_of(request)
         async with (
-            asyncio.timeout(self._timeout),
+            asyncio.timeout(self._timeout + request.extensions["extra_seconds"]),
             httpcore.AsyncConnectionPool(tls, proxy=_httpcore_proxy(proxy)) as pool,
             pool.stream(
                 request.method,
@@ -172,6 +173,11 @@ def tls_context(*cas: str | None) -> ssl.SSLContext:
     for ca in filter(None, cas):
         context.load_verify_locations(cadata=ca)
     return context
+
+
+@lru_cache(maxsize=64)
+def _time_limit(seconds: float) -> aiohttp.ClientTimeout:
+    return aiohttp.ClientTimeout(seconds, sock_connect=min(seconds, _CONNECT_TIMEOUT))
 
 
 async def _never_resend(

@@ -19,13 +19,19 @@ from objmeta.policy.fields import (
 )
 from objmeta.policy.models import Bucket
 from objmeta.stores.credentials import Credentials
-from objmeta.stores.errors import BucketError, StoreError, TransientError, UnsafeChangeError
+from objmeta.stores.errors import (
+    BucketError,
+    SpecError,
+    StoreError,
+    TransientError,
+    UnsafeChangeError,
+)
 from objmeta.stores.http.session import Reply, Session
 from objmeta.stores.obs.signing import ObsAuth
 from objmeta.stores.once import Once
 from objmeta.stores.protocol import NO_EXTRAS, Edit, Entry, Extras, ObjectState, Page, Receipt
 from objmeta.stores.rest.address import address_of
-from objmeta.stores.rest.store import RestStore, at_version, md5_base64
+from objmeta.stores.rest.store import RestStore, as_unsafe, at_version, md5_base64
 
 CREDENTIAL_KEYS = (
     "OBS_ACCESS_KEY_ID",
@@ -74,6 +80,9 @@ class ObsStore(RestStore):
         self, entry: Entry, extras: Extras = NO_EXTRAS, headers: Mapping[str, str] | None = None
     ) -> ObjectState:
         state = await self._state(entry, await self._head(entry, headers or {}))
+        if "x-obs-request-id" not in state.headers and any(n[:5] == "x-amz" for n in state.headers):
+            # There, `PUT ?metadata` could be taken for an upload of nothing.
+            raise SpecError("InvalidPolicy", "the endpoint answers as S3; set bucket.provider: s3")
         state.kept = {name: state.headers[name] for name in _KEPT if name in state.headers}
         if _has_own_expiry(state):
             state.kept["x-obs-expiration"] = ""  # Its date may count from the last change.
@@ -89,8 +98,7 @@ class ObsStore(RestStore):
         if state.fields[STORAGE_CLASS] in _ARCHIVES and not _leaves_archive(edit):
             raise UnsafeChangeError(
                 "Archived",
-                "an archived object's metadata cannot be edited; restore it and declare another "
-                "storageClass, or exclude it",
+                "an archived object is edited only once restored, and moved to another class",
             )
         if not _removes(edit):
             return
@@ -104,7 +112,11 @@ class ObsStore(RestStore):
                 "a removal must resend Content-Disposition, and this endpoint seems to show "
                 "`attachment` whatever is stored; use a custom domain, or set contentDisposition",
             )
-        await self._read_tags_to_keep(state)
+        try:
+            if TAGS not in state.extras:
+                await self._read_tags(state)
+        except StoreError as error:
+            raise as_unsafe(error, "TagsUnreadable", "the write could drop its tags") from None
 
     async def write(self, edit: Edit) -> Receipt:
         current, target = edit.state.fields, edit.target
@@ -149,9 +161,9 @@ class ObsStore(RestStore):
             headers |= self._customer_key
         # Pinned, so that the write cannot land on an upload that came after the read.
         query = {"metadata": None} | at_version(state.version)
-        self._check(
-            await self._send("PUT", state.entry.key, query, headers), "ModifyObjectMetaData"
-        )
+        reply = await self._send("PUT", state.entry.key, query, headers)
+        if not reply.ok:
+            raise await self._write_error(reply, "ModifyObjectMetaData")
 
     async def _head(self, entry: Entry, headers: Mapping[str, str]) -> Reply:
         """Only a refusal tells whether an object wants the SSE-C key; a bucket may mix both."""
@@ -166,7 +178,8 @@ class ObsStore(RestStore):
         try:
             return self._check(reply, "GetObject")
         except StoreError as error:
-            hint = "an object encrypted with SSE-C needs its key in OBS_SSE_C_KEY"
+            hint = "check the version id; " if entry.version_id else ""
+            hint += "if the object is encrypted with SSE-C, put its key in OBS_SSE_C_KEY"
             raise type(error)(error.reason, f"{error.message}: {hint}") from None
 
     async def _hides_disposition(self, edit: Edit) -> bool:

@@ -88,6 +88,7 @@ class RestStore(ABC):
         headers: Mapping[str, str] | None = None,
         body: bytes = b"",
         max_bytes: int = MAX_REPLY_BYTES,
+        extra_seconds: int = 0,
     ) -> Reply:
         return await self._session.send(
             method,
@@ -97,12 +98,22 @@ class RestStore(ABC):
             body,
             auth=self._auth,
             max_bytes=max_bytes,
+            extra_seconds=extra_seconds,
         )
 
     def _check(self, reply: Reply, action: str) -> Reply:
         if not reply.ok:
             raise error_for(reply, self.vendor, self.iam_prefix + action)
         return reply
+
+    async def _write_error(self, reply: Reply, action: str) -> StoreError:
+        """A store may sign an odd stored value otherwise than we do. That is one object's fault."""
+        error = error_for(reply, self.vendor, self.iam_prefix + action)
+        if error.reason != "SignatureDoesNotMatch":
+            return error
+        await self._raise_if_bucket_is_at_fault()
+        message = "the store refuses the signature over this object's values; make them ASCII"
+        return StoreError(error.reason, message)
 
     async def _list(self, query: Query, token_element: str) -> Page:
         given = {name: value for name, value in query.items() if value}
@@ -139,14 +150,6 @@ class RestStore(ABC):
             tags = xml.parse_tags(self._check(reply, self._tagging("Get", state)).body)
             state.fields.update({TAGS + key: value for key, value in tags.items()})
         state.extras |= WITH_TAGS
-
-    async def _read_tags_to_keep(self, state: ObjectState) -> None:
-        if TAGS in state.extras:
-            return
-        try:
-            await self._read_tags(state)
-        except StoreError as error:
-            raise as_unsafe(error, "TagsUnreadable", "the write could drop its tags") from None
 
     async def _write_tags(self, edit: Edit) -> Receipt:
         key, query = edit.state.entry.key, {"tagging": None} | at_version(edit.state.version)

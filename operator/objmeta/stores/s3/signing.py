@@ -1,5 +1,6 @@
 """Signature Version 4, by botocore. It is handed the keys, and never looks for any itself."""
 
+import re
 from collections.abc import Generator
 
 import httpx
@@ -11,9 +12,15 @@ from objmeta.policy.fields import to_bytes, to_text
 from objmeta.stores.http.transport import body_of
 
 
+class _Signer(S3SigV4Auth):  # type: ignore[misc]
+    def _header_value(self, value: str) -> str:
+        """botocore would fold no-break spaces too, which the store leaves as they are."""
+        return re.sub(r"[ \t]+", " ", value).strip(" ")
+
+
 class S3Auth(httpx.Auth):
     def __init__(self, access_key: str, secret_key: str, token: str | None, region: str) -> None:
-        self._signer = S3SigV4Auth(Credentials(access_key, secret_key, token), "s3", region)
+        self._signer = _Signer(Credentials(access_key, secret_key, token), "s3", region)
 
     def auth_flow(self, request: httpx.Request) -> Generator[httpx.Request, httpx.Response, None]:
         url, headers = request.url, {to_text(n): to_text(v) for n, v in request.headers.raw}

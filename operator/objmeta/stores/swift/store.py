@@ -32,18 +32,18 @@ from objmeta.stores.swift.limits import check_limits, parse_limits
 _READ, _WRITE = "read access to the container", "write access to the container"
 _HEADER_MAP = HeaderMap("x-object-meta-", {})
 _SYMLINK = "x-symlink-target"
-_STATIC_MANIFEST = "x-static-large-object"
-_COMPARED = ("x-object-manifest", _STATIC_MANIFEST, "x-robots-tag")
+_COMPARED = ("x-object-manifest", "x-static-large-object", "x-robots-tag")
 
 # A cluster may store any header that its operator allows, and does not say which. So all are
 # sent back, but for those known to describe the reply or to be refused in a request.
 _OF_THE_REPLY = re.compile(
-    r"accept-ranges|access-control-.*|age|alt-svc|cf-.*|connection|content-(length|location|range)"
-    r"|date|etag|keep-alive|last-modified|proxy-.*|server|server-timing|set-cookie|trailer"
-    r"|strict-transport-security|transfer-encoding|upgrade|vary|via|www-authenticate"
-    r"|x-(backend|cache|symlink|auth|envoy|varnish)(-.*)?|x-(manifest-etag|object-version-id)"
+    r"accept-ranges|connection|content-(length|location|range)|date|etag|keep-alive|last-modified"
+    r"|proxy-.*|server|set-cookie|trailer|transfer-encoding|upgrade|via|www-authenticate"
+    r"|x-(backend|symlink|auth|envoy)(-.*)?|x-(manifest-etag|object-version-id|static-large-object)"
     r"|x-(timestamp|trans-id|openstack-request-id|request-id|parts-count|delete-at)"
 )
+# Proxies add these to some replies and not to others, so their absence proves no loss.
+_FICKLE = re.compile(r"age|alt-svc|cf-.*|server-timing|vary|x-(cache|varnish)(-.*)?")
 
 
 class SwiftStore:
@@ -78,11 +78,8 @@ class SwiftStore:
                 raise malformed("the reply")
             fields[DELETE_AT] = units.rfc_3339(int(delete_at))
         # An unknown header may be a proxy's and differ in each reply; it only has to stay.
-        kept = {
-            name: value if name in _COMPARED else ""
-            for name, value in head.headers.items()
-            if not _HEADER_MAP.covers(name) and not _OF_THE_REPLY.fullmatch(name)
-        }
+        kept = {name: "" for name in _unmodelled(head.headers) if not _FICKLE.fullmatch(name)}
+        kept |= {name: head.headers[name] for name in _COMPARED if name in head.headers}
         version = head.headers.get("x-object-version-id")
         return ObjectState(entry, *head.etag_and_size(), version, fields, head.headers, kept)
 
@@ -160,10 +157,17 @@ def _entry(item: Mapping[str, str]) -> Entry:
     return Entry(item["name"], int(item["bytes"]) or None, f"{item['hash']}{item['last_modified']}")
 
 
+def _unmodelled(headers: Mapping[str, str]) -> dict[str, str]:
+    return {
+        name: value
+        for name, value in headers.items()
+        if not _HEADER_MAP.covers(name) and not _OF_THE_REPLY.fullmatch(name)
+    }
+
+
 def _post_headers(edit: Edit) -> dict[str, str]:
     state, target = edit.state, edit.target
-    # Swift keeps the flag of a static large object by itself, and refuses to be sent it.
-    headers = {name: state.headers[name] for name in state.kept if name != _STATIC_MANIFEST}
+    headers = _unmodelled(state.headers)
     if moment := units.instant(target.get(DELETE_AT, "")):
         headers["x-delete-at"] = str(int(moment.timestamp()))
     return headers | _HEADER_MAP.to_headers(target)
