@@ -1,5 +1,6 @@
 import os
 import pty
+import re
 import signal
 import subprocess
 import sys
@@ -148,6 +149,8 @@ def test_validate_plan_and_apply_agree_on_a_conflict(obs):
         objects = [(o["policy"], o["outcome"], o["reason"]) for o in lines if o["type"] == "object"]
         assert objects == [("older", outcome, None), ("newer", "skipped", "Conflict")]
     assert obs.cache_controls() == {"older"}
+    inspected = with_manifests("inspect", newer, older, args=["a.css"])
+    assert "+ cacheControl: newer  # rules[0], but left to older" in inspected.stdout
 
 
 def test_apply_takes_a_shard(obs):
@@ -262,3 +265,33 @@ def test_inspect_shows_every_header_and_the_rule_behind_each_field(obs):
     ):
         assert line in text
     assert with_manifests("inspect", policy, args=["missing"]).returncode == 2
+
+
+@pytest.mark.parametrize("output", ["| true", "> /dev/full"])
+def test_output_that_cannot_be_written_is_an_error_and_not_drift(obs, output):
+    obs.bucket.put("k")
+    command = ["bash", "-o", "pipefail", "-c", f"'{OBJMETA}' plan -f - -o json {output}"]
+    result = subprocess.run(
+        command,
+        input=as_yaml(obs.policy()),
+        env=os.environ | obs.env,
+        capture_output=True,
+        text=True,
+    )
+    assert result.returncode == 2
+    assert re.fullmatch(r"error: stopped before the end: [\w ]+\n", result.stderr)
+
+
+def test_likely_slips_in_a_valid_policy_get_a_warning(obs):
+    rule = {"match": {"include": ["/assets/*.{js, css}"]}, "set": {"metadata": {"m": "${key}"}}}
+    result = with_manifests("validate", obs.policy(rule, selector={"prefix": "site/*"}))
+    assert result.returncode == 0
+    expected = [
+        "write $(key)",
+        "space after the comma",
+        "not a glob",
+        "starts with /",
+        "nothing can be",
+    ]
+    for line, words in zip(result.stderr.splitlines(), expected, strict=True):
+        assert words in line

@@ -3,6 +3,7 @@ import json
 import pytest
 
 from tests.support import faults
+from tests.support.buckets import SwiftBucket
 from tests.support.cli import ROOT, json_lines, with_manifests
 from tests.support.manifests import counts
 
@@ -152,7 +153,7 @@ def test_the_documented_format_is_read(obs, journal):
     bucket.put(record["key"], headers={"cache-control": "max-age=300"}, etag=record["etag"])
     journal.write_text(json.dumps(record))
     policy = obs.policy(name="website", bucket={"name": bucket.name})
-    assert run("undo", policy, "--journal", journal).returncode == 0
+    assert run("undo", policy, "--journal", journal, "--any-endpoint").returncode == 0
     assert bucket.get(record["key"]).headers == {"cache-control": "no-cache"}
 
 
@@ -180,3 +181,23 @@ def test_a_journal_that_does_not_fit_is_refused_before_any_request(obs, journal,
     result = run("undo", obs.policy(), "--journal", journal)
     assert (result.returncode, len(obs.emulator.requests)) == (2, 0)
     assert message in result.stderr
+
+
+def test_a_journal_of_a_mirror_is_refused_unless_told_otherwise(obs, journal):
+    obs.bucket.put("k")
+    run("apply", obs.policy(), "--journal", journal)
+    alias = obs.policy(bucket={"endpoint": obs.endpoint.replace("127.0.0.1", "localhost")})
+    refused = run("undo", alias, "--journal", journal)
+    assert (refused.returncode, obs.cache_controls()) == (2, {"max-age=60"})
+    assert "--any-endpoint" in refused.stderr
+    assert run("undo", alias, "--journal", journal, "--any-endpoint").returncode == 0
+
+
+def test_a_value_with_a_control_character_is_put_back(swift, journal):
+    bucket = SwiftBucket(swift)
+    bucket.put("k", metadata={"old": "a\x1bb"})
+    for command in ("apply", "undo"):
+        assert (
+            run(command, bucket.policy(RULE), "--journal", journal, env=bucket.env).returncode == 0
+        )
+    assert bucket.get("k")[2] == {"old": "a\x1bb"}

@@ -5,6 +5,7 @@ import json
 
 from tests.cluster.release import complaints
 from tests.servers.processes import LOOPBACK
+from tests.support.faults import careless_writes
 from tests.support.manifests import CACHED, condition, counts, policy, secret
 from tests.support.waiting import eventually
 
@@ -194,3 +195,17 @@ def test_a_deleted_job_is_made_again_and_goes_with_its_policy(release, obs):
     operator.kill()
     release.kubectl("delete", "omp/test")
     eventually(lambda: not release.cluster.get("jobs,pods", None, release.tenant)["items"], 90)
+
+
+def test_a_shard_that_loses_fields_is_not_run_again(release, obs):
+    release.install(jobs=JOBS)
+    release.start_operator()
+    obs.fill(40, headers={"content-language": "de"})
+    obs.emulator.intercept = careless_writes(obs)
+    release.apply_with_keys(obs.policy(parallelism=2, limits={"concurrency": 2}))
+    first, _ = waiting_shards(release, only_job(release), 2)
+
+    assert release.run_pod(first).report() == 3
+
+    release.await_condition("Stalled", "FieldLost")
+    assert len(obs.emulator.writes) == 5

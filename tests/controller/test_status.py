@@ -2,6 +2,7 @@ import copy
 import json
 
 from tests.support.buckets import SwiftBucket
+from tests.support.faults import careless_writes
 from tests.support.manifests import condition, counts, secret
 from tests.support.waiting import eventually
 
@@ -162,3 +163,25 @@ def test_an_obs_and_a_swift_policy_converge_side_by_side(obs, swift, api, operat
         counts(corrected=1)
     ] * 2
     assert obs.cache_controls() == {container.head("k")["cache-control"]} == {"max-age=60"}
+
+
+def test_lost_fields_are_logged_and_stall_the_policy_past_a_restart(
+    obs, api, start_operator, settled
+):
+    obs.fill(12, headers={"content-language": "de"})
+    obs.emulator.intercept = careless_writes(obs)
+    first = start_operator()
+    api.apply(policy := obs.policy(limits={"maxChanges": 3, "concurrency": 1}))
+    settled(policy, "Stalled", "FieldLost")
+    assert (
+        "k000000: FieldLost: after the write, other fields differ too: contentLanguage (was 'de')"
+        in first.log()
+    )
+
+    first.kill()
+    obs.emulator.intercept = None
+    second = start_operator()
+    eventually(lambda: second.metrics("test"))
+    assert len(obs.emulator.writes) == 5
+    api.apply(requested(policy, "looked at it"))
+    settled(policy)

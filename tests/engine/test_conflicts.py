@@ -142,3 +142,18 @@ async def test_an_outside_writer_that_keeps_undoing_the_change_shows(
         obs.bucket.put("k", b"%d" % (number * content_changes))
         reasons.append((await run_pass(obs.policy(), memory=memory)).results["k"].reason)
     assert reasons == [None, None, last_reason]
+
+
+async def test_an_elder_that_is_edited_during_a_read_keeps_its_field(obs):
+    obs.bucket.put("k", headers={"cache-control": "older"})
+    async with open_runtime() as runtime:
+        older, newer = stake(runtime, obs.policy(OLDER), obs.policy(NEWER))
+        await run_claim(older, runtime)
+        hold = obs.hold(lambda request: request.method == "HEAD")
+        running = asyncio.create_task(run_claim(newer, runtime))
+        await asyncio.to_thread(hold.reached.wait)
+        runtime.claims.remove(older)
+        stake(runtime, obs.policy(OLDER, interval="1m"))
+        hold.released.set()
+        await running
+    assert obs.cache_controls() == {"older"}

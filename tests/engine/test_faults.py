@@ -189,13 +189,7 @@ async def test_a_write_without_effect_is_not_repeated_until_the_object_changes(o
 
 async def test_a_store_that_drops_other_fields_is_caught_and_the_pass_stalls(obs):
     obs.fill(50, headers={"content-language": "de"})
-
-    async def write_carelessly(request, proceed):
-        response = await proceed()
-        del obs.bucket.get(request["key"]).headers["content-language"]
-        return response
-
-    obs.emulator.intercept = when(is_write, write_carelessly)
+    obs.emulator.intercept = faults.careless_writes(obs)
     with pytest.raises(SpecError, match=r"contentLanguage \(was 'de'\)"):
         await run_pass(obs.policy(limits={"concurrency": 1}))
     assert len(obs.emulator.writes) == 5
@@ -291,3 +285,14 @@ async def test_an_object_that_grows_into_a_rule_after_the_listing_keeps_its_tags
     rules = [CACHED, {"match": {"minSize": 2}, "set": {"tags": {"large": "1"}}}]
     assert (await run_pass(obs.policy(*rules))).counts == counts(corrected=1)
     assert obs.bucket.get("k").tags == {"own": "1", "large": "1"}
+
+
+async def test_refused_and_skipped_objects_do_not_use_up_max_changes(obs):
+    obs.fill(3, "a-denied/")
+    obs.fill(3, "b-archived/", storage_class="COLD")
+    obs.fill(10, "c/")
+    forbid = faults.status(403, x_obs_error_code="AccessDenied")
+    obs.emulator.intercept = when(lambda r: is_write(r) and r["key"].startswith("a-"), forbid)
+    outcomes = (await run_pass(obs.policy(limits={"maxChanges": 3}))).counts
+    assert (outcomes["corrected"], outcomes["selected"]) == (3, 16)
+    assert sum(seen.status == 200 for seen in obs.emulator.writes) == 3

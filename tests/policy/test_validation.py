@@ -119,6 +119,7 @@ def test_files_as_people_save_them_read_like_clean_ones(name):
         ("        cacheControl", "\tcacheControl", "indent with spaces"),
         ("kind: ", "kind:\xa0", "no-break spaces"),
         ("apiVersion", "```yaml\napiVersion", "Markdown fence"),
+        ("  rules:", "  limits: {concurrency: 1, max-age=3}\n  rules:", "a comma needs quotes"),
         ("no-cache", "*.css", "9: "),
         ("no-cache", "a: b", "9: not valid YAML"),
         ("ObjectMetadataPolicy", "ObjectMetaPolicy", "2: kind: must be 'ObjectMetadataPolicy'"),

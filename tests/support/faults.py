@@ -117,3 +117,14 @@ class OneInFive:
 
     async def _repeat_page(self, request, proceed):
         return web.Response(body=self._previous_page)
+
+
+def careless_writes(obs):
+    """Each write also drops Content-Language."""
+
+    async def write_carelessly(request, proceed):
+        response = await proceed()
+        obs.bucket.get(request["key"]).headers.pop("content-language", None)
+        return response
+
+    return when(lambda request: request.method == "PUT", write_carelessly)

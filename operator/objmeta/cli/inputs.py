@@ -9,6 +9,7 @@ from pathlib import Path
 import click
 
 from objmeta.cli.failure import CommandError, tell
+from objmeta.policy.advice import advice_on
 from objmeta.policy.documents import MAX_FILE_BYTES
 from objmeta.policy.manifests import InvalidManifestsError, Manifests, load_manifests
 from objmeta.policy.models import KIND, Policy
@@ -32,6 +33,9 @@ def load(paths: Sequence[str]) -> Manifests:
         raise CommandError(*error.messages[:_MAX_PROBLEMS], *rest) from None
     if not manifests.policies:
         raise CommandError(f"{', '.join(paths)}: no {KIND} found; check `kind` and the path")
+    for policy in manifests.policies:
+        for advice in advice_on(policy.spec):
+            tell("warning", f"{policy.name}: {advice}")
     return manifests
 
 

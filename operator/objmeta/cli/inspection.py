@@ -10,11 +10,11 @@ import click
 from objmeta.cli.failure import CommandError, Exit, tell
 from objmeta.cli.inputs import load
 from objmeta.cli.runtime import connect, run_with_runtime
+from objmeta.engine.claims import Claim, Claims
 from objmeta.engine.connection import Connection, Runtime
-from objmeta.policy.models import Policy
 from objmeta.policy.rulebook import Rulebook
 from objmeta.policy.text import printable
-from objmeta.stores.errors import BucketError, StoreError
+from objmeta.stores.errors import BucketError, StoreError, TransientError
 from objmeta.stores.protocol import WITH_TAGS, Entry, ObjectState
 
 
@@ -45,7 +45,7 @@ def inspect_object(
 
     async def inspect_all(runtime: Runtime) -> Exit:
         status = Exit.OK
-        for policy in policies:
+        for age, policy in enumerate(policies):
             connection = connect(policy, manifests, runtime)
             try:
                 state = await _read(connection, Entry(key, version_id=version_id), headers)
@@ -53,7 +53,10 @@ def inspect_object(
                 tell("error", f"{policy.name}: {key}: {error.reason}: {error.message}")
                 status = Exit.ERROR
                 continue
-            report = _describe(policy, state)
+            claim = Claim(policy, (f"{age:09}",), await (await connection.store()).locate())
+            claim.decide(holds=True)
+            runtime.claims.add(claim)
+            report = _describe(claim, runtime.claims, state)
             click.echo(json.dumps(report) if output == "json" else "\n".join(_lines(report)))
         return status
 
@@ -64,16 +67,17 @@ async def _read(connection: Connection, entry: Entry, headers: dict[str, str]) -
     try:
         return await connection.call(lambda store: store.read(entry, WITH_TAGS, headers))
     except StoreError as error:
-        if isinstance(error, BucketError) or error.reason != "AccessDenied":
+        if isinstance(error, BucketError | TransientError):
             raise
         state = await connection.call(lambda store: store.read(entry, headers=headers))
         tell("warning", f"the tags cannot be read: {error.message}")
         return state
 
 
-def _describe(policy: Policy, state: ObjectState) -> dict[str, Any]:
-    rulebook, key = Rulebook(policy.spec), state.entry.key
+def _describe(claim: Claim, claims: Claims, state: ObjectState) -> dict[str, Any]:
+    policy, rulebook, key = claim.policy, claim.rulebook, state.entry.key
     intent = rulebook.intent(key, state.size)
+    disputes = claims.disputes(claim, key, state.size, intent) if intent else {}
     drift = {c.field: c.after for c in intent.drift(state.fields, time.time())} if intent else {}
     fields = []
     for name in sorted(state.fields.keys() | (intent.wanted.keys() if intent else set())):
@@ -85,6 +89,7 @@ def _describe(policy: Policy, state: ObjectState) -> dict[str, Any]:
                 "value": state.fields.get(name),
                 "declared": drift.get(name, state.fields.get(name)),
                 "decidedBy": by_directive if rule is None else f"rules[{rule}]",
+                "leftTo": disputes[name].policy.name if name in disputes else None,
             }
         )
     return {
@@ -106,7 +111,8 @@ def _lines(report: dict[str, Any]) -> Iterator[str]:
     yield "\nFields" + ("" if report["selected"] else " (no rule matches this object)")
     for field in report["fields"]:
         name, value, declared = field["field"], field["value"], field["declared"]
-        why = click.style(f"  # {field['decidedBy'] or 'kept'}", dim=True)
+        overruled = f", but left to {field['leftTo']}" if field["leftTo"] else ""
+        why = click.style(f"  # {field['decidedBy'] or 'kept'}{overruled}", dim=True)
         if value == declared:
             yield printable(f"  {name}: {'(absent)' if value is None else value}") + why
             continue

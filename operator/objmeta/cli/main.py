@@ -12,12 +12,25 @@ import click
 
 from objmeta import __version__
 from objmeta.cli import options
-from objmeta.cli.failure import Exit, tell
+from objmeta.cli.failure import CommandError, Exit, tell
 
 _NAME = r"[a-z0-9]([a-z0-9.-]*[a-z0-9])?"
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except OSError as error:
+            # Above all a closed pipe, for which click would exit with 1, as if a pass had ended.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            raise CommandError(f"stopped before the end: {error.strerror or error}") from None
+
+
+@click.group(
+    cls=_Commands,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
 @click.version_option(__version__, message="objmeta %(version)s")
 @click.pass_context
 def cli(context: click.Context) -> None:
@@ -100,6 +113,7 @@ def inspect(**arguments: Any) -> Exit:
 )
 @click.option("--pass", "only_pass", metavar="PASS", help="Take only this pass from the file.")
 @click.option("--list", "list_passes", is_flag=True, help="List the journalled passes instead.")
+@click.option("--any-endpoint", is_flag=True, help="Accept a file written through another address.")
 @click.option("--dry-run", is_flag=True, help="Show what would be put back, and write nothing.")
 @options.output
 @options.network
@@ -171,7 +185,7 @@ def run(**arguments: Any) -> None:
 @cli.command(hidden=True)
 @click.argument("shard", type=options.ShardType())
 @options.network
-def shard(**arguments: Any) -> Exit:
+def shard(**arguments: Any) -> int:
     """What a pod of the operator's Job runs: apply --shard, with its order in the environment."""
     from objmeta.cli.sharding import run_shard
 

@@ -10,17 +10,17 @@ from objmeta.cli.failure import CommandError, Exit, tell
 from objmeta.cli.runtime import fixed, run_with_runtime
 from objmeta.engine.connection import Runtime
 from objmeta.engine.memory import slot_of
-from objmeta.engine.orders import ORDER_VARIABLE, REPORT_VARIABLE, Order, ShardReport
+from objmeta.engine.orders import ORDER_VARIABLE, REPORT_VARIABLE, STALLED_EXIT, Order, ShardReport
 from objmeta.engine.outcomes import Result
 from objmeta.engine.passes import Pass, PassOptions
 from objmeta.engine.reports import summary, to_report
 from objmeta.engine.shards import Shard
 from objmeta.policy.text import printable
 from objmeta.stores.credentials import Credentials
-from objmeta.stores.errors import StoreError
+from objmeta.stores.errors import SpecError, StoreError
 
 
-def run_shard(*, shard: tuple[int, int], **network: Any) -> Exit:
+def run_shard(*, shard: tuple[int, int], **network: Any) -> int:
     """Succeeds if the pass got to its end: failed objects are no reason to run the pod again."""
     try:
         order = Order.model_validate_json(os.environ[ORDER_VARIABLE])
@@ -34,6 +34,8 @@ def run_shard(*, shard: tuple[int, int], **network: Any) -> Exit:
 
     def note(result: Result) -> None:
         report.unsettled_slots |= (not result.is_settled) << slot_of(result.key)
+        if result.needs_a_person:
+            tell("warning", f"{result.key}: {result.reason}: {result.message}")
 
     async def run(runtime: Runtime) -> None:
         credentials = fixed(Credentials(os.environ, "the Secret"))
@@ -45,7 +47,8 @@ def run_shard(*, shard: tuple[int, int], **network: Any) -> Exit:
     try:
         run_with_runtime(run, **network)
     except StoreError as error:
+        report.stalls = isinstance(error, SpecError)
         report.error = (error.reason, printable(error.message, 500))
         tell("error", f"{order.policy.name}: {error.reason}: {error.message}")
     report_file.write_text(report.to_message(), encoding="utf-8")
-    return Exit.ERROR if report.error else Exit.OK
+    return STALLED_EXIT if report.stalls else Exit.ERROR if report.error else Exit.OK

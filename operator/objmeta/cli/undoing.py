@@ -35,6 +35,7 @@ def undo_passes(
     journals: Sequence[str],
     only_pass: str | None,
     list_passes: bool,
+    any_endpoint: bool,
     dry_run: bool,
     output: str,
     **network: Any,
@@ -50,6 +51,8 @@ def undo_passes(
             await _list_stored(manifests, runtime, output)
             return Exit.OK
         records = [record for path in paths for record in _read_file(path)]
+        if any_endpoint:
+            records = [record._replace(location=None) for record in records]
         for pass_id in pass_ids:
             records += await _read_stored(pass_id, manifests, runtime)
         if only_pass and not (records := [r for r in records if r.pass_id == only_pass]):

@@ -3,7 +3,7 @@
 import time
 from typing import Literal, NamedTuple
 
-from objmeta.engine.outcomes import REVERTED, Outcome, Tally
+from objmeta.engine.outcomes import FIELD_LOST, REVERTED, Outcome, Tally
 from objmeta.engine.reports import summary, to_report
 from objmeta.policy import units
 from objmeta.policy.status import Condition, Progress, Status
@@ -29,6 +29,11 @@ class StatusEditor:
     @property
     def is_new_generation(self) -> bool:
         return self.status.observed_generation != self._generation
+
+    @property
+    def has_lost_fields(self) -> bool:
+        stalled = self._get(STALLED)
+        return stalled is not None and stalled.reason == FIELD_LOST
 
     def started(self, message: str = "reading every selected object") -> None:
         """For a new generation or a request. A routine pass leaves the conditions alone."""

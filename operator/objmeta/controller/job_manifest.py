@@ -5,7 +5,7 @@ import secrets
 
 from objmeta.controller.kube import Json
 from objmeta.controller.resource import Resource
-from objmeta.engine.orders import ORDER_VARIABLE, REPORT_VARIABLE, Order
+from objmeta.engine.orders import ORDER_VARIABLE, REPORT_VARIABLE, STALLED_EXIT, Order
 from objmeta.policy.models import Policy
 from objmeta.stores.credentials import CA_KEY, CA_VARIABLE
 from objmeta.stores.errors import SpecError
@@ -70,6 +70,14 @@ def job_manifest(name: str, resource: Resource, order: Order, shards: int, pod: 
             # Each running shard has at least one request in flight.
             "parallelism": min(shards, order.policy.spec.limits.concurrency),
             "backoffLimitPerIndex": 3,
+            "podFailurePolicy": {
+                "rules": [
+                    {
+                        "action": "FailJob",
+                        "onExitCodes": {"operator": "In", "values": [STALLED_EXIT]},
+                    }
+                ]
+            },
             "podReplacementPolicy": "Failed",  # never two pods on the same keys
             "ttlSecondsAfterFinished": 3600,
             "template": {"metadata": {"labels": labels}, "spec": pod},

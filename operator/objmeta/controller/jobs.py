@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import time
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
@@ -15,10 +16,12 @@ from objmeta.engine.journal import new_pass_id
 from objmeta.engine.orders import Order, ShardReport
 from objmeta.engine.outcomes import Tally
 from objmeta.engine.reports import to_tally
-from objmeta.stores.errors import BucketError
+from objmeta.stores.errors import BucketError, SpecError
 
 _POLL = 1.0
 _GRACE = 60.0  # for the pods of a deleted Job to end; one on a lost node never reports that it has
+# A Job with no pod at work is given up after this, since other policies wait for its objects.
+_LONGEST_IDLE = 900.0
 _INDEX = "batch.kubernetes.io/job-completion-index"
 
 
@@ -89,12 +92,20 @@ class Jobs:
         self, name: str, on_progress: Callable[[JobResult], Awaitable[None]]
     ) -> JobResult:
         reports: dict[str, ShardReport] = {}
-        last_seen = None
+        last_seen, busy_at = None, time.monotonic()
         while True:
             try:
                 job = await self._kube.find(f"{self._jobs}/{name}")
                 if job is None:
                     raise BucketError("JobFailed", f"the Job {name} was deleted before it ended")
+                if job.get("status", {}).get("ready") or _has_ended(job):
+                    busy_at = time.monotonic()
+                elif time.monotonic() - busy_at > _LONGEST_IDLE:
+                    await self.remove_all()
+                    message = (
+                        f"no pod of the Job {name} ran for 15 minutes; see the namespace's events"
+                    )
+                    raise BucketError("JobFailed", message)
                 # Reports are read as they come, because finished pods may be collected.
                 if job.get("status") != last_seen:
                     reports |= await self._reports(name)
@@ -153,6 +164,9 @@ def _add_up(reports: dict[str, ShardReport], total: int) -> JobResult:
 def _complete(result: JobResult, reports: dict[str, ShardReport], job: str) -> JobResult:
     if result.done == result.total:
         return result
+    for report in reports.values():
+        if report.stalls and report.error:
+            raise SpecError(*report.error)
     cause = next((": ".join(r.error) for r in reports.values() if r.error), "see its pods' logs")
     missing = result.total - result.done
     raise BucketError(

@@ -129,6 +129,10 @@ class Reconciler:
         if editor.is_new_generation or self._request != editor.status.last_handled_reconcile_at:
             editor.started()
             await self._save()
+        elif editor.has_lost_fields:  # Our restart is no sign that a person has looked.
+            self._metrics.stopped(Tally())
+            self.claim.presume(holds=False)
+            return None
         interval, started = units.seconds(spec.interval), time.monotonic()
         try:
             tally = await self._run_pass(work)

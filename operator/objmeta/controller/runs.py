@@ -1,6 +1,7 @@
 """The passes of one generation of a policy: here or in a Job, full or routine, new or resumed."""
 
 import asyncio
+import logging
 import time
 from collections.abc import Awaitable, Callable
 from functools import partial
@@ -12,7 +13,7 @@ from objmeta.controller.resource import Resource, read_credentials
 from objmeta.controller.services import Services
 from objmeta.engine.claims import Claim
 from objmeta.engine.memory import SLOTS, Memory
-from objmeta.engine.outcomes import Outcome, Tally
+from objmeta.engine.outcomes import Outcome, Result, Tally
 from objmeta.engine.pacing import Observer
 from objmeta.engine.passes import Pass, PassOptions
 from objmeta.engine.progress import Checkpoint
@@ -25,6 +26,8 @@ from objmeta.stores.errors import StoreError
 
 Publish = Callable[[Progress, str], Awaitable[None]]
 CHECKPOINT_EVERY = 3.0
+
+log = logging.getLogger(__name__)
 
 
 class Runs:
@@ -90,9 +93,17 @@ class Runs:
     def _new_pass(self, resume_from: Checkpoint | None = None) -> Pass:
         credentials = partial(read_credentials, self._services.kube, self._claim.policy)
         options = PassOptions(
-            memory=self._memory, resume_from=resume_from, on_request=self._on_request
+            memory=self._memory,
+            resume_from=resume_from,
+            on_request=self._on_request,
+            on_result=self._log,
         )
         return Pass(self._claim, credentials, self._services.runtime, options)
+
+    def _log(self, result: Result) -> None:
+        if result.needs_a_person:
+            where = {"policy": str(self._resource)}
+            log.warning("%s: %s: %s", result.key, result.reason, result.message, extra=where)
 
     async def _here(self, progress: Progress | None) -> Tally:
         resume_from = None

@@ -81,7 +81,7 @@ class Claims:
         lost: dict[str, Claim] = {}
         earlier: list[Intent] = []
         for elder, theirs in self._elders(claim, key, size):
-            if elder.holds:
+            if elder.holds or not elder.known.is_set():  # It may have been edited just now.
                 for name in intent.disputes(theirs):
                     if not any(each.names(name) for each in earlier):
                         lost[name] = elder
@@ -103,6 +103,8 @@ class Claims:
                 await released.wait()
 
     def _elders(self, claim: Claim, key: str, size: int | None) -> list[tuple[Claim, Intent]]:
+        if claim.policy.spec.mode == "Audit":  # It reports drift, whoever else has a say.
+            return []
         return [
             (rival, theirs)
             for rival in self._by_bucket.get(claim.policy.spec.bucket.name, ())

@@ -1,15 +1,15 @@
 """Takes one object from its first read to its outcome."""
 
-import math
 import time
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 from functools import partial
 
+from objmeta.engine.allowance import Allowance
 from objmeta.engine.connection import Connection
 from objmeta.engine.memory import Memory
-from objmeta.engine.outcomes import REVERTED, Outcome, Result
-from objmeta.engine.writer import FIELD_LOST, NOT_CONVERGING, NotConvergingError, Writer
+from objmeta.engine.outcomes import FIELD_LOST, REVERTED, Outcome, Result
+from objmeta.engine.writer import NOT_CONVERGING, NotConvergingError, Writer
 from objmeta.policy import units
 from objmeta.policy.fields import DELETE_AT, Change
 from objmeta.stores.errors import (
@@ -24,7 +24,6 @@ from objmeta.stores.errors import (
 from objmeta.stores.protocol import NO_EXTRAS, Edit, Entry, Extras, ObjectState, Store
 
 MAX_FAILURES_IN_A_ROW = 100
-MAX_LOST_FIELDS = 5
 
 
 @dataclass(slots=True)
@@ -50,13 +49,11 @@ class Fixer:
     connection: Connection
     writer: Writer | None  # None audits: it reports drift, and does not ask what a write would need
     dry_run: bool = False
-    max_changes: float = math.inf
+    allowance: Allowance = field(default_factory=Allowance)
     missing_fails: bool = False
     memory: Memory = field(default_factory=Memory)
-    changes_made: int = 0
     any_succeeded: bool = False
     _failures_in_a_row: int = 0
-    _lost_fields: int = 0
 
     async def fix(self, entry: Entry, extras: Extras, decide: Decide) -> Result | None:
         """None if the object is gone or not selected. Raises BucketError to stop the pass."""
@@ -66,16 +63,19 @@ class Fixer:
                 state = await self.connection.call(partial(_read, entry, extras))
                 if (decision := decide(state)) is None:
                     return None
-                if decision.extras <= extras:
+                if (
+                    not decision.extras <= extras
+                ):  # It has come under other rules since the listing.
+                    extras |= decision.extras
+                elif not (decision.changes and await self.allowance.await_refund()):
                     break
-                extras |= decision.extras  # Since the listing, it has come under other rules.
             result = await self._settle(state, decision)
         except BucketError:
             raise
         except StoreError as error:
             if isinstance(error, NotFoundError) and not self.missing_fails:
                 return None
-            self._count_failure(error)
+            self._count_failure(entry.key, error)
             changes = decision.changes if decision else ()
             return Result(entry.key, Outcome.FAILED, changes, error.reason, error.message)
         self.any_succeeded, self._failures_in_a_row = True, 0
@@ -104,17 +104,14 @@ class Fixer:
             return Result(
                 key, Outcome.FAILED, (), NOT_CONVERGING, f"{message}: {hint}" if hint else message
             )
+        if self.allowance.is_used_up:
+            return Result(key, Outcome.DRIFTED, (), "MaxChanges", "limits.maxChanges is used up")
         try:
-            if self.changes_made < self.max_changes:
+            with self.allowance.spending():
                 await self.writer.prepare(edit)
-            if self.dry_run:
-                return Result(key, Outcome.DRIFTED)
-            if self.changes_made >= self.max_changes:
-                return Result(
-                    key, Outcome.DRIFTED, (), "MaxChanges", "limits.maxChanges is used up"
-                )
-            self.changes_made += 1
-            verified = await self.writer.carry_out(edit)
+                if self.dry_run:
+                    return Result(key, Outcome.DRIFTED)
+                verified = await self.writer.carry_out(edit)
         except UnsafeChangeError as error:
             return Result(key, Outcome.SKIPPED, (), error.reason, error.message)
         except NotConvergingError as error:
@@ -125,14 +122,15 @@ class Fixer:
             return Result(key, Outcome.CORRECTED, (), REVERTED, message)
         return Result(key, Outcome.CORRECTED)
 
-    def _count_failure(self, error: StoreError) -> None:
+    def _count_failure(self, key: str, error: StoreError) -> None:
         if isinstance(error, UnreachableError):
             raise BucketError(error.reason, error.message)
         self._failures_in_a_row += 1
-        self._lost_fields += error.reason == FIELD_LOST
-        if self._lost_fields >= MAX_LOST_FIELDS:
+        if error.reason == FIELD_LOST and self.memory.note_loss(time.time()):
             # Each retry would damage more objects, so a person has to look first.
-            raise SpecError(error.reason, f"stopped, as writes keep losing fields: {error.message}")
+            raise SpecError(
+                error.reason, f"writes keep altering other fields; {key}: {error.message}"
+            )
         # A run of refusals amid successes is one forbidden folder, and the rest may be fine.
         hopeless = isinstance(error, TransientError) or not self.any_succeeded
         if hopeless and self._failures_in_a_row >= MAX_FAILURES_IN_A_ROW:

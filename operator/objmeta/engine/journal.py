@@ -10,6 +10,7 @@ from datetime import UTC, datetime
 from itertools import count
 from pathlib import Path
 
+from objmeta.engine.claims import Claim
 from objmeta.engine.connection import Connection
 from objmeta.policy.fields import Change
 from objmeta.policy.models import Policy
@@ -45,13 +46,9 @@ class _Batch:
 
 
 class Journal:
-    def __init__(self, policy: Policy, pass_id: str, sinks: Sequence[Sink]) -> None:
-        self._common = {
-            "version": FORMAT_VERSION,
-            "pass": pass_id,
-            "policy": policy.name,
-            "bucket": policy.spec.bucket.name,
-        }
+    def __init__(self, claim: Claim, pass_id: str, sinks: Sequence[Sink]) -> None:
+        self._claim = claim
+        self._pass_id = pass_id
         self._sinks = sinks
         self._batch = _Batch()
         self._flushing = asyncio.Lock()
@@ -62,7 +59,11 @@ class Journal:
     ) -> None:
         """Returns once the record is durable. Callers that wait together share one flush."""
         record = {
-            **self._common,
+            "version": FORMAT_VERSION,
+            "pass": self._pass_id,
+            "policy": self._claim.policy.name,
+            "bucket": self._claim.policy.spec.bucket.name,
+            "location": self._claim.location,
             "key": state.entry.key,
             "versionId": state.entry.version_id,
             "etag": state.etag,
@@ -103,6 +104,8 @@ class FileSink:
     def _append(self, content: bytes) -> None:
         try:
             is_new = not self._path.exists()
+            if self._path.name == "-" or not (is_new or self._path.is_file()):
+                raise JournalError(f"{self._path} cannot be synced to disk; give a regular file")
             with self._path.open("a+b") as file:
                 if file.tell():
                     file.seek(0)
@@ -147,6 +150,11 @@ def bucket_sink(policy: Policy, pass_id: str, connection: Connection) -> Sink:
         try:
             await destination.call(lambda store: store.upload(key, content))
         except StoreError as error:
-            raise JournalError(error.message) from None
+            where = (
+                "journal.bucket"
+                if policy.spec.journal and policy.spec.journal.bucket
+                else "bucket.name"
+            )
+            raise JournalError(error.message.replace("bucket.name", where)) from None
 
     return upload

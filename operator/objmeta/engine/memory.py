@@ -15,8 +15,9 @@ from objmeta.stores.protocol import Entry, ObjectState
 
 SLOTS = 1024
 MIN_ROTATION = 1000
-# A correction counts as undone again and again from the third in this many seconds.
-REVERT_WINDOW = 24 * 3600
+# Corrections that were undone, and fields that were lost, are counted over this many seconds.
+_WINDOW = 24 * 3600
+MAX_LOSSES = 5
 
 
 def key_hash(key: str) -> int:
@@ -113,6 +114,7 @@ class Memory:
         self._unwritable = _HashSet()
         self._corrected = (_HashSet(), _HashSet())  # at least once, and at least twice
         self._counting_since = 0.0
+        self._losses: list[float] = []
 
     def give_up_on(self, state: ObjectState) -> None:
         self._unwritable.add(_state_hash(state))
@@ -120,9 +122,15 @@ class Memory:
     def gave_up_on(self, state: ObjectState) -> bool:
         return _state_hash(state) in self._unwritable
 
+    def note_loss(self, now: float) -> bool:
+        """True for every fifth write within a day that altered a field it was not about."""
+        recent = [moment for moment in self._losses if now - moment < _WINDOW] + [now]
+        self._losses = recent if len(recent) < MAX_LOSSES else []
+        return not self._losses
+
     def note_correction(self, state: ObjectState, now: float) -> bool:
         """True if the same content has now been corrected three times or more."""
-        if now - self._counting_since > REVERT_WINDOW:
+        if now - self._counting_since > _WINDOW:
             self._corrected, self._counting_since = (_HashSet(), _HashSet()), now
         content = hash((state.entry.key, state.entry.version_id, state.etag))
         for level in self._corrected:

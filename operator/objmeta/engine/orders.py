@@ -8,6 +8,7 @@ from objmeta.policy.status import Report
 
 ORDER_VARIABLE = "OBJMETA_ORDER"
 REPORT_VARIABLE = "OBJMETA_REPORT_FILE"
+STALLED_EXIT = 3  # of a shard whose pod must not be run again
 MAX_REPORT_BYTES = 4096  # of a container's termination message
 
 
@@ -31,6 +32,7 @@ class ShardReport(BaseModel):
     report: Report = Report()
     unsettled_slots: int = 0  # one bit for each slot of the key space that has to be read again
     error: tuple[str, str] | None = None  # the reason and message of a pass that stopped
+    stalls: bool = False  # another try would do no good, or do harm
 
     def to_message(self) -> str:
         """JSON, with as many findings as fit."""

@@ -10,6 +10,8 @@ from objmeta.policy.fields import Change
 from objmeta.policy.status import MAX_FINDINGS, Counts
 
 REVERTED = "Reverted"
+FIELD_LOST = "FieldLost"
+CONCURRENT_UPLOAD = "ConcurrentUpload"
 
 
 class Outcome(StrEnum):
@@ -37,6 +39,11 @@ class Result:
     @property
     def is_settled(self) -> bool:
         return self.outcome in (Outcome.IN_SYNC, Outcome.CORRECTED)
+
+    @property
+    def needs_a_person(self) -> bool:
+        """The next pass will find the object in order, and know nothing of what it has lost."""
+        return self.reason in (FIELD_LOST, CONCURRENT_UPLOAD)
 
     @property
     def urgency(self) -> tuple[int, bool, str]:

@@ -1,13 +1,13 @@
 """One pass of one policy: streams the listing through a bounded number of objects under way."""
 
 import asyncio
-import math
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
 from objmeta.engine import listing
+from objmeta.engine.allowance import Allowance
 from objmeta.engine.claims import Claim
 from objmeta.engine.connection import Connection, CredentialSource, Runtime
 from objmeta.engine.fixer import Decision, Fixer
@@ -58,24 +58,23 @@ class Pass:
         self._under_way = Gate(pacer.concurrency)
         self._progress = Progress(options.resume_from or Checkpoint())
         self._denied = 0
-        max_changes = spec.limits.max_changes
+        max_changes = None if options.dry_run else spec.limits.max_changes
         self._fixer = Fixer(
             self._connection,
             Writer(self._connection, spec.provider, self._journal())
             if spec.mode == "Enforce"
             else None,
             dry_run=options.dry_run,
-            max_changes=math.inf if max_changes is None or options.dry_run else max_changes,
+            allowance=Allowance(max_changes, self._progress.checkpoint.changes_made),
             missing_fails=bool(self._named_objects),
             memory=options.memory or Memory(),
-            changes_made=self._progress.checkpoint.changes_made,
         )
 
     def tally(self) -> Tally:
         return self._progress.tally()
 
     def checkpoint(self) -> Checkpoint:
-        self._progress.checkpoint.changes_made = self._fixer.changes_made
+        self._progress.checkpoint.changes_made = self._fixer.allowance.used
         return self._progress.checkpoint
 
     async def run(self) -> Tally:
@@ -96,6 +95,7 @@ class Pass:
                     self._verified.add(entry)
 
         await self._stream(remember)
+        self._claim.decide(holds=True)
 
     async def _stream(
         self, consume: Callable[[list[Entry], asyncio.TaskGroup], Awaitable[None]]
@@ -160,14 +160,13 @@ class Pass:
     def _is_known_in_sync(self, entry: Entry, intent: Intent) -> bool:
         return (
             self._verified is not None
-            and not self._disputes(entry.key, entry.size, intent)
+            and not self._runtime.claims.disputes(self._claim, entry.key, entry.size, intent)
             and self._verified.recall(entry)
         )
 
     async def _handle(self, entry: Entry, intent: Intent, stretch: Stretch) -> None:
         claims, claim = self._runtime.claims, self._claim
-        if self._spec.mode == "Enforce":
-            await claims.await_elders(claim, entry.key, entry.size, intent)
+        await claims.await_elders(claim, entry.key, entry.size, intent)
         async with claims.lock(claim, entry.key):
             result = await self._fixer.fix(
                 entry, _extras_for(intent), partial(self._decide, intent)
@@ -188,7 +187,7 @@ class Pass:
         decision = Decision(
             intent.drift(state.fields, time.time()), intent.names, _extras_for(intent)
         )
-        if disputes := self._disputes(key, size, intent):
+        if disputes := self._runtime.claims.disputes(self._claim, key, size, intent):
             owners = dict.fromkeys(elder.described_to(claim) for elder in disputes.values())
             message = f"{', '.join(sorted(disputes))} is set otherwise by {' and '.join(owners)}"
             decision.withhold(set(disputes), "Conflict", message)
@@ -197,11 +196,6 @@ class Pass:
             message = "another policy's Job is editing these objects; they wait until it is done"
             decision.withhold({change.field for change in decision.changes}, DEFERRED, message)
         return decision
-
-    def _disputes(self, key: str, size: int | None, intent: Intent) -> dict[str, Claim]:
-        if self._spec.mode != "Enforce":
-            return {}
-        return self._runtime.claims.disputes(self._claim, key, size, intent)
 
     def _note(self, entry: Entry, result: Result) -> None:
         if self._verified is not None and result.is_settled:
@@ -219,7 +213,7 @@ class Pass:
         sinks = list(self._options.journal_sinks)
         if policy.spec.journal:
             sinks.append(bucket_sink(policy, pass_id, self._connection))
-        return Journal(policy, pass_id, sinks) if sinks else None
+        return Journal(self._claim, pass_id, sinks) if sinks else None
 
 
 def _extras_for(intent: Intent) -> Extras:

@@ -24,7 +24,7 @@ from objmeta.policy.rulebook import JOURNAL_SUFFIX
 
 MAX_LINE_BYTES = 4 * 2**20
 _FIELD = re.compile(r"[A-Za-z]+|metadata\.[^\s:]+|tags\..+", re.DOTALL)
-_CONTROL = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]")
+_NOT_IN_A_HEADER = re.compile(r"[\0\r\n]")
 
 
 class UnreadableJournalError(Exception):
@@ -40,6 +40,7 @@ class Record(NamedTuple):
     etag: str
     new_etag: str | None
     changes: tuple[Change, ...]
+    location: str | None  # None: any address of the bucket will do
 
     def is_of(self, policy: Policy) -> bool:
         """A policy's file often leaves its namespace to kubectl, so a missing one matches any."""
@@ -71,8 +72,15 @@ def _record(data: Any, place: str) -> Record:
             )
         changes = tuple(Change(each["field"], each["from"], each["to"]) for each in data["changes"])
         names = (data["pass"], data["policy"], data["bucket"], data["key"])
-        record = Record(*names, data.get("versionId"), data["etag"], data.get("newEtag"), changes)
-        optional = (record.version_id, record.new_etag)
+        record = Record(
+            *names,
+            data.get("versionId"),
+            data["etag"],
+            data.get("newEtag"),
+            changes,
+            data.get("location"),
+        )
+        optional = (record.version_id, record.new_etag, record.location)
         if (
             all(isinstance(text, str) and text for text in names)
             and all(isinstance(text, str | None) for text in (record.etag, *optional))
@@ -91,7 +99,8 @@ def _is_sendable(change: Change) -> bool:
     if change.field == STORAGE_CLASS and None in change:
         return False
     return _FIELD.fullmatch(change.field) is not None and all(
-        value is None or (isinstance(value, str) and not (is_header and _CONTROL.search(value)))
+        value is None
+        or (isinstance(value, str) and not (is_header and _NOT_IN_A_HEADER.search(value)))
         for value in (change.before, change.after)
     )
 
@@ -113,7 +122,8 @@ async def stored_records(policy: Policy, connection: Connection, pass_id: str) -
 
     async def download(key: str) -> list[Record]:
         content = await source.call(lambda store: store.download(key))
-        return list(parse_records(BytesIO(content), key))
+        # A journal found through this address is of this store, whichever address wrote it.
+        return [record._replace(location=None) for record in parse_records(BytesIO(content), key)]
 
     downloads: list[asyncio.Task[list[Record]]] = []
     async with task_group() as tasks:

@@ -15,6 +15,7 @@ from objmeta.policy.fields import TAGS, Change, with_changes
 from objmeta.policy.intent import same_value
 from objmeta.policy.models import Policy
 from objmeta.policy.providers import Provider
+from objmeta.stores.errors import BucketError
 from objmeta.stores.protocol import NO_EXTRAS, WITH_TAGS, Entry, ObjectState
 
 
@@ -45,6 +46,14 @@ class Undo:
         return self._tally
 
     async def run(self) -> Tally:
+        here = await self._fixer.connection.call(lambda store: store.locate())
+        written_at = {record.location for history in self._histories.values() for record in history}
+        if elsewhere := written_at - {here, None}:
+            raise BucketError(
+                "OtherStore",
+                f"the journal is of {elsewhere.pop()}, but the policy leads to {here}; "
+                "if that is the same bucket, add --any-endpoint",
+            )
         async with task_group() as tasks:
             for entry, history in self._histories.items():
                 await self._under_way.enter()

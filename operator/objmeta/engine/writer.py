@@ -7,6 +7,7 @@ from functools import partial
 
 from objmeta.engine.connection import MAX_ATTEMPTS, Connection
 from objmeta.engine.journal import Journal
+from objmeta.engine.outcomes import CONCURRENT_UPLOAD, FIELD_LOST
 from objmeta.policy.fields import Change
 from objmeta.policy.intent import same_value
 from objmeta.policy.providers import Provider
@@ -14,7 +15,6 @@ from objmeta.stores.errors import BucketError, NotFoundError, StoreError, Transi
 from objmeta.stores.protocol import Edit, ObjectState, Receipt
 
 NOT_CONVERGING = "NotConverging"
-FIELD_LOST = "FieldLost"
 # If the journal takes longer than this many seconds, the object is read again before the write.
 _FRESH_FOR = 1.0
 
@@ -23,6 +23,10 @@ class NotConvergingError(StoreError):
     def __init__(self, message: str, state: ObjectState) -> None:
         super().__init__(NOT_CONVERGING, message)
         self.state = state
+
+
+class RefusedError(StoreError):
+    """The store refused the edit, and a read shows that nothing has changed."""
 
 
 class Writer:
@@ -37,7 +41,7 @@ class Writer:
     async def carry_out(self, edit: Edit) -> ObjectState:
         """The state in which a read confirmed every change. Raises StoreError otherwise."""
         recorded: set[Change] = set()
-        failures = 0
+        failures, is_partly_done = 0, False
         while True:
             answer = await self._write(edit, recorded)
             if isinstance(answer, TransientError):
@@ -45,7 +49,13 @@ class Writer:
                 await self._connection.pause(answer, failures)
             after = await self._read_again(edit.state)
             remaining = self._unconfirmed(edit, after)
-            await self._judge(edit, answer, after, remaining)
+            try:
+                await self._judge(edit, answer, after, remaining)
+            except RefusedError as error:
+                raise (
+                    StoreError(error.reason, error.message) if is_partly_done else error
+                ) from None
+            is_partly_done |= len(remaining) < len(edit.changes)
             if not remaining:
                 return after
             if isinstance(answer, TransientError) and failures == MAX_ATTEMPTS:
@@ -93,9 +103,11 @@ class Writer:
         advanced = len(remaining) < len(edit.changes)
         raced = partial(
             StoreError,
-            "ConcurrentUpload",
+            CONCURRENT_UPLOAD,
             "the object was uploaded again while it was being edited; check its metadata",
         )
+        if receipt.overtaken:
+            raise raced()
         if after.etag != before.etag:
             # When a copy's reply is lost, its new ETag is known only by the changes it bears.
             is_our_copy = after.etag == receipt.etag or (
@@ -110,7 +122,7 @@ class Writer:
                 await self._journal.record(before, (), new_etag=after.etag)
         # The same bytes can be uploaded again, and then only the version tells.
         superseded = after.version != (receipt.version or before.version)
-        if (isinstance(answer, Receipt) or advanced) and (lost := _lost(edit, after)):
+        if (isinstance(answer, Receipt) or advanced) and (lost := self._side_effects(edit, after)):
             raise raced() if superseded else StoreError(FIELD_LOST, lost)
         if (
             not remaining
@@ -119,7 +131,7 @@ class Writer:
         ):
             return
         if isinstance(answer, StoreError):
-            raise raced() if superseded else answer
+            raise raced() if superseded else RefusedError(answer.reason, answer.message)
         raise NotConvergingError(await self._explain(remaining), after)
 
     async def _explain(self, remaining: Sequence[Change]) -> str:
@@ -129,13 +141,19 @@ class Writer:
             f": {hint}" if hint else ""
         )
 
-
-def _lost(edit: Edit, after: ObjectState) -> str | None:
-    changed = {change.field for change in edit.changes}
-    now = after.fields | after.kept
-    lost = [
-        f"{name} (was {value!r})"
-        for name, value in (edit.state.fields | edit.state.kept).items()
-        if name not in changed and now.get(name) != value
-    ]
-    return f"after the write, other fields differ too: {', '.join(lost)}" if lost else None
+    def _side_effects(self, edit: Edit, after: ObjectState) -> str | None:
+        """What differs although the edit was not about it: lost, altered or gained."""
+        changed = {change.field for change in edit.changes}
+        old, new = edit.state.fields | edit.state.kept, after.fields | after.kept
+        effects = [
+            f"{name} (was {old[name]!r})" if name in old else f"{name} (was absent)"
+            for name in sorted((old.keys() | new.keys()) - changed)
+            if not name.startswith(after.unreadable)
+            and new.get(name) != old.get(name)
+            and (
+                name in old or (new[name] and not same_value(name, new[name], None, self._provider))
+            )
+        ]
+        return (
+            f"after the write, other fields differ too: {', '.join(effects)}" if effects else None
+        )

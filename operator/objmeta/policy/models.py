@@ -261,13 +261,13 @@ class JournalLocation(Model):
         return self.prefix.removesuffix("/") + "/"
 
 
-def _globs_in(data: Any, name: str = "") -> Iterator[str]:
+def globs_in(data: Any, name: str = "") -> Iterator[str]:
     if isinstance(data, dict):
         for key, value in data.items():
-            yield from _globs_in(value, key)
+            yield from globs_in(value, key)
     elif isinstance(data, list):
         for item in data:
-            yield from _globs_in(item, name)
+            yield from globs_in(item, name)
     elif isinstance(data, str) and name in ("include", "exclude"):
         yield data
 
@@ -329,7 +329,7 @@ class Spec(Model):
         """First of all: compiling a huge policy would hold up every other."""
         if len(json.dumps(data, default=str)) > MAX_SPEC_BYTES:
             raise refusal(f"is over the limit of {MAX_SPEC_BYTES >> 10} KiB as JSON; split it")
-        if sum(map(len, _globs_in(data))) > MAX_GLOB_CHARACTERS:
+        if sum(map(len, globs_in(data))) > MAX_GLOB_CHARACTERS:
             raise refusal(f"has globs of over {MAX_GLOB_CHARACTERS:,} characters in all; split it")
         return data
 

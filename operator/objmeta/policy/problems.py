@@ -58,6 +58,8 @@ def problems_in(error: ValidationError) -> list[Problem]:
 def _message(detail: ErrorDetails) -> str:
     kind = detail["type"]
     if kind == "extra_forbidden":
+        if detail["input"] is None and not _likely_name(detail["loc"]):
+            return "unknown field; inside {braces}, a value that holds a comma needs quotes"
         return f"unknown field; {_fix_for_unknown(detail['loc'])}"
     if kind == "string_type":
         return _fix_for_non_text(detail["input"], detail["loc"])
