@@ -34,8 +34,6 @@ def parse_acl(body: bytes) -> Acl:
             # Only a store without ACLs may leave its one grantee, the owner, unnamed.
             raise UnsafeChangeError("AclUnreadable", "the ACL has a grant that cannot be resent")
     owner_alone = {"FULL_CONTROL": {f'id="{document.findtext("{*}Owner/{*}ID")}"'}}
-    if not grantees and document.findtext("{*}Owner/{*}ID"):
-        grantees = owner_alone  # An owner needs no grant, and a copy always gives one.
     headers = {
         GRANT_PREFIX + permission.lower().replace("_", "-"): ", ".join(sorted(names))
         for permission, names in grantees.items()

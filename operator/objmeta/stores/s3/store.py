@@ -92,7 +92,7 @@ class S3Store(RestStore):
                 await self._read_acl(state)
         except StoreError as error:
             raise as_unsafe(error, "AclUnreadable", "a copy would reset its ACL") from None
-        if state.unreadable:
+        if GRANT_PREFIX in state.unreadable:
             raise UnsafeChangeError("AclUnreadable", "the store hides an archived object's ACL")
 
     async def write(self, edit: Edit) -> Receipt:
@@ -160,6 +160,8 @@ class S3Store(RestStore):
         elif reply.status not in (405, 501):  # Else the store has no ACLs.
             acl = parse_acl(self._check(reply, "GetObjectAcl").body)
             state.kept |= acl.headers
+            if not acl.headers:  # Not even the owner is named, and a copy will name one.
+                state.unreadable = (f"{GRANT_PREFIX}full-control",)
             if acl.is_private:
                 state.extras |= {_PRIVATE_ACL}
 
