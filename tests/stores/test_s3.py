@@ -50,7 +50,8 @@ def versions(bucket):
 
 
 def put_in_parts(bucket, key):
-    upload = {"UploadId": bucket.call("create_multipart_upload", key)["UploadId"]}
+    # moto answers 500 when asked for the ACL of a multipart object that was given none.
+    upload = {"UploadId": bucket.call("create_multipart_upload", key, ACL="private")["UploadId"]}
     part = bucket.call("upload_part", key, PartNumber=1, Body=b"part", **upload)
     parts = {"Parts": [{"PartNumber": 1, "ETag": part["ETag"]}]}
     return bucket.call("complete_multipart_upload", key, MultipartUpload=parts, **upload)["ETag"]
@@ -334,3 +335,21 @@ async def test_the_obs_store_does_not_write_to_an_s3_endpoint(bucket):
     with pytest.raises(SpecError, match="provider: s3"):
         await run_pass(bucket.policy(bucket={"provider": "obs"}))
     assert bucket.get("k")[0] == b"content"
+
+
+@pytest.mark.parametrize("failing", range(8))
+async def test_whichever_request_fails_once_the_acl_and_tags_are_kept(moto, bucket, failing):
+    bucket.client.put_bucket_versioning(
+        Bucket=bucket.name, VersioningConfiguration={"Status": "Enabled"}
+    )
+    bucket.put("k", ACL="public-read", Tagging="a=1")
+    before, seen = grants(bucket, "k"), []
+
+    async def fail_one(request, forward):
+        seen.append(request.method)
+        return error(500, "InternalError") if len(seen) == failing + 1 else await forward()
+
+    assert (await run_through(moto, bucket, fail_one)).counts == counts(corrected=1)
+    assert len(seen) > failing
+    assert grants(bucket, "k") == before
+    assert bucket.call("get_object_tagging", "k")["TagSet"] == [{"Key": "a", "Value": "1"}]

@@ -148,7 +148,7 @@ class Writer:
         effects = [
             f"{name} (was {old[name]!r})" if name in old else f"{name} (was absent)"
             for name in sorted((old.keys() | new.keys()) - changed)
-            if not name.startswith(edit.state.unreadable + after.unreadable)
+            if not name.startswith(after.unreadable)
             and new.get(name) != old.get(name)
             and (
                 name in old or (new[name] and not same_value(name, new[name], None, self._provider))

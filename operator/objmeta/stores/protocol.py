@@ -39,7 +39,7 @@ class ObjectState:
     # must not vanish.
     kept: dict[str, str] = field(default_factory=dict)
     extras: Extras = NO_EXTRAS
-    unreadable: tuple[str, ...] = ()  # prefixes of the names in `kept` that the store does not show
+    unreadable: tuple[str, ...] = ()  # prefixes of the names in `kept` that the store now hides
 
 
 @dataclass(frozen=True, slots=True)

@@ -92,7 +92,7 @@ class S3Store(RestStore):
                 await self._read_acl(state)
         except StoreError as error:
             raise as_unsafe(error, "AclUnreadable", "a copy would reset its ACL") from None
-        if GRANT_PREFIX in state.unreadable:
+        if state.unreadable:
             raise UnsafeChangeError("AclUnreadable", "the store hides an archived object's ACL")
 
     async def write(self, edit: Edit) -> Receipt:
@@ -154,16 +154,14 @@ class S3Store(RestStore):
 
     async def _read_acl(self, state: ObjectState) -> None:
         reply = await self._send("GET", state.entry.key, {"acl": None})
-        state.extras |= {_ACL}
         if is_archived(state) and error_code(reply, self.vendor) == "InvalidObjectState":
             state.unreadable = (GRANT_PREFIX,)
         elif reply.status not in (405, 501):  # Else the store has no ACLs.
             acl = parse_acl(self._check(reply, "GetObjectAcl").body)
             state.kept |= acl.headers
-            if not acl.headers:  # Not even the owner is named, and a copy will name one.
-                state.unreadable = (f"{GRANT_PREFIX}full-control",)
             if acl.is_private:
                 state.extras |= {_PRIVATE_ACL}
+        state.extras |= {_ACL}  # Only now: a retry must not take a failed read for an empty ACL.
 
     async def _check_bucket_defaults(self, state: ObjectState) -> None:
         """A copy is a new object: what it does not bring along, it gets from the bucket."""
