@@ -92,6 +92,7 @@ class OneInFive:
     def __init__(self, seed):
         self._seed = seed
         self._seen = Counter()
+        self._in_a_row = Counter()
         self._previous_page = None
         self.injected = Counter()
 
@@ -104,7 +105,10 @@ class OneInFive:
         )
         self._seen[name] += 1
         dice = random.Random(f"{self._seed} {name} {self._seen[name]}")
-        if dice.random() >= 0.2:
+        # Never four in a row: using up the attempts is for another test.
+        is_spared = dice.random() >= 0.2 or self._in_a_row[name] == 3
+        self._in_a_row[name] = 0 if is_spared else self._in_a_row[name] + 1
+        if is_spared:
             response = await proceed()
             self._previous_page = response.body if is_listing(request) else self._previous_page
             return response

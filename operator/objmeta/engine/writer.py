@@ -55,7 +55,8 @@ class Writer:
                 raise (
                     StoreError(error.reason, error.message) if is_partly_done else error
                 ) from None
-            is_partly_done |= len(remaining) < len(edit.changes)
+            if len(remaining) < len(edit.changes):
+                failures, is_partly_done = 0, True  # Each step has its own attempts.
             if not remaining:
                 return after
             if isinstance(answer, TransientError) and failures == MAX_ATTEMPTS:
