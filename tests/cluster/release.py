@@ -131,4 +131,6 @@ def metric(operator, name, **labels):
 def complaints(operator):
     """The log's lines above `info`. Fails if a line is not JSON."""
     lines = map(json.loads, operator.log().splitlines())
-    return [line["message"] for line in lines if line["level"] != "info"]
+    messages = [line["message"] for line in lines if line["level"] != "info"]
+    # kopf logs its retry while the API server warms up the cache of a new or changed CRD.
+    return [message for message in messages if "storage is (re)initializing" not in message]

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from aiohttp import web
 
 from objmeta.sandbox.obs.server import serve_in_thread
+from tests.support import faults
 from tests.support.manifests import condition, counts
 from tests.support.relay import forwarder
 from tests.support.waiting import eventually
@@ -180,3 +181,12 @@ def test_the_token_is_read_again_when_it_is_rotated(obs, api, start_operator, se
         api.apply(policy := obs.policy())
         settled(policy)
         assert operator.process.poll() is None
+
+
+def test_a_busy_api_server_does_not_fail_the_start(obs, api, start_operator, settled, tmp_path):
+    busy = faults.when(lambda request: True, faults.status(429), times=2)
+    with api_behind(api, tmp_path, busy) as (kubeconfig, _):
+        api.apply(policy := obs.policy())
+        start_operator(kubeconfig=kubeconfig)
+        settled(policy)
+    assert busy.count == 2

@@ -17,6 +17,7 @@ from objmeta import __version__
 Json = dict[str, Any]
 
 _TIMEOUT = 10.0
+_RETRIES_WHEN_BUSY = 5
 # The kubelet replaces a service account's token minutes before it expires.
 _LOGIN_LIFETIME = 60.0
 
@@ -103,6 +104,11 @@ class Kube:
             if status == 401:
                 await self._renew_token()
                 status, content = await self._send(method, path, body, query or {})
+            # The API server says this for a moment after each change of a CRD, as in an upgrade.
+            for _ in range(_RETRIES_WHEN_BUSY):
+                if status == 429:
+                    await asyncio.sleep(1)
+                    status, content = await self._send(method, path, body, query or {})
         try:
             answer: Json = json.loads(content)
         except ValueError:
