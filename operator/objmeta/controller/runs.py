@@ -86,9 +86,7 @@ class Runs:
         return await self._here(progress)
 
     def _is_worth_sharding(self) -> bool:
-        return self._spec.parallelism > 1 and not (
-            self._spec.selector and self._spec.selector.objects
-        )
+        return self._spec.parallelism > 1 and not self._spec.named_objects
 
     def _new_pass(self, resume_from: Checkpoint | None = None) -> Pass:
         credentials = partial(read_credentials, self._services.kube, self._claim.policy)
@@ -131,12 +129,13 @@ class Runs:
             )
 
     def _progress(self, checkpoint: Checkpoint, job: str | None = None) -> Progress:
-        named_objects = self._spec.selector and self._spec.selector.objects
         return Progress(
             **dict(to_report(checkpoint.tally)),
             generation=self._resource.generation,
             request=self._request,
-            checkpoint=None if named_objects else quote(to_bytes(checkpoint.key)) or None,
+            checkpoint=None
+            if self._spec.named_objects
+            else quote(to_bytes(checkpoint.key)) or None,
             changes_made=checkpoint.changes_made,
             job=job,
         )

@@ -48,7 +48,7 @@ class Pass:
         self._runtime = runtime
         self._options = options
         self._spec = spec = claim.policy.spec
-        self._named_objects = spec.selector and spec.selector.objects
+        self._named_objects = spec.named_objects
         # A listing's entry changes with its object; an entry that the policy names does not.
         self._verified = (
             None if self._named_objects or not options.memory else options.memory.verified

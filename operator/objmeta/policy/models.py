@@ -342,6 +342,11 @@ class Spec(Model):
         return (self.selector and self.selector.prefix) or ""
 
     @property
+    def named_objects(self) -> list[ObjectName]:
+        """Empty if the objects come from a listing."""
+        return (self.selector and self.selector.objects) or []
+
+    @property
     def own_journal_folder(self) -> str | None:
         """The journal's folder, if it lies in the policy's own bucket."""
         if self.journal and self.journal.bucket in (None, self.bucket.name):

@@ -86,9 +86,7 @@ def _bucket_conditions(
         yield (
             f"{title} cannot edit a given version; remove versionId",
             ("selector", "objects"),
-            lambda spec: (
-                not any(o.version_id for o in (spec.selector and spec.selector.objects) or ())
-            ),
+            lambda spec: not any(o.version_id for o in spec.named_objects),
             "!has(self.selector) || !has(self.selector.objects)"
             " || self.selector.objects.all(o, !has(o.versionId))",
         )

@@ -40,8 +40,7 @@ class Rulebook:
         self._rules = [_CompiledRule(rule, spec.provider) for rule in spec.rules]
         self._prefix = spec.prefix
         self._journal_folder = spec.own_journal_folder
-        objects = spec.selector and spec.selector.objects
-        self._only_keys = {name.key for name in objects} if objects else None
+        self._only_keys = {name.key for name in spec.named_objects} or None
         self._named_keys = set(self._only_keys or ())
         for part in (spec.selector, *(rule.match for rule in spec.rules)):
             self._named_keys.update((part and part.include) or ())
