@@ -529,6 +529,12 @@ spec:
                 maximum: 256
                 minimum: 1
                 type: integer
+              rehearse:
+                default: true
+                description: Where an edit is a copy, try each kind of edit first on a scratch object,
+                  which is then deleted. Without that, a faulty store can harm one real object before
+                  it is noticed.
+                type: boolean
             required:
             - bucket
             - rules
@@ -619,12 +625,14 @@ spec:
               rule: self.bucket.provider != 'swift' || (self.rules.all(r, !has(r.remove) || !('contentType'
                 in r.remove)))
             - fieldPath: .bucket
-              message: bucket.name on S3 must be 3 or more letters, digits, dots, hyphens and underscores
-              rule: self.bucket.provider != 's3' || (self.bucket.name.matches(r'^[A-Za-z0-9][A-Za-z0-9._-]{2,254}$'))
+              message: bucket.name on S3 must be 3 or more letters, digits, dots, hyphens and underscores,
+                or TENANT:NAME
+              rule: self.bucket.provider != 's3' || (self.bucket.name.matches(r'^([A-Za-z0-9_]*:)?[A-Za-z0-9][A-Za-z0-9._-]{2,254}$'))
             - fieldPath: .journal
-              message: journal.bucket on S3 must be 3 or more letters, digits, dots, hyphens and underscores
+              message: journal.bucket on S3 must be 3 or more letters, digits, dots, hyphens and underscores,
+                or TENANT:NAME
               rule: self.bucket.provider != 's3' || (!has(self.journal) || !has(self.journal.bucket) ||
-                self.journal.bucket.matches(r'^[A-Za-z0-9][A-Za-z0-9._-]{2,254}$'))
+                self.journal.bucket.matches(r'^([A-Za-z0-9_]*:)?[A-Za-z0-9][A-Za-z0-9._-]{2,254}$'))
             - fieldPath: .bucket
               message: S3 needs bucket.endpoint or bucket.region
               rule: self.bucket.provider != 's3' || (has(self.bucket.endpoint) || has(self.bucket.region))

@@ -67,7 +67,7 @@ class Diff:
     def add(self, result: Result) -> None:
         self._deletions += schedules_deletion(result)
         sides = tuple((name, old is None, new is None) for name, old, new in result.changes)
-        identity = (result.outcome, result.reason, result.withheld, sides)
+        identity = (result.outcome, result.reason, result.withheld, sides, *result.warnings)
         if identity not in self._shapes:
             if sum(s.first.outcome is result.outcome for s in self._shapes.values()) >= _MAX_SHAPES:
                 self._others.add(result)
@@ -100,6 +100,7 @@ def _block(group: _Group, varying: set[tuple[str, str]]) -> Iterator[str]:
     yield click.style(f"@@ {title} @@", fg=_COLOURS.get(example.outcome, "cyan"), bold=True)
     if example.message:
         yield f"# {printable(example.message, 2 * _WIDTH)}"
+    yield from (click.style(f"# warning: {text}", fg="yellow") for text in example.warnings)
     yield from _keys(group)
     for name, before, after in example.changes:
         for sign, value, colour in (("-", before, "red"), ("+", after, "green")):

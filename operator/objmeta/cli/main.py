@@ -53,6 +53,23 @@ def validate(files: tuple[str, ...]) -> None:
 
 @cli.command()
 @options.files
+@click.option(
+    "--write", is_flag=True, help="Also try each call on scratch objects, then delete them."
+)
+@options.output
+@options.network
+def doctor(**arguments: Any) -> Exit:
+    """Check each policy's store: the connection, the rights, and what it keeps.
+
+    Exits with 0 if all is well, 1 if it works with limits, 2 if it cannot work.
+    """
+    from objmeta.cli.doctor import run_doctor
+
+    return run_doctor(**arguments)
+
+
+@cli.command()
+@options.files
 @click.option("--shard", type=options.ShardType(), help="Take share I of N of the keys, from 0.")
 @options.output
 @options.network

@@ -11,10 +11,12 @@ from objmeta.cli.runtime import fixed, run_with_runtime
 from objmeta.engine.claims import Claim
 from objmeta.engine.connection import Runtime
 from objmeta.engine.journal import FileSink, JournalError
-from objmeta.engine.outcomes import Outcome, Tally
+from objmeta.engine.outcomes import Outcome
 from objmeta.engine.passes import Pass, PassOptions
 from objmeta.engine.shards import Shard
 from objmeta.policy.models import Policy
+from objmeta.policy.scratch import SCRATCH_MARK
+from objmeta.policy.text import count_of
 
 
 def run_passes(
@@ -51,14 +53,15 @@ def run_passes(
             )
             one_pass = Pass(claim, fixed(credentials), runtime, options)
             status = max(status, await reporter.follow(one_pass))
-            for note in _notes(policy, one_pass.tally(), options):
+            for note in _notes(policy, one_pass, options):
                 tell("note", f"{policy.name}: {note}")
         return status
 
     return run_with_runtime(run_all, **network)
 
 
-def _notes(policy: Policy, tally: Tally, options: PassOptions) -> list[str]:
+def _notes(policy: Policy, one_pass: Pass, options: PassOptions) -> list[str]:
+    tally = one_pass.tally()
     spec, drifted = policy.spec, tally.counts[Outcome.DRIFTED]
     notes = []
     if drifted and not spec.writes:
@@ -73,6 +76,11 @@ def _notes(policy: Policy, tally: Tally, options: PassOptions) -> list[str]:
             notes.append(
                 "each change, but of tags alone, copies the object onto itself: that makes a new "
                 "version in a versioned bucket, and restarts lifecycle ages"
+            )
+        if one_pass.rehearsals:
+            notes.append(
+                f"apply will first rehearse {count_of(one_pass.rehearsals, 'kind')} of edit on "
+                f"scratch objects ({SCRATCH_MARK}*), if the credentials may delete those"
             )
     if tally.counts[Outcome.CORRECTED] and (spec.journal or options.journal_sinks):
         notes.append(f"journalled as pass {options.pass_id}")

@@ -32,6 +32,10 @@ class Reporter:
     def add(self, result: Result) -> None:
         if self._diff:
             self._diff.add(result)
+            if result.needs_a_person:  # The diff shows only a few keys of each group.
+                tell(
+                    "error", f"{self._policy.name}: {result.key}: {result.reason}: {result.message}"
+                )
             return
         changes = [change.as_json() for change in result.changes]
         self._emit(
@@ -44,6 +48,7 @@ class Reporter:
             },
             message=result.message,
             withheld=sorted(result.withheld),
+            warnings=list(result.warnings),
             schedulesDeletion=schedules_deletion(result),
         )
 

@@ -1,7 +1,9 @@
 """Gives a command an event loop and a pool of connections."""
 
 import asyncio
+import contextlib
 import gc
+import signal
 import ssl
 from collections.abc import Awaitable, Callable, Sequence
 from typing import TypeVar
@@ -37,7 +39,10 @@ def run_with_runtime(
     except (ssl.SSLError, TypeError, ValueError):
         raise CommandError("--trusted-ca is not a PEM certificate; give the text itself") from None
 
+    terminated = asyncio.Event()
+
     async def with_runtime() -> T:
+        _cancel_on_sigterm(terminated)
         rules = EndpointRules(allowed=tuple(allowed_endpoints))
         async with Transport(rules, timeout, trusted_ca=trusted_ca) as transport:
             return await work(Runtime(transport))
@@ -47,7 +52,26 @@ def run_with_runtime(
     gc.freeze()
     gc.set_threshold(20_000)
     with asyncio.Runner(loop_factory=new_event_loop) as runner:
-        return runner.run(with_runtime())
+        try:
+            return runner.run(with_runtime())
+        finally:
+            if terminated.is_set():
+                signal.signal(signal.SIGTERM, signal.SIG_DFL)
+                signal.raise_signal(signal.SIGTERM)
+
+
+def _cancel_on_sigterm(terminated: asyncio.Event) -> None:
+    """As for Ctrl-C: a copy under way gets its repair, and a scratch object is deleted."""
+    task = asyncio.current_task()
+    assert task
+
+    def cancel() -> None:
+        terminated.set()
+        task.cancel()
+
+    # Neither Windows nor a thread other than the main one can have such a handler.
+    with contextlib.suppress(NotImplementedError, RuntimeError, ValueError):
+        asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, cancel)
 
 
 def connect(policy: Policy, manifests: Manifests, runtime: Runtime) -> Connection:

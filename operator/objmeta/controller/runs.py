@@ -78,6 +78,7 @@ class Runs:
         if request != self._request:
             self._request, self._needs_full_pass = request, True
             self._memory.verified.clear()
+            self._memory.kinds.clear()
         self._pass = None
         if self._jobs and (job := progress and progress.job):
             return await self._in_job(self._jobs, adopted=job)

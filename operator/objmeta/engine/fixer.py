@@ -1,5 +1,6 @@
 """Takes one object from its first read to its outcome."""
 
+import contextlib
 import time
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
@@ -9,7 +10,15 @@ from objmeta.engine.allowance import Allowance
 from objmeta.engine.connection import Connection
 from objmeta.engine.memory import Memory
 from objmeta.engine.outcomes import FIELD_LOST, REVERTED, Outcome, Result
-from objmeta.engine.writer import NOT_CONVERGING, NotConvergingError, Writer
+from objmeta.engine.rehearsal.trials import Trials, Turn
+from objmeta.engine.writer import (
+    NOT_CONVERGING,
+    STOPPED,
+    LossError,
+    NotConvergingError,
+    RefusedError,
+    Writer,
+)
 from objmeta.policy import units
 from objmeta.policy.fields import DELETE_AT, Change
 from objmeta.stores.errors import (
@@ -21,7 +30,16 @@ from objmeta.stores.errors import (
     UnreachableError,
     UnsafeChangeError,
 )
-from objmeta.stores.protocol import NO_EXTRAS, Edit, Entry, Extras, ObjectState, Store
+from objmeta.stores.protocol import (
+    BELONGINGS,
+    CONTENT,
+    NO_EXTRAS,
+    Edit,
+    Entry,
+    Extras,
+    ObjectState,
+    Store,
+)
 
 MAX_FAILURES_IN_A_ROW = 100
 
@@ -44,6 +62,10 @@ class Decision:
 Decide = Callable[[ObjectState], Decision | None]  # None: the object is not selected after all
 
 
+class _StaleError(Exception):
+    """The object has waited, and must be read again."""
+
+
 @dataclass
 class Fixer:
     connection: Connection
@@ -54,10 +76,20 @@ class Fixer:
     memory: Memory = field(default_factory=Memory)
     any_succeeded: bool = False
     _failures_in_a_row: int = 0
+    rehearses: bool = True
+    # Set by a loss. The caller then starts nothing new, awaits what is under way, and raises it.
+    stop: BucketError | None = field(default=None, init=False)
+    trials: Trials | None = field(default=None, init=False)
+
+    def __post_init__(self) -> None:
+        if self.writer:
+            kinds = self.memory.kinds
+            self.trials = Trials(self.connection, self.writer, kinds, rehearses=self.rehearses)
 
     async def fix(self, entry: Entry, extras: Extras, decide: Decide) -> Result | None:
         """None if the object is gone or not selected. Raises BucketError to stop the pass."""
         decision = None
+        turn = await self.trials.begin() if self.trials and not self.dry_run else Turn()
         try:
             while True:
                 state = await self.connection.call(partial(_read, entry, extras))
@@ -68,69 +100,93 @@ class Fixer:
                 ):  # It has come under other rules since the listing.
                     extras |= decision.extras
                 elif not (decision.changes and await self.allowance.await_refund()):
-                    break
-            result = await self._settle(state, decision)
+                    with contextlib.suppress(_StaleError):
+                        result = await self._settle(state, decision, turn)
+                        break
+                    if turn.floor and BELONGINGS in state.extras:
+                        extras |= {CONTENT}
         except BucketError:
             raise
+        except UnsafeChangeError as error:
+            result = Result(entry.key, Outcome.SKIPPED, (), error.reason, error.message)
         except StoreError as error:
             if isinstance(error, NotFoundError) and not self.missing_fails:
                 return None
-            self._count_failure(entry.key, error)
+            if isinstance(error, LossError):
+                self._note_loss(entry.key, error, was_first=turn.floor is not None)
+            elif not self.stop:
+                self._count_failure(entry.key, error)
             changes = decision.changes if decision else ()
             return Result(entry.key, Outcome.FAILED, changes, error.reason, error.message)
+        finally:
+            turn.end()
         self.any_succeeded, self._failures_in_a_row = True, 0
         return result
 
-    async def _settle(self, state: ObjectState, decision: Decision) -> Result:
+    async def _settle(self, state: ObjectState, decision: Decision, turn: Turn) -> Result:
         key, found = state.entry.key, decision.changes
         _withhold_past_expiry(decision)
-        changes = [change for change in found if change.field not in decision.withheld]
         result = Result(key, Outcome.IN_SYNC)
-        if changes:
-            result = await self._change(Edit(state, changes, decision.is_named))
+        while changes := [change for change in found if change.field not in decision.withheld]:
+            try:
+                result = await self._change(Edit(state, changes, decision.is_named), turn)
+            except UnsafeChangeError as error:
+                if error.fields - decision.withheld:
+                    decision.withhold(set(error.fields), error.reason, error.message)
+                    continue
+                result = Result(key, Outcome.SKIPPED, (), error.reason, error.message)
+            break
         if decision.objection and result.reason in (None, REVERTED):
-            result = Result(key, Outcome.SKIPPED, (), *decision.objection)
+            result = Result(key, Outcome.SKIPPED, (), *decision.objection, warnings=result.warnings)
         result.changes, result.withheld = found, decision.withheld
         return result
 
-    async def _change(self, edit: Edit) -> Result:
-        key = edit.state.entry.key
-        if self.writer is None:
+    async def _change(self, edit: Edit, turn: Turn) -> Result:
+        key, writer, trials = edit.state.entry.key, self.writer, self.trials
+        if not (writer and trials):
             return Result(key, Outcome.DRIFTED)
         if self.memory.gave_up_on(edit.state):
-            store = await self.connection.store()
             message = "an earlier write had no effect, and is not repeated"
-            hint = store.hint(edit.changes)
-            return Result(
-                key, Outcome.FAILED, (), NOT_CONVERGING, f"{message}: {hint}" if hint else message
-            )
+            message = await writer.with_hint(message, edit.changes)
+            return Result(key, Outcome.FAILED, (), NOT_CONVERGING, message)
         if self.allowance.is_used_up:
             return Result(key, Outcome.DRIFTED, (), "MaxChanges", "limits.maxChanges is used up")
+        await writer.prepare(edit)
+        warnings = await self.connection.call(lambda store: store.caveats(edit))
+        if self.dry_run:
+            await trials.predict(edit)
+            return Result(key, Outcome.DRIFTED, warnings=warnings)
+        experience = await trials.admit(edit, turn)
+        if experience is None or self.allowance.is_used_up:
+            raise _StaleError
         try:
             with self.allowance.spending():
-                await self.writer.prepare(edit)
-                if self.dry_run:
-                    return Result(key, Outcome.DRIFTED)
-                verified = await self.writer.carry_out(edit)
-        except UnsafeChangeError as error:
-            return Result(key, Outcome.SKIPPED, (), error.reason, error.message)
+                verified = await trials.carry_out(edit, experience)
+        except RefusedError as error:
+            if error.reason != STOPPED:
+                raise
+            return Result(key, Outcome.DRIFTED, (), error.reason, error.message)
         except NotConvergingError as error:
             self.memory.give_up_on(error.state)
             raise
         if self.memory.note_correction(verified, time.time()):
             message = "corrected three times or more in a day; another writer keeps undoing it"
-            return Result(key, Outcome.CORRECTED, (), REVERTED, message)
-        return Result(key, Outcome.CORRECTED)
+            return Result(key, Outcome.CORRECTED, (), REVERTED, message, warnings=warnings)
+        return Result(key, Outcome.CORRECTED, warnings=warnings)
+
+    def _note_loss(self, key: str, error: LossError, *, was_first: bool) -> None:
+        self.memory.kinds.clear()  # The next pass takes nothing for proven.
+        # A later one may be another writer's doing, so it gets a few more tries. Else each
+        # retry would damage one more object, and a person has to look first.
+        stalls = was_first or (not self.stop and self.memory.note_loss(time.time()))
+        if stalls or not self.stop:
+            message = f"no more is written, since a write harmed {key}: {error.message}"
+            self.stop = (SpecError if stalls else BucketError)(FIELD_LOST, message)
 
     def _count_failure(self, key: str, error: StoreError) -> None:
         if isinstance(error, UnreachableError):
             raise BucketError(error.reason, error.message)
         self._failures_in_a_row += 1
-        if error.reason == FIELD_LOST and self.memory.note_loss(time.time()):
-            # Each retry would damage more objects, so a person has to look first.
-            raise SpecError(
-                error.reason, f"writes keep altering other fields; {key}: {error.message}"
-            )
         # A run of refusals amid successes is one forbidden folder, and the rest may be fine.
         hopeless = isinstance(error, TransientError) or not self.any_succeeded
         if hopeless and self._failures_in_a_row >= MAX_FAILURES_IN_A_ROW:

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from objmeta.engine.claims import Claim
 from objmeta.engine.connection import Connection
-from objmeta.policy.fields import Change
+from objmeta.policy.fields import Change, Fields
 from objmeta.policy.models import Policy
 from objmeta.policy.rulebook import JOURNAL_SUFFIX
 from objmeta.stores.errors import BucketError, StoreError
@@ -55,7 +55,13 @@ class Journal:
         self._failure: JournalError | None = None
 
     async def record(
-        self, state: ObjectState, changes: Sequence[Change], new_etag: str | None = None
+        self,
+        state: ObjectState,
+        changes: Sequence[Change],
+        new_etag: str | None = None,
+        *,
+        carried: Fields | None = None,
+        is_intact: bool = False,
     ) -> None:
         """Returns once the record is durable. Callers that wait together share one flush."""
         record = {
@@ -69,6 +75,9 @@ class Journal:
             "etag": state.etag,
             "newEtag": new_etag,
             "changes": [change.as_json() for change in changes],
+            "carried": carried or None,
+            "acl": (carried is not None and {n: state.kept[n] for n in state.grants}) or None,
+            "intact": is_intact or None,
         }
         batch = self._batch
         present = {name: value for name, value in record.items() if value is not None}

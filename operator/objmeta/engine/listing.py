@@ -1,6 +1,6 @@
 """Pages through a bucket, and refuses a listing that would never end."""
 
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncGenerator, Iterable
 
 from objmeta.engine.connection import Connection
 from objmeta.policy.fields import to_bytes
@@ -12,7 +12,7 @@ _MAX_EMPTY_PAGES = 1000
 
 async def pages(
     connection: Connection, prefixes: Iterable[str], after: str = ""
-) -> AsyncIterator[list[Entry]]:
+) -> AsyncGenerator[list[Entry], None]:
     """The keys past `after` under prefixes that are disjoint and in order."""
     for prefix in prefixes:
         inside = after.startswith(prefix)

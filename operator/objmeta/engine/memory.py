@@ -10,6 +10,7 @@ from array import array
 from bisect import bisect_left
 from collections.abc import Iterable
 
+from objmeta.engine.rehearsal.knowledge import Knowledge
 from objmeta.policy.fields import TAGS, to_bytes
 from objmeta.stores.protocol import Entry, ObjectState
 
@@ -111,6 +112,7 @@ class Memory:
 
     def __init__(self) -> None:
         self.verified = Verified()
+        self.kinds = Knowledge()
         self._unwritable = _HashSet()
         self._corrected = (_HashSet(), _HashSet())  # at least once, and at least twice
         self._counting_since = 0.0

@@ -11,6 +11,7 @@ from objmeta.policy.status import MAX_FINDINGS, Counts
 
 REVERTED = "Reverted"
 FIELD_LOST = "FieldLost"
+VANISHED = "Vanished"
 CONCURRENT_UPLOAD = "ConcurrentUpload"
 
 
@@ -35,6 +36,7 @@ class Result:
     reason: str | None = None
     message: str | None = None
     withheld: frozenset[str] = frozenset()  # fields among the changes that the policy leaves alone
+    warnings: Sequence[str] = ()
 
     @property
     def is_settled(self) -> bool:
@@ -43,7 +45,7 @@ class Result:
     @property
     def needs_a_person(self) -> bool:
         """The next pass will find the object in order, and know nothing of what it has lost."""
-        return self.reason in (FIELD_LOST, CONCURRENT_UPLOAD)
+        return self.reason in (FIELD_LOST, CONCURRENT_UPLOAD, VANISHED)
 
     @property
     def urgency(self) -> tuple[int, bool, str]:

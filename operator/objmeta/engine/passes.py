@@ -16,10 +16,12 @@ from objmeta.engine.memory import Memory
 from objmeta.engine.outcomes import Outcome, Result, Tally
 from objmeta.engine.pacing import Gate, Observer, Pacer
 from objmeta.engine.progress import Checkpoint, Progress, Stretch
+from objmeta.engine.rehearsal.leftovers import clear_if_abandoned
 from objmeta.engine.shards import Shard
 from objmeta.engine.tasks import task_group
 from objmeta.engine.writer import Writer
 from objmeta.policy.intent import Intent
+from objmeta.policy.scratch import is_scratch
 from objmeta.stores.errors import BucketError, CredentialsError, StoreError
 from objmeta.stores.protocol import NO_EXTRAS, WITH_TAGS, Entry, Extras, ObjectState
 
@@ -68,7 +70,16 @@ class Pass:
             allowance=Allowance(max_changes, self._progress.checkpoint.changes_made),
             missing_fails=bool(self._named_objects),
             memory=options.memory or Memory(),
+            rehearses=spec.rehearse,
         )
+        self._clears_leftovers = spec.mode == "Enforce" and not options.dry_run
+        self._gone: Entry | None = None  # one that was listed, and then not found
+        self._has_found_any = False
+
+    @property
+    def rehearsals(self) -> int:
+        """How many kinds of edit were tried on a scratch object, or in a dry run would be."""
+        return len(self._fixer.trials.rehearsed) if self._fixer.trials else 0
 
     def tally(self) -> Tally:
         return self._progress.tally()
@@ -103,17 +114,25 @@ class Pass:
         ahead: asyncio.Queue[list[Entry] | None] = asyncio.Queue(_PAGES_AHEAD)
 
         async def fetch() -> None:
-            async for page in self._pages():
-                await ahead.put(page)
+            try:
+                async for page in self._pages():
+                    await ahead.put(page)
+            except StoreError:
+                if not self._must_stop:  # It would cut short the checks of the last writes.
+                    raise
             await ahead.put(None)
 
         try:
             with self._runtime.budget.joined():
                 self._claim.location = await self._connection.call(lambda store: store.locate())
                 async with task_group() as tasks:
-                    tasks.create_task(fetch())
-                    while (page := await ahead.get()) is not None:
+                    fetching = tasks.create_task(fetch())
+                    while not self._must_stop and (page := await ahead.get()) is not None:
                         await consume(page, tasks)
+                    fetching.cancel()
+                if self._fixer.stop:
+                    raise self._fixer.stop
+                await self._check_addressing()
         except StoreError as error:
             # An outage is no reason to hand the policy's fields to another.
             if isinstance(error, CredentialsError) or error.reason == "AccessDenied":
@@ -124,6 +143,23 @@ class Pass:
             raise BucketError(error.reason, error.message) from None
         if self._verified is not None:
             await self._verified.end_pass()
+
+    @property
+    def _must_stop(self) -> bool:
+        return self._fixer.stop is not None
+
+    async def _check_addressing(self) -> None:
+        """An object that was merely deleted meanwhile is no longer listed."""
+        if not self._gone or self._has_found_any or not self._spec.provider.addressed_by:
+            return
+        key = self._gone.key
+        page = await self._connection.call(lambda store: store.list(key, "", None))
+        if any(entry.key == key for entry in page.entries):
+            raise BucketError(
+                "WrongAddressing",
+                "the bucket can be listed, but every object answers 404; check bucket.addressing, "
+                "and that the endpoint does not hold the bucket's name",
+            )
 
     async def _pages(self) -> AsyncIterator[list[Entry]]:
         if self._named_objects:
@@ -146,12 +182,16 @@ class Pass:
                 if shard and not shard.owns(entry.key):
                     continue
                 if (intent := rulebook.intent(entry.key, entry.size)) is None:
+                    if self._clears_leftovers and is_scratch(entry.key):
+                        await clear_if_abandoned(self._connection, entry)
                     continue
                 if self._is_known_in_sync(entry, intent):
                     stretch.tally.counts[Outcome.IN_SYNC] += 1
-                    self._fixer.any_succeeded = True
+                    self._fixer.any_succeeded = self._has_found_any = True
                     continue
                 await self._under_way.enter()
+                if self._must_stop:
+                    return
                 stretch.holders += 1
                 tasks.create_task(self._handle(entry, intent, stretch))
             self._progress.release(stretch)
@@ -174,6 +214,8 @@ class Pass:
         if result:
             self._note(entry, result)
             stretch.tally.add(result)
+        else:
+            self._gone = entry
         # Not in a `finally`: an object that was cut short must hold the checkpoint back.
         self._progress.release(stretch)
         self._under_way.leave()
@@ -181,6 +223,7 @@ class Pass:
     def _decide(self, listed_intent: Intent, state: ObjectState) -> Decision | None:
         claim, key, size = self._claim, state.entry.key, state.size
         claim.presume(holds=True)
+        self._has_found_any = True
         intent = listed_intent if size == state.entry.size else claim.rulebook.intent(key, size)
         if intent is None:
             return None

@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from io import BytesIO
+from types import MappingProxyType
 from typing import Any, BinaryIO, NamedTuple
 
 from objmeta.engine import listing
@@ -18,7 +19,7 @@ from objmeta.engine.journal import (
     journal_folder,
 )
 from objmeta.engine.tasks import task_group
-from objmeta.policy.fields import STORAGE_CLASS, Change
+from objmeta.policy.fields import STORAGE_CLASS, Change, Fields
 from objmeta.policy.models import Policy
 from objmeta.policy.rulebook import JOURNAL_SUFFIX
 
@@ -41,6 +42,8 @@ class Record(NamedTuple):
     new_etag: str | None
     changes: tuple[Change, ...]
     location: str | None  # None: any address of the bucket will do
+    carried: Fields = MappingProxyType({})  # the tags and locks that the write could drop
+    is_intact: bool = False  # a read has shown that the pass's write dropped none
 
     def is_of(self, policy: Policy) -> bool:
         """A policy's file often leaves its namespace to kubectl, so a missing one matches any."""
@@ -79,15 +82,18 @@ def _record(data: Any, place: str) -> Record:
             data.get("newEtag"),
             changes,
             data.get("location"),
+            data.get("carried", {}),
+            data.get("intact") is True,
         )
         optional = (record.version_id, record.new_etag, record.location)
         if (
             all(isinstance(text, str) and text for text in names)
             and all(isinstance(text, str | None) for text in (record.etag, *optional))
             and all(_is_sendable(change) for change in changes)
+            and all(_is_carried(name, value) for name, value in record.carried.items())
         ):
             return record
-    except (LookupError, TypeError):
+    except (LookupError, TypeError, AttributeError):
         pass
     raise UnreadableJournalError(
         f"{place}: not a journal record; check that this is the right file"
@@ -103,6 +109,10 @@ def _is_sendable(change: Change) -> bool:
         or (isinstance(value, str) and not (is_header and _NOT_IN_A_HEADER.search(value)))
         for value in (change.before, change.after)
     )
+
+
+def _is_carried(name: str, value: object) -> bool:
+    return isinstance(value, str) and (name.startswith("tags.") or value.isprintable())
 
 
 async def stored_passes(policy: Policy, connection: Connection) -> Counter[str]:

@@ -54,7 +54,7 @@ def _finding(result: Result) -> Finding:
             "key": printable(result.key, 1024),
             "outcome": result.outcome.value,
             "reason": result.reason,
-            "message": result.message and printable(result.message, 400),
+            "message": printable(result.message or "; ".join(result.warnings), 400) or None,
             "changes": changes,
         }
     )

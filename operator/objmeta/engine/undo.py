@@ -11,12 +11,12 @@ from objmeta.engine.pacing import Gate, Pacer
 from objmeta.engine.records import Record
 from objmeta.engine.tasks import task_group
 from objmeta.engine.writer import Writer
-from objmeta.policy.fields import TAGS, Change, with_changes
+from objmeta.policy.fields import TAGS, Change, Fields, with_changes
 from objmeta.policy.intent import same_value
 from objmeta.policy.models import Policy
 from objmeta.policy.providers import Provider
 from objmeta.stores.errors import BucketError
-from objmeta.stores.protocol import NO_EXTRAS, WITH_TAGS, Entry, ObjectState
+from objmeta.stores.protocol import BELONGINGS, NO_EXTRAS, WITH_TAGS, Entry, ObjectState
 
 
 class Undo:
@@ -38,7 +38,8 @@ class Undo:
             self._histories[Entry(record.key, version_id=record.version_id)].append(record)
         pacer = Pacer(spec.limits, runtime.budget)
         connection = Connection(spec.bucket, credentials, runtime, pacer)
-        self._fixer = Fixer(connection, Writer(connection, spec.provider, None), dry_run)
+        writer = Writer(connection, spec.provider, None)
+        self._fixer = Fixer(connection, writer, dry_run, rehearses=spec.rehearse)
         self._under_way = Gate(pacer.concurrency)
         self._tally = Tally()
 
@@ -57,13 +58,18 @@ class Undo:
         async with task_group() as tasks:
             for entry, history in self._histories.items():
                 await self._under_way.enter()
+                if self._fixer.stop:
+                    break
                 tasks.create_task(self._restore(entry, history))
+        if self._fixer.stop:
+            raise self._fixer.stop
         return self._tally
 
     async def _restore(self, entry: Entry, history: list[Record]) -> None:
         has_tags = any(c.field.startswith(TAGS) for record in history for c in record.changes)
-        decide = partial(rewind, history, self._provider)
-        result = await self._fixer.fix(entry, WITH_TAGS if has_tags else NO_EXTRAS, decide)
+        extras = WITH_TAGS if has_tags else NO_EXTRAS
+        extras |= {BELONGINGS} if _unconfirmed(history) else NO_EXTRAS
+        result = await self._fixer.fix(entry, extras, partial(rewind, history, self._provider))
         result = result or Result(entry.key, Outcome.SKIPPED, (), "Deleted", "the object is gone")
         self._tally.add(result)
         if result.outcome is not Outcome.IN_SYNC:
@@ -77,7 +83,7 @@ def rewind(history: Sequence[Record], provider: Provider, state: ObjectState) ->
     A record comes before its write, which may never have been sent, or only in part. So a
     field that still holds its old value is as expected as one that holds the new.
     """
-    fields = dict(state.fields)
+    shown = fields = state.values
     # Where writes are copies, one content goes by several ETags.
     etags = {state.etag}
     for record in reversed(history):
@@ -86,18 +92,39 @@ def rewind(history: Sequence[Record], provider: Provider, state: ObjectState) ->
     relevant = [record for record in history if record.etag in etags]
     if not relevant:
         return _refusal("ContentChanged", "the object was uploaded again since")
+    unconfirmed = _unconfirmed(relevant)
     for record in reversed(relevant):
+        if record in unconfirmed and _has_landed(record, fields, provider):
+            dropped = {n: v for n, v in record.carried.items() if n.startswith(state.restorable)}
+            fields = dropped | fields
         for field, before, after in record.changes:
             if same_value(field, fields.get(field), after, provider):
                 fields = with_changes(fields, [Change(field, after, before)])
             elif not same_value(field, fields.get(field), before, provider):
                 return _refusal("ChangedSince", f"{field} no longer holds what was written")
     changes = [
-        Change(name, state.fields.get(name), fields.get(name))
-        for name in sorted(fields.keys() | state.fields.keys())
-        if state.fields.get(name) != fields.get(name)
+        Change(name, shown.get(name), fields.get(name))
+        for name in sorted(fields.keys() | shown.keys())
+        if shown.get(name) != fields.get(name)
     ]
     return Decision(changes, {change.field for change in changes}.__contains__)
+
+
+def _unconfirmed(history: Sequence[Record]) -> list[Record]:
+    """Those whose write no read has shown to keep the tags and locks.
+
+    After any other, a missing one was removed on purpose, and stays so.
+    """
+    confirmed = {record.pass_id for record in history if record.is_intact}
+    return [record for record in history if record.carried and record.pass_id not in confirmed]
+
+
+def _has_landed(record: Record, fields: Fields, provider: Provider) -> bool:
+    return any(
+        same_value(field, fields.get(field), after, provider)
+        for field, _, after in record.changes
+        if not field.startswith(TAGS)
+    )
 
 
 def _refusal(reason: str, message: str) -> Decision:

@@ -296,6 +296,9 @@ class Spec(Model):
     """Where to record the previous values before each write, for `objmeta undo`."""
     parallelism: Annotated[int, Field(ge=1, le=256)] = 1
     """Above 1, full passes run as an Indexed Job of that many pods."""
+    rehearse: bool = True
+    """Where an edit is a copy, try each kind of edit first on a scratch object, which is then
+    deleted. Without that, a faulty store can harm one real object before it is noticed."""
 
     checks = (
         *(check for provider in PROVIDERS.values() for check in provider_checks(provider)),

@@ -23,6 +23,7 @@ from objmeta.policy.globs import Globs, common_prefixes
 from objmeta.policy.intent import Intent, MediaType, Wanted, Within
 from objmeta.policy.models import Match, Rule, Selector, Spec, canonical
 from objmeta.policy.providers import Provider
+from objmeta.policy.scratch import is_scratch
 
 # The name marks a journal's objects, so that policies which do not know its folder spare it too.
 JOURNAL_SUFFIX = ".objmeta-journal.jsonl"
@@ -106,7 +107,9 @@ class Rulebook:
                     yield index, rule
 
     def _selects(self, key: str) -> bool:
-        if key.endswith(JOURNAL_SUFFIX) or (key.endswith("/") and key not in self._named_keys):
+        if key.endswith(JOURNAL_SUFFIX) or is_scratch(key):
+            return False
+        if key.endswith("/") and key not in self._named_keys:
             return False
         if self._journal_folder and key.startswith(self._journal_folder):
             return False

@@ -13,6 +13,8 @@ StoreError                  this object fails
 Messages end up in a policy's status, so they hold no secret and nothing of a reply's body.
 """
 
+from collections.abc import Iterable
+
 
 class StoreError(Exception):
     def __init__(self, reason: str, message: str) -> None:
@@ -26,7 +28,11 @@ class NotFoundError(StoreError):
 
 
 class UnsafeChangeError(StoreError):
-    pass
+    """If it names `fields`, only their changes are unsafe, and the others may be made."""
+
+    def __init__(self, reason: str, message: str, fields: Iterable[str] = ()) -> None:
+        super().__init__(reason, message)
+        self.fields = frozenset(fields)
 
 
 class TransientError(StoreError):

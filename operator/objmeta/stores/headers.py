@@ -1,8 +1,12 @@
 """The mapping between fields and HTTP headers."""
 
+import re
 from collections.abc import Mapping
 
 from objmeta.policy.fields import METADATA, STANDARD_HEADERS, Fields
+
+# Proxies add these to some replies and not to others, so their absence proves no loss.
+FICKLE = re.compile(r"age|alt-svc|cf-.*|server-timing|vary|x-(cache|varnish|ratelimit)(-.*)?")
 
 
 class HeaderMap:

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from typing import NamedTuple, Protocol
 
 from objmeta.policy.fields import TAGS, Change, Fields, with_changes
+from objmeta.stores.description import Description, Observation
 
 
 class Entry(NamedTuple):
@@ -25,6 +27,18 @@ class Page(NamedTuple):
 Extras = frozenset[str]
 NO_EXTRAS: Extras = frozenset()
 WITH_TAGS: Extras = frozenset([TAGS])
+BELONGINGS = "belongings"  # all that a copy could drop. `prepare` adds it if the edit is a copy.
+CONTENT = "content"
+
+CONTENT_UNREADABLE = "ContentUnreadable"
+
+
+class Sample(NamedTuple):
+    """The first and last bytes of an object."""
+
+    digest: str  # empty if the store fails to give them
+    is_whole: bool = False
+    wrong_checksums: frozenset[str] = frozenset()  # stored ones that the whole content belies
 
 
 @dataclass(slots=True)
@@ -40,6 +54,20 @@ class ObjectState:
     kept: dict[str, str] = field(default_factory=dict)
     extras: Extras = NO_EXTRAS
     unreadable: tuple[str, ...] = ()  # prefixes of the names in `kept` that the store now hides
+    etag_is_digest: bool = True  # so that the same content has the same ETag after a copy
+    checksums: dict[str, str] = field(default_factory=dict)  # of the whole content
+    sample: Sample | None = None  # with CONTENT, unless the object is archived
+    # The rest are known with BELONGINGS.
+    traits: frozenset[str] = frozenset()  # what else could make the store treat it otherwise
+    unknown_headers: frozenset[str] = frozenset()  # which we can neither set nor call harmless
+    grants: tuple[str, ...] = ()  # the names in `kept` that make up its ACL
+    is_shared: bool = False  # with others than its owner
+    restorable: tuple[str, ...] = ()  # prefixes of the names that `put_back` can restore
+    fragile: tuple[str, ...] = ()  # of those, the ones that this server is known to drop
+
+    @property
+    def values(self) -> dict[str, str]:
+        return self.fields | self.kept
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,6 +79,13 @@ class Edit:
     @property
     def target(self) -> Fields:
         return with_changes(self.state.fields, self.changes)
+
+    @property
+    def is_copy(self) -> bool:
+        """Known once the edit is prepared."""
+        return BELONGINGS in self.state.extras and not all(
+            change.field.startswith(self.state.restorable) for change in self.changes
+        )
 
     def touches_tags(self) -> bool:
         return any(change.field.startswith(TAGS) for change in self.changes)
@@ -66,6 +101,14 @@ class Receipt(NamedTuple):
     etag: str | None = None  # set if the write gave the object a new one
     version: str | None = None  # likewise
     overtaken: bool = False  # the store says that it wrote to a later upload than was read
+
+
+class Rehearsal(Enum):
+    """Whether an edit is to be tried on a twin first."""
+
+    NEEDLESS = auto()
+    WANTED = auto()
+    REQUIRED = auto()  # the server is known to harm some such objects
 
 
 class Store(Protocol):
@@ -88,6 +131,15 @@ class Store(Protocol):
     async def write(self, edit: Edit) -> Receipt:
         """Takes one step of a prepared edit, with one write."""
 
+    async def put_back(self, edit: Edit) -> None:
+        """Makes changes to restorable names, each by a call of its own. Safe to repeat."""
+
+    async def caveats(self, edit: Edit) -> Sequence[str]:
+        """What a person should know of a prepared edit that is safe to make."""
+
+    async def rehearsal(self, edit: Edit) -> Rehearsal:
+        """Writes nothing."""
+
     def hint(self, unconfirmed: Sequence[Change]) -> str | None:
         """Why the store may have accepted these changes without making them."""
 
@@ -96,3 +148,18 @@ class Store(Protocol):
 
     async def download(self, key: str) -> bytes:
         """An object's content, for the journal."""
+
+    async def may_discard(self, key: str) -> bool:
+        """Whether a scratch object could be deleted without trace. The key does not exist."""
+
+    async def create_scratch(self, key: str, content: bytes, like: ObjectState) -> None:
+        """Uploads an object that is as much like the other as it can be, but never locked."""
+
+    async def discard(self, key: str) -> None:
+        """Deletes a scratch object, with all its versions."""
+
+    async def describe(self) -> Description:
+        """Writes nothing."""
+
+    async def experiment(self, scratch: ObjectState) -> Sequence[Observation]:
+        """Sends a scratch object the calls whose effect objmeta does not rely on."""

@@ -20,6 +20,7 @@ MAX_SKEW = timedelta(minutes=15)
 SUBRESOURCES = frozenset(
     {
         "acl",
+        "encryption",
         "inventory",
         "lifecycle",
         "location",

@@ -30,7 +30,7 @@ class Quirks:
     # Editing an SSE-C object takes its key, as reading it does.
     edit_needs_sse_c_key: bool = False
     # An edit may move an object to DEEP_ARCHIVE or INTELLIGENT_TIERING.
-    edit_accepts_more_classes: bool = False
+    edit_accepts_more_classes: bool = True
     # Errors in reply to HEAD have no x-obs-error-code, leaving only the status.
     head_errors_lack_code: bool = False
     # Reads show Content-Disposition: attachment whatever is stored, except on a custom domain.

@@ -17,10 +17,18 @@ def _head_bucket(call: Call) -> web.Response:
     return web.Response()
 
 
+def _get_versioning(call: Call) -> web.Response:
+    call.require("obs:bucket:GetBucketVersioning")
+    status = "<Status>Enabled</Status>" if call.bucket.versioned else ""
+    body = f"<VersioningConfiguration>{status}</VersioningConfiguration>"
+    return web.Response(text=body, content_type="application/xml")
+
+
 # By method, target and subresource.
 _OPERATIONS: dict[tuple[str, ...], Callable[[Call], web.Response]] = {
     ("HEAD", "bucket"): _head_bucket,
     ("GET", "bucket"): listing.list_objects,
+    ("GET", "bucket", "versioning"): _get_versioning,
     ("HEAD", "object"): objects.read_object,
     ("GET", "object"): objects.read_object,
     ("PUT", "object"): objects.put_object,

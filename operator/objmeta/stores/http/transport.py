@@ -85,7 +85,10 @@ class Transport(httpx.AsyncBaseTransport):
         except TimeoutError:
             raise TransientError("Timeout", f"no answer within {self._timeout:g} s") from None
         except aiohttp.ClientResponseError:
-            message = "the reply is not valid HTTP; a custom key that is not ASCII does that"
+            message = (
+                "the reply is not valid HTTP; a custom key does that if it is not ASCII, or holds "
+                "the = that Swift's S3 API makes of _ (use provider: s3 for such objects)"
+            )
             raise TransientError("MalformedReply", message) from None
         except (aiohttp.ClientPayloadError, httpcore.ProtocolError):
             raise malformed("the reply") from None

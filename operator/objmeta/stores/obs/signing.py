@@ -11,7 +11,9 @@ from urllib.parse import unquote_to_bytes
 import httpx
 
 # Those of OBS's signed query parameters that we send.
-_SUBRESOURCES = frozenset([b"metadata", b"tagging", b"versionId"])
+_SUBRESOURCES = frozenset(
+    [b"encryption", b"metadata", b"object-lock", b"tagging", b"versionId", b"versioning"]
+)
 
 
 class ObsAuth(httpx.Auth):

@@ -6,11 +6,13 @@ The vendor's pages leave much open, so each call is one that is right under ever
 import base64
 import contextlib
 from collections.abc import Mapping, Sequence
+from typing import Any
 from urllib.parse import quote, urlencode
 
 from objmeta.policy.fields import (
     CONTENT_DISPOSITION,
     METADATA,
+    REDIRECT,
     STORAGE_CLASS,
     TAGS,
     Change,
@@ -19,6 +21,7 @@ from objmeta.policy.fields import (
 )
 from objmeta.policy.models import Bucket
 from objmeta.stores.credentials import Credentials
+from objmeta.stores.description import Description, Observation
 from objmeta.stores.errors import (
     BucketError,
     SpecError,
@@ -27,10 +30,21 @@ from objmeta.stores.errors import (
     UnsafeChangeError,
 )
 from objmeta.stores.http.session import Reply, Session
+from objmeta.stores.obs.experiments import Experiments
 from objmeta.stores.obs.signing import ObsAuth
 from objmeta.stores.once import Once
-from objmeta.stores.protocol import NO_EXTRAS, Edit, Entry, Extras, ObjectState, Page, Receipt
+from objmeta.stores.protocol import (
+    BELONGINGS,
+    NO_EXTRAS,
+    Edit,
+    Entry,
+    Extras,
+    ObjectState,
+    Page,
+    Receipt,
+)
 from objmeta.stores.rest.address import address_of
+from objmeta.stores.rest.failures import error_code
 from objmeta.stores.rest.store import RestStore, as_unsafe, at_version, md5_base64
 
 CREDENTIAL_KEYS = (
@@ -51,6 +65,10 @@ _KEPT = (
 )
 _FORCED_DISPOSITION = "attachment"
 _DISPOSITION_SAMPLE = 20
+_DOTTED_NAME = (
+    "OBS's certificate does not cover a bucket's name with dots, and OBS refuses path addressing; "
+    "bind a domain to the bucket, and give it as the endpoint with addressing: customDomain"
+)
 
 
 class ObsStore(RestStore):
@@ -83,16 +101,21 @@ class ObsStore(RestStore):
         if "x-obs-request-id" not in state.headers and any(n[:5] == "x-amz" for n in state.headers):
             # There, `PUT ?metadata` could be taken for an upload of nothing.
             raise SpecError("InvalidPolicy", "the endpoint answers as S3; set bucket.provider: s3")
-        state.kept = {name: state.headers[name] for name in _KEPT if name in state.headers}
+        state.kept |= {name: state.headers[name] for name in _KEPT if name in state.headers}
         if _has_own_expiry(state):
             state.kept["x-obs-expiration"] = ""  # Its date may count from the last change.
-        if TAGS in extras:
+        state.restorable = (TAGS,)
+        if TAGS in extras or BELONGINGS in extras:
             await self._read_tags(state)
         return state
 
     async def prepare(self, edit: Edit) -> None:
         self._check_limits(edit)
         state = edit.state
+        if state.headers.get("x-obs-object-type") == "Symlink":
+            raise UnsafeChangeError(
+                "Symlink", "OBS does not document what an edit does to a symlink; exclude the link"
+            )
         if not edit.beside_tags():
             return
         if state.fields[STORAGE_CLASS] in _ARCHIVES and not _leaves_archive(edit):
@@ -135,10 +158,54 @@ class ObsStore(RestStore):
         )
         return Receipt()
 
+    async def put_back(self, edit: Edit) -> None:
+        await self._write_tags(edit)
+
+    async def caveats(self, edit: Edit) -> Sequence[str]:
+        caveats = []
+        if "/" in edit.state.entry.key and any(
+            c.field == REDIRECT and c.after for c in edit.changes
+        ):
+            caveats.append("OBS stores the redirect, but follows it only outside folders")
+        # Undoing an addition is a removal, which `prepare` refuses for these.
+        if any(change.before is None for change in edit.beside_tags()):
+            if _has_own_expiry(edit.state):
+                caveats.append("this cannot be undone: a removal could cancel the object's expiry")
+            elif await self._hides_disposition(edit):
+                caveats.append("this cannot be undone here: a removal would store `attachment`")
+        return caveats
+
+    async def create_scratch(self, key: str, content: bytes, like: ObjectState) -> None:
+        headers = self._headers_with_tags(like.fields)
+        self._check(await self._send("PUT", key, {}, headers, content), "PutObject")
+
+    async def describe(self) -> Description:
+        reply = await self._send("GET", "", {"max-keys": "1"})
+        if "x-obs-request-id" not in reply.headers:
+            raise SpecError("InvalidPolicy", "the endpoint is not OBS; check bucket.provider")
+        return await self._describe("OBS", reply, ())
+
+    async def experiment(self, scratch: ObjectState) -> Sequence[Observation]:
+        return await Experiments(self._send, scratch.entry.key).run()
+
     def hint(self, unconfirmed: Sequence[Change]) -> str | None:
         if any(c[:2] == (CONTENT_DISPOSITION, _FORCED_DISPOSITION) for c in unconfirmed):
             return "OBS's default domains may force `attachment`; use addressing: customDomain"
         return None
+
+    async def _send(self, *arguments: Any, **options: Any) -> Reply:
+        """For a name with dots, the usual advice on either of two errors leads to the other."""
+        if "." not in self._bucket.name or self._address.is_custom_domain:
+            return await super()._send(*arguments, **options)
+        try:
+            reply = await super()._send(*arguments, **options)
+        except BucketError as error:
+            if error.reason != "UntrustedCertificate" or self._address.path != "/":
+                raise
+            raise BucketError(error.reason, f"{error.message}. {_DOTTED_NAME}") from None
+        if error_code(reply, self.vendor) == "VirtualHostDomainRequired":
+            raise BucketError("VirtualHostDomainRequired", _DOTTED_NAME)
+        return reply
 
     async def _merge(self, edit: Edit, custom_from: Fields, changed: Fields) -> None:
         # REPLACE_NEW may or may not keep custom keys that are not sent, so all are sent.
@@ -149,10 +216,13 @@ class ObsStore(RestStore):
 
     async def _replace(self, edit: Edit) -> None:
         fields = {name: value for name, value in edit.target.items() if name != STORAGE_CLASS}
+        await self._put_metadata(edit, "REPLACE", self._headers_with_tags(fields))
+
+    def _headers_with_tags(self, fields: Fields) -> dict[str, str]:
         headers = self._header_map.to_headers(fields)
         if tags := members(fields, TAGS):
             headers["x-obs-tagging"] = urlencode(tags, quote_via=quote)
-        await self._put_metadata(edit, "REPLACE", headers)
+        return headers
 
     async def _put_metadata(self, edit: Edit, directive: str, headers: dict[str, str]) -> None:
         state = edit.state

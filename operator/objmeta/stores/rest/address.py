@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from ipaddress import ip_address
+from urllib.parse import quote
 
 import httpx
 
@@ -23,12 +24,14 @@ def address_of(bucket: Bucket, endpoint: str) -> Address:
     )
     style = bucket.addressing
     if style == "auto":
-        style = "path" if url.host == "localhost" or _is_address(url.host) else "virtualHost"
+        # Ceph's `tenant:bucket` cannot be part of a host's name.
+        needs_path = url.host == "localhost" or _is_address(url.host) or ":" in bucket.name
+        style = "path" if needs_path else "virtualHost"
     location = f"{url.netloc.decode()}/{bucket.name}"
     if style != "virtualHost":
-        path = f"/{bucket.name}/" if style == "path" else "/"
+        path = f"/{quote(bucket.name)}/" if style == "path" else "/"
         return Address(url, path, location, style == "customDomain")
-    if _is_address(url.host):
+    if _is_address(url.host) or ":" in bucket.name:
         raise SpecError(
             "InvalidPolicy", "virtualHost needs a host name; set bucket.addressing: path"
         )

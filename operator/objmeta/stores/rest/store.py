@@ -1,9 +1,10 @@
 """The half of a store that is the same for OBS and S3."""
 
 import base64
+import contextlib
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
 import httpx
@@ -19,10 +20,13 @@ from objmeta.policy.fields import (
 )
 from objmeta.policy.models import Bucket
 from objmeta.policy.providers import PROVIDERS
+from objmeta.policy.scratch import is_scratch
+from objmeta.stores.description import Description
 from objmeta.stores.errors import (
     BucketError,
     NotFoundError,
     StoreError,
+    TransientError,
     UnsafeChangeError,
 )
 from objmeta.stores.headers import HeaderMap
@@ -35,13 +39,16 @@ from objmeta.stores.http.session import (
     encode_path,
     encode_query,
 )
-from objmeta.stores.protocol import WITH_TAGS, Edit, Entry, ObjectState, Page, Receipt
+from objmeta.stores.protocol import WITH_TAGS, Edit, Entry, ObjectState, Page, Receipt, Rehearsal
 from objmeta.stores.rest import xml
 from objmeta.stores.rest.address import Address
+from objmeta.stores.rest.encoded_words import decoded
 from objmeta.stores.rest.failures import error_code, error_for
+from objmeta.stores.rest.settings import BucketSettings
 
 Query = Mapping[str, str | None]
 _MAX_REDIRECT_BYTES = 2048
+_MOST_SCRATCH_VERSIONS = 64
 
 
 class RestStore(ABC):
@@ -65,6 +72,8 @@ class RestStore(ABC):
                 STORAGE_CLASS: f"{self.vendor}storage-class",
             },
         )
+        self._tag_count = f"{self.vendor}tagging-count"
+        self._settings = BucketSettings(self._send, self.vendor)
 
     async def locate(self) -> str:
         return self._address.location
@@ -79,6 +88,61 @@ class RestStore(ABC):
     async def download(self, key: str) -> bytes:
         reply = await self._send("GET", key, max_bytes=MAX_DOWNLOAD_BYTES)
         return self._check(reply, "GetObject").body
+
+    async def caveats(self, edit: Edit) -> Sequence[str]:
+        return ()
+
+    async def rehearsal(self, edit: Edit) -> Rehearsal:
+        return Rehearsal.NEEDLESS
+
+    async def may_discard(self, key: str) -> bool:
+        if not await self._settings.allow_deletion():
+            return False
+        try:
+            # Without a version, this would leave a delete marker in a versioned bucket.
+            reply = await self._delete(key, "null" if await self._settings.versioning() else None)
+        except (TransientError, BucketError):
+            raise
+        except StoreError:
+            return False
+        marker = reply.headers.get(f"{self.vendor}version-id")
+        if not marker or await self._settings.versioning():
+            return True
+        self._settings.note_versions()  # The bucket had hidden that it keeps them.
+        with contextlib.suppress(StoreError):
+            await self._delete(key, marker)
+        return False
+
+    async def discard(self, key: str) -> None:
+        unnamed = "null" if await self._settings.versioning() else None
+        for round_ in range(_MOST_SCRATCH_VERSIONS):
+            head = await self._send("HEAD", key)
+            # Those who may not list get 403 for a missing key.
+            if head.status == 404 or (round_ and head.status == 403):
+                return
+            await self._delete(key, head.headers.get(f"{self.vendor}version-id") or unnamed)
+        raise StoreError("ScratchLeft", "the store accepts the deletion, and keeps the object")
+
+    async def _delete(self, key: str, version: str | None) -> Reply:
+        if not is_scratch(key):
+            raise ValueError("only scratch objects are ever deleted")
+        reply = await self._send("DELETE", key, at_version(version))
+        if reply.status == 404 and error_code(reply, self.vendor) != "NoSuchBucket":
+            return reply
+        return self._check(reply, "DeleteObjectVersion" if version else "DeleteObject")
+
+    async def _describe(self, server: str, reply: Reply, limits: Sequence[str]) -> Description:
+        locks = await self._settings.locks()
+        return Description(
+            server,
+            self._address.origin,
+            reply.headers.get("date"),
+            await self._settings.versioning(),
+            locks.enabled,
+            locks.default,
+            await self._settings.encryption(),
+            limits,
+        )
 
     async def _send(
         self,
@@ -107,8 +171,10 @@ class RestStore(ABC):
         return reply
 
     async def _write_error(self, reply: Reply, action: str) -> StoreError:
+        return await self._blame(error_for(reply, self.vendor, self.iam_prefix + action))
+
+    async def _blame(self, error: StoreError) -> StoreError:
         """A store may sign an odd stored value otherwise than we do. That is one object's fault."""
-        error = error_for(reply, self.vendor, self.iam_prefix + action)
         if error.reason != "SignatureDoesNotMatch":
             return error
         await self._raise_if_bucket_is_at_fault()
@@ -116,12 +182,15 @@ class RestStore(ABC):
         return StoreError(error.reason, message)
 
     async def _list(self, query: Query, token_element: str) -> Page:
+        return xml.parse_listing((await self._fetch_listing(query)).body, token_element)
+
+    async def _fetch_listing(self, query: Query) -> Reply:
         given = {name: value for name, value in query.items() if value}
         given |= {"max-keys": "1000", "encoding-type": "url"}
         reply = await self._send("GET", "", given, max_bytes=MAX_LISTING_BYTES)
         if not reply.ok:
             raise error_for(reply, self.vendor, self.list_action)
-        return xml.parse_listing(reply.body, token_element)
+        return reply
 
     async def _state(self, entry: Entry, head: Reply) -> ObjectState:
         if not head.ok:
@@ -131,7 +200,13 @@ class RestStore(ABC):
         fields = self._header_map.to_fields(head.headers)
         fields.setdefault(STORAGE_CLASS, STANDARD_CLASS)
         version = head.headers.get(f"{self.vendor}version-id") or entry.version_id
-        return ObjectState(entry, *head.etag_and_size(), version, fields, head.headers)
+        etag, size = head.etag_and_size()
+        if "content-length" not in head.headers:
+            size = entry.size or 0
+        state = ObjectState(entry, etag, size, version, fields, head.headers)
+        if head.headers.get(self._tag_count, "0") != "0":  # It stands in for tags not yet read.
+            state.kept[self._tag_count] = head.headers[self._tag_count]
+        return state
 
     async def _raise_if_bucket_is_at_fault(self) -> None:
         """A HEAD's error has no body, so bad credentials look like one forbidden object."""
@@ -147,13 +222,16 @@ class RestStore(ABC):
         )
         # 405 and 501: the bucket has no tagging, so the object has no tags.
         if reply.status not in (405, 501) and error_code(reply, self.vendor) != "NoSuchTagSet":
-            tags = xml.parse_tags(self._check(reply, self._tagging("Get", state)).body)
-            state.fields.update({TAGS + key: value for key, value in tags.items()})
+            body = self._check(reply, self._tagging("Get", state)).body
+            # Ceph answers with nothing for a tag set that it cannot decode, and counts as empty.
+            if body or state.headers.get(self._tag_count) != "0":
+                state.fields.update({TAGS + k: v for k, v in xml.parse_tags(body).items()})
+        state.kept.pop(self._tag_count, None)
         state.extras |= WITH_TAGS
 
-    async def _write_tags(self, edit: Edit) -> Receipt:
+    async def _write_tags(self, edit: Edit, may_delete: bool = True) -> Receipt:
         key, query = edit.state.entry.key, {"tagging": None} | at_version(edit.state.version)
-        if tags := members(edit.target, TAGS):
+        if (tags := members(edit.target, TAGS)) or not may_delete:
             body = xml.render_tags(tags)
             headers = {"content-type": "application/xml", "content-md5": md5_base64(body)}
             self._check(
@@ -175,7 +253,7 @@ class RestStore(ABC):
         assert provider.max_metadata_bytes
         custom, tags = members(target, METADATA), members(target, TAGS)
         changed = {change.field: change.after or "" for change in edit.changes}
-        size = sum(len(to_bytes(key + value)) for key, value in custom.items())
+        size = sum(len(to_bytes(key + decoded(value))) for key, value in custom.items())
         if members(changed, METADATA) and size > provider.max_metadata_bytes:
             excess = f"{size} bytes of custom metadata; the limit is {provider.max_metadata_bytes}"
         elif edit.touches_tags() and len(tags) > provider.tags.count:

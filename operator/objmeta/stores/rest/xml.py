@@ -9,8 +9,13 @@ from xml.sax.saxutils import escape
 from objmeta.stores.errors import malformed
 from objmeta.stores.protocol import Entry, Page
 
+BY_MARKER = "\0"  # before a token that is a key; XML cannot hold it, so no real token does
+
 _DEFAULT_NAMESPACE = re.compile(rb"""(<\w+[^<>]*?)\s+xmlns=(?:"[^"]*"|'[^']*')""")
-_KEY_TEXT = re.compile(rb"(<(?:Key|NextMarker|Marker|Prefix|StartAfter)>)([^<]*)")
+# `encoding-type` is never applied to a token, and by Ceph, whose tokens are keys, to no echo.
+_NEVER_ENCODED = rb"NextContinuationToken|ContinuationToken|Marker|Prefix|StartAfter"
+_RAW_TEXT = re.compile(rb"(<(?:%s)>)([^<]*)" % _NEVER_ENCODED)
+_KEY_TEXT = re.compile(rb"(<(?:Key|NextMarker|%s)>)([^<]*)" % _NEVER_ENCODED)
 _NEEDS_ENCODING = re.compile(rb"[%+\x00-\x1f]|&#(\d{1,7});|&#x([0-9A-Fa-f]{1,6});")
 
 
@@ -29,8 +34,8 @@ def parse(body: bytes, root: str, what: str) -> Element:
 
 
 def parse_listing(body: bytes, token_element: str) -> Page:
-    if not re.search(rb"<EncodingType>url<", body):
-        body = _KEY_TEXT.sub(lambda m: m[1] + _NEEDS_ENCODING.sub(_percent_encode, m[2]), body)
+    unencoded = _RAW_TEXT if b"<EncodingType>url<" in body else _KEY_TEXT
+    body = unencoded.sub(lambda m: m[1] + _NEEDS_ENCODING.sub(_percent_encode, m[2]), body)
     listing = parse(body, "ListBucketResult", "the listing")
     try:
         entries = [
@@ -44,9 +49,9 @@ def parse_listing(body: bytes, token_element: str) -> Page:
     except ValueError:
         raise malformed("the listing") from None
     truncated = listing.findtext("IsTruncated", "").strip().lower()
-    token = listing.findtext(token_element)
-    if token_element == "NextMarker":  # A marker is a key, and the last key will do for one.
-        token = _decode(token) if token else entries[-1].key if entries else None
+    token = _decode(listing.findtext(token_element, ""))
+    if not token and entries:  # The last key will do for a marker, which every server knows.
+        token = ("" if token_element == "NextMarker" else BY_MARKER) + entries[-1].key
     if truncated not in ("true", "false") or (truncated == "true" and not token):
         raise malformed("the listing")
     return Page(entries, token if truncated == "true" else None)

@@ -1,32 +1,46 @@
 """What a self-copy has to carry, and which objects none can carry whole."""
 
+import re
 import time
 from collections.abc import Mapping
 
 from objmeta.policy import units
-from objmeta.policy.fields import STORAGE_CLASS
+from objmeta.policy.fields import CONTENT_DISPOSITION, STORAGE_CLASS
 from objmeta.stores.errors import UnsafeChangeError
+from objmeta.stores.headers import FICKLE
 from objmeta.stores.protocol import Edit, ObjectState
 
 MAX_COPY_BYTES = 5 * 2**30
 
 ENCRYPTION = "x-amz-server-side-encryption"
 LOCK_MODE = "x-amz-object-lock-mode"
+RETAIN_UNTIL = "x-amz-object-lock-retain-until-date"
+LEGAL_HOLD = "x-amz-object-lock-legal-hold"
 _BUCKET_KEY = f"{ENCRYPTION}-bucket-key-enabled"
-_RETAIN_UNTIL = "x-amz-object-lock-retain-until-date"
 _CARRIED = (
     ENCRYPTION,
     f"{ENCRYPTION}-aws-kms-key-id",
+    f"{ENCRYPTION}-context",  # MinIO shows it
     _BUCKET_KEY,
     LOCK_MODE,
-    _RETAIN_UNTIL,
-    "x-amz-object-lock-legal-hold",
+    RETAIN_UNTIL,
+    LEGAL_HOLD,
     "x-amz-object-lock-event-hold",
     "x-amz-object-lock-event-hold-duration-days",
     "x-amz-object-lock-event-hold-duration-years",
     "x-robots-tag",  # Swift's s3api stores it
 )
 _ARCHIVES = ("GLACIER", "DEEP_ARCHIVE")
+# Headers of the reply itself, or that tell of the object's past or of its bucket.
+_HARMLESS = re.compile(
+    r"accept-ranges|access-control-.*|connection|content-(length|md5)|date|etag|keep-alive"
+    r"|last-modified|server|set-cookie|strict-transport-security|transfer-encoding|via"
+    r"|.*-request-?id|x-envoy-.*|x-trans-id"
+    r"|x-amz-(checksum-.*|expiration|id-2|mp-parts-count|replication-status|request-charged)"
+    r"|x-amz-(restore|sdk-checksum-algorithm|tagging-count|version-id)"
+    r"|x-(oss|cos)-force-download"
+)
+_FORCED_DOWNLOAD = ("x-oss-force-download", "x-cos-force-download")
 
 
 def carried_headers(head: Mapping[str, str]) -> dict[str, str]:
@@ -34,10 +48,10 @@ def carried_headers(head: Mapping[str, str]) -> dict[str, str]:
     carried = {name: head[name] for name in _CARRIED if name in head}
     if carried.get(ENCRYPTION) == "aws:kms":
         carried.setdefault(_BUCKET_KEY, "false")
-    retained_until = units.instant(head.get(_RETAIN_UNTIL, ""))
+    retained_until = units.instant(head.get(RETAIN_UNTIL, ""))
     if retained_until and retained_until.timestamp() <= time.time():
         # It protects nothing any more, and S3 refuses to set it again.
-        del carried[_RETAIN_UNTIL]
+        del carried[RETAIN_UNTIL]
         carried.pop(LOCK_MODE, None)
     return carried
 
@@ -51,8 +65,27 @@ def kept_of(head: Mapping[str, str]) -> dict[str, str]:
     }
 
 
+def is_understood(header: str) -> bool:
+    """Among those that are no field."""
+    return header in _CARRIED or bool(_HARMLESS.fullmatch(header) or FICKLE.fullmatch(header))
+
+
+def forces_download(head: Mapping[str, str]) -> bool:
+    """Alibaba's and Tencent's stores then show `attachment`, whatever is stored."""
+    return any(name in head for name in _FORCED_DOWNLOAD)
+
+
+def is_multipart(state: ObjectState) -> bool:
+    return re.fullmatch(r"[0-9a-f]+-[0-9]+", state.etag) is not None
+
+
+def has_digest_for_etag(state: ObjectState) -> bool:
+    is_md5 = re.fullmatch(r"[0-9a-f]{32}", state.etag) is not None
+    return is_md5 and "kms" not in state.headers.get(ENCRYPTION, "")
+
+
 def is_archived(state: ObjectState) -> bool:
-    return state.fields[STORAGE_CLASS] in _ARCHIVES or "x-amz-archive-status" in state.headers
+    return state.fields.get(STORAGE_CLASS) in _ARCHIVES or "x-amz-archive-status" in state.headers
 
 
 def check_copyable(edit: Edit) -> None:
@@ -71,6 +104,26 @@ def check_copyable(edit: Edit) -> None:
             "HiddenMetadata",
             "the object has metadata that HTTP cannot carry, and a copy would lose",
         )
+    if forces_download(state.headers) and not edit.is_named(CONTENT_DISPOSITION):
+        raise UnsafeChangeError(
+            "HiddenMetadata",
+            "a copy must resend Content-Disposition, and this endpoint shows `attachment` "
+            "whatever is stored; use a custom domain, or set contentDisposition",
+        )
+    if _is_shown_unpacked(state):
+        raise UnsafeChangeError(
+            "HiddenMetadata",
+            "the store shows this object unpacked, so a copy would lose its Content-Encoding",
+        )
+
+
+def _is_shown_unpacked(state: ObjectState) -> bool:
+    shown_as = state.headers.get("content-encoding", "identity")
+    return (
+        state.etag.startswith("W/")
+        or state.headers.get("x-goog-stored-content-encoding", shown_as) != shown_as
+        or ("content-length" not in state.headers and state.entry.size != 0)
+    )
 
 
 def _is_signable(edit: Edit) -> bool:

@@ -1,42 +1,61 @@
 """Edits metadata by copying an object onto itself, with all that a copy would otherwise lose."""
 
-import re
 from collections.abc import Mapping, Sequence
-from functools import partial
+from dataclasses import replace
 
-from objmeta.policy.fields import STANDARD_CLASS, STORAGE_CLASS, TAGS, Change
+from objmeta.policy.fields import (
+    CONTENT_DISPOSITION,
+    STANDARD_CLASS,
+    STORAGE_CLASS,
+    TAGS,
+    Change,
+    Fields,
+    members,
+    to_bytes,
+    with_changes,
+)
 from objmeta.policy.models import Bucket
 from objmeta.stores.credentials import Credentials
-from objmeta.stores.errors import CredentialsError, StoreError, TransientError, UnsafeChangeError
-from objmeta.stores.http.session import Reply, Session, encode_path
-from objmeta.stores.once import Once
-from objmeta.stores.protocol import NO_EXTRAS, Edit, Entry, Extras, ObjectState, Page, Receipt
+from objmeta.stores.description import Description, Observation
+from objmeta.stores.errors import NotFoundError, StoreError, UnsafeChangeError
+from objmeta.stores.http.session import MAX_LISTING_BYTES, Reply, Session, encode_path
+from objmeta.stores.protocol import (
+    BELONGINGS,
+    CONTENT,
+    NO_EXTRAS,
+    Edit,
+    Entry,
+    Extras,
+    ObjectState,
+    Page,
+    Receipt,
+    Rehearsal,
+)
 from objmeta.stores.rest import xml
 from objmeta.stores.rest.address import address_of
 from objmeta.stores.rest.failures import error_code, error_for
-from objmeta.stores.rest.store import RestStore, as_unsafe, at_version, md5_base64
-from objmeta.stores.s3.acl import GRANT_PREFIX, parse_acl
+from objmeta.stores.rest.store import RestStore, at_version, md5_base64
+from objmeta.stores.s3 import servers
+from objmeta.stores.s3.acl import FULL_CONTROL, GRANT_PREFIX, grants_in, private_owner
+from objmeta.stores.s3.belongings import RESTORABLE, Belongings
 from objmeta.stores.s3.copying import (
-    ENCRYPTION,
-    LOCK_MODE,
     carried_headers,
     check_copyable,
+    forces_download,
     is_archived,
     kept_of,
 )
+from objmeta.stores.s3.locks import LOCK_PREFIX, check_settable, lock_documents
+from objmeta.stores.s3.regions import endpoint_of, is_aws_host
+from objmeta.stores.s3.rights import needed_by_copy
+from objmeta.stores.s3.sampling import read_sample
+from objmeta.stores.s3.sending import GRANT_REFUSED, Sender
 from objmeta.stores.s3.signing import S3Auth
+from objmeta.stores.s3.twins import TwinUpload
 
-_ACL = "acl"
-_PRIVATE_ACL = "private acl"
-_TAG_COUNT = "x-amz-tagging-count"
 _SLOWEST_COPY = 10 * 2**20  # bytes a second
-# How a store says that it takes no grants, or takes none from these credentials.
-_GRANTS_REFUSED = (
-    "AccessControlListNotSupported",
-    "NotImplemented",
-    "AccessDenied",
-    "InvalidArgument",
-)
+_BELONGINGS = frozenset([BELONGINGS])
+_WITH_CHECKSUMS = {"x-amz-checksum-mode": "ENABLED"}
 
 
 class S3Store(RestStore):
@@ -52,151 +71,213 @@ class S3Store(RestStore):
             credentials.optional_for_header("AWS_SESSION_TOKEN"),
             region,
         )
-        address = address_of(bucket, bucket.endpoint or f"s3.{region}.amazonaws.com")
+        self._endpoint = bucket.endpoint or endpoint_of(region)
+        address = address_of(bucket, self._endpoint)
         super().__init__(bucket, address, auth, session)
-        self._refused_headers: set[str] = set()
-        self._locks_new_objects: Once[bool] = Once()
-        self._encrypts_with_kms: Once[bool] = Once()
+        self._server = servers.AWS if is_aws_host(address.origin.host) else servers.UNKNOWN
+        self._sender = Sender(bucket.name, self._send, self._list_buckets)
+        self._belongings = Belongings(self._send, self._settings, self._header_map, self._read_tags)
+        self._forces_download = False
 
     async def list(self, prefix: str, after: str, token: str | None) -> Page:
-        position = {"continuation-token": token} if token else {"start-after": after}
-        return await self._list(
-            {"list-type": "2", "prefix": prefix, **position}, "NextContinuationToken"
-        )
+        if not (token and token.startswith(xml.BY_MARKER)):
+            position = {"continuation-token": token} if token else {"start-after": after}
+            query = {"list-type": "2", "prefix": prefix, **position}
+            page = await self._list(query, "NextContinuationToken")
+            if token or not page.entries or to_bytes(page.entries[0].key) > to_bytes(after):
+                return page
+        # The server ignores list-type=2, and with it the position.
+        marker = token.removeprefix(xml.BY_MARKER) if token else after
+        page = await self._list({"prefix": prefix, "marker": marker}, "NextMarker")
+        return page._replace(token=page.token and xml.BY_MARKER + page.token)
 
     async def read(
         self, entry: Entry, extras: Extras = NO_EXTRAS, headers: Mapping[str, str] | None = None
     ) -> ObjectState:
-        head = await self._send("HEAD", entry.key, at_version(entry.version_id), headers)
-        state = await self._state(entry, head)
-        state.kept = kept_of(state.headers)
+        state = await self._state(entry, await self._head(entry, headers or {}))
+        state.kept |= kept_of(state.headers)
+        if state.version:
+            self._settings.note_versions()
         if state.version == "null" and not entry.version_id:
             state.version = None
-        if TAGS in extras:
+        if BELONGINGS in extras:
+            await self._belongings.read(state, self._server, with_tags=TAGS in extras)
+        elif TAGS in extras:
             await self._read_tags(state)
-        elif state.headers.get(_TAG_COUNT, "0") != "0":
-            state.kept[_TAG_COUNT] = state.headers[_TAG_COUNT]
-        if _ACL in extras:
-            await self._read_acl(state)
+        if CONTENT in extras:
+            state.sample = None if is_archived(state) else await read_sample(self._send, state)
+            state.extras |= {CONTENT}
         return state
 
     async def prepare(self, edit: Edit) -> None:
+        self._server.check_any(edit)
         self._check_limits(edit)
+        check_settable(edit.changes)
         state = edit.state
-        if not edit.beside_tags():
-            return
-        check_copyable(edit)
-        await self._check_bucket_defaults(state)
-        try:
-            if _ACL not in state.extras:
-                await self._read_acl(state)
-        except StoreError as error:
-            raise as_unsafe(error, "AclUnreadable", "a copy would reset its ACL") from None
+        if not all(change.field.startswith(RESTORABLE) for change in edit.changes):
+            check_copyable(edit)
+            self._forces_download |= forces_download(state.headers)
+            self._server.check_copy(edit)
+            if BELONGINGS not in state.extras:
+                await self._belongings.read(state, self._server)
+            await self._belongings.check_defaults(state)
         if state.unreadable:
-            raise UnsafeChangeError("AclUnreadable", "the store hides an archived object's ACL")
+            message = "the store hides an archived object's ACL or tags"
+            raise UnsafeChangeError("AclUnreadable", message)
 
     async def write(self, edit: Edit) -> Receipt:
-        if edit.touches_tags():
-            return await self._write_tags(edit)
-        reply = await self._copy(edit)
-        # A copy that fails after it has begun still answers 200.
-        if not reply.ok or error_code(reply, self.vendor):
-            raise await self._write_error(reply, "PutObject and s3:PutObjectAcl")
+        if own_calls := [change for change in edit.changes if change.field.startswith(RESTORABLE)]:
+            await self.put_back(replace(edit, changes=own_calls))
+            return Receipt(complete=len(own_calls) == len(edit.changes))
+        reply = await self._copy(edit, f'"{edit.state.etag}"')
         result = xml.parse(reply.body.lstrip(), "CopyObjectResult", "the copy's reply")
         source = reply.headers.get("x-amz-copy-source-version-id")
+        version = reply.headers.get("x-amz-version-id")
         return Receipt(
             etag=result.findtext("ETag", "").strip('"'),
-            version=reply.headers.get("x-amz-version-id"),
+            version=None if version == "null" else version,
             overtaken=bool(source and edit.state.version and source != edit.state.version),
         )
 
+    async def put_back(self, edit: Edit) -> None:
+        state, changed = edit.state, {change.field for change in edit.changes}
+        key, wanted = state.entry.key, with_changes(state.values, edit.changes)
+        version = at_version(state.version)
+        if any(name.startswith(GRANT_PREFIX) for name in changed):  # First: it may be too open.
+            grants = grants_in(wanted) or {"x-amz-acl": "private"}
+            self._check(
+                await self._send("PUT", key, {"acl": None} | version, grants), "PutObjectAcl"
+            )
+        for part, body in lock_documents(wanted, changed).items():
+            headers = {"content-type": "application/xml", "content-md5": md5_base64(body)}
+            reply = await self._send("PUT", key, {part: None} | version, headers, body)
+            self._check(reply, f"PutObject{part.title().replace('-', '')}")
+        if edit.touches_tags():
+            await self._write_tags(edit, self._server.deletes_tags)
+
+    async def rehearsal(self, edit: Edit) -> Rehearsal:
+        if self._server is servers.AWS:
+            return Rehearsal.NEEDLESS
+        return self._server.rehearsal(edit, await self._settings.versioning() == "Enabled")
+
     def hint(self, unconfirmed: Sequence[Change]) -> str | None:
+        if self._forces_download and any(c.field == CONTENT_DISPOSITION for c in unconfirmed):
+            return "this endpoint forces `attachment`; use addressing: customDomain"
         return "some S3-compatible stores accept fields that they do not keep"
 
-    async def _copy(self, edit: Edit) -> Reply:
-        """Sends every safeguard, and then goes without those that the store turns out to refuse."""
-        state, headers = edit.state, self._copy_headers(edit)
-        # Even a private ACL is spelled out if it can be: should another account own the object,
-        # it must keep its rights when we become the owner.
-        dispensable: dict[str, tuple[str, ...]] = {"if-match": ("NotImplemented",)}
-        if _PRIVATE_ACL in state.extras:
-            dispensable[f"{GRANT_PREFIX}full-control"] = _GRANTS_REFUSED
-        omitted = self._refused_headers & dispensable.keys()
-        while True:
-            sent = {name: value for name, value in headers.items() if name not in omitted}
-            reply = await self._send(
-                "PUT", state.entry.key, {}, sent, extra_seconds=state.size // _SLOWEST_COPY
-            )
-            code = error_code(reply, self.vendor)
-            if suspects := [n for n, codes in dispensable.items() if n in sent and code in codes]:
-                omitted.add(suspects[-1])
-            elif code == "MissingUploadObjectWithObjectLockHeaders" and "content-md5" not in sent:
-                headers["content-md5"] = md5_base64(b"")  # as if it were a locked upload
-            else:
-                self._refused_headers |= omitted if reply.ok else set()
-                return reply
+    async def create_scratch(self, key: str, content: bytes, like: ObjectState) -> None:
+        fields = like.fields | ({STORAGE_CLASS: STANDARD_CLASS} if is_archived(like) else {})
+        headers = self._headers_for(like, fields)
+        headers = {name: text for name, text in headers.items() if not name.startswith(LOCK_PREFIX)}
+        upload = TwinUpload(self._send, self._sender, key, content, like)
+        twin = ObjectState(Entry(key), "", len(content), None, {}, {})
+        try:
+            await upload.run(headers, self._private_to(like))
+        except StoreError as error:
+            if error.reason != GRANT_REFUSED:
+                raise await self._refusal(error, like) from None
+            # A twin can do without, and its owner then shows who we are.
+            del headers[FULL_CONTROL]
+            await upload.run(headers, None)
+            self._sender.caller = private_owner(await self.read(twin.entry, _BELONGINGS)) or ""
+        if tags := [Change(TAGS + k, None, v) for k, v in members(like.fields, TAGS).items()]:
+            try:
+                await self._write_tags(Edit(twin, tags, bool))
+            except StoreError as error:
+                if error.reason != "AccessDenied":  # A twin without tags is better than none.
+                    raise
 
-    def _copy_headers(self, edit: Edit) -> dict[str, str]:
-        state, target = edit.state, dict(edit.target)
-        # Some compatible stores refuse the header altogether, so it is sent only when it matters.
-        if target[STORAGE_CLASS] == state.fields[STORAGE_CLASS] == STANDARD_CLASS:
-            del target[STORAGE_CLASS]
-        return {
-            **carried_headers(state.headers),
-            **{name: value for name, value in state.kept.items() if name.startswith(GRANT_PREFIX)},
-            **self._header_map.to_headers(target),
+    async def describe(self) -> Description:
+        reply = await self._send("GET", "", {"max-keys": "1"})
+        self._server = servers.identify(reply.headers, self._server)
+        description = await self._describe(self._server.name, reply, self._server.limits)
+        return description._replace(usual_headers=[("x-amz-checksum-crc32", "")])
+
+    async def experiment(self, scratch: ObjectState) -> Sequence[Observation]:
+        obeys: bool | None = False
+        try:
+            await self._belongings.read(scratch, self._server)
+            await self._copy(Edit(scratch, (), bool), f'"{"0" * 32}"')
+        except StoreError as error:
+            obeys = True if error.reason == "PreconditionFailed" else None
+        risk = "an upload that lands just before a copy loses its metadata; it is then reported"
+        return [Observation("a copy obeys its condition", obeys, None if obeys else risk)]
+
+    async def _list(self, query: Mapping[str, str | None], token_element: str) -> Page:
+        reply = await self._fetch_listing(query)
+        self._server = servers.identify(reply.headers, self._server)
+        return xml.parse_listing(reply.body, token_element)
+
+    async def _head(self, entry: Entry, headers: Mapping[str, str]) -> Reply:
+        # AWS would ask for the right to decrypt, and needs no such check.
+        asked = headers if self._server is servers.AWS else {**_WITH_CHECKSUMS, **headers}
+        head = await self._send("HEAD", entry.key, at_version(entry.version_id), asked)
+        self._server = servers.identify(head.headers, self._server)
+        if head.status == 400 and await self._wants_customer_key(entry):
+            message = "it is encrypted with a customer's key (SSE-C), and cannot be read without"
+            raise UnsafeChangeError("CustomerKey", message)
+        return head
+
+    async def _wants_customer_key(self, entry: Entry) -> bool:
+        """Only a GET's error has a body."""
+        query = at_version(entry.version_id)
+        reply = await self._send("GET", entry.key, query, {"range": "bytes=0-0"})
+        return reply.status == 400 and b"Server Side Encryption" in reply.body
+
+    async def _copy(self, edit: Edit, condition: str) -> Reply:
+        state = edit.state
+        headers = self._headers_for(state, edit.target) | {
             "x-amz-metadata-directive": "REPLACE",
             # The source is not pinned to its version: that would put old content over a new upload.
             "x-amz-copy-source": encode_path(f"/{self._bucket.name}/{state.entry.key}"),
-            "x-amz-copy-source-if-match": f'"{state.etag}"',  # holds when the copy begins
-            "if-match": f'"{state.etag}"',  # and when it ends
+            "x-amz-copy-source-if-match": condition,  # holds when the copy begins
+            "if-match": condition,  # and when it ends
+            **dict.fromkeys(self._server.conditions, condition),
+        }
+        reply, sent = await self._sender.send(
+            "PUT",
+            state.entry.key,
+            headers,
+            self._private_to(state),
+            extra_seconds=state.size // _SLOWEST_COPY,
+        )
+        # A copy that fails after it has begun still answers 200.
+        if reply.ok and not error_code(reply, self.vendor):
+            return reply
+        needed = needed_by_copy(sent, bool(members(state.fields, TAGS)), reply.body)
+        error = error_for(reply, self.vendor, needed)
+        if reply.status == 501:
+            raise UnsafeChangeError("Unsupported", f"the store cannot copy it: {error.message}")
+        raise await self._refusal(error, state)
+
+    async def _refusal(self, error: StoreError, state: ObjectState) -> StoreError:
+        if isinstance(error, NotFoundError) and state.is_shared:
+            # Ceph's answer to an unknown grantee. If it is the object that is gone, a read tells.
+            message = "its ACL names a user who no longer exists; take that grant out"
+            return UnsafeChangeError(GRANT_REFUSED, message)
+        return await self._blame(error)
+
+    def _headers_for(self, state: ObjectState, fields: Fields) -> dict[str, str]:
+        sendable = {name: self._server.to_send(name, value) for name, value in fields.items()}
+        is_unchosen = self._server.shows_chosen_class and "x-amz-storage-class" not in state.headers
+        if is_unchosen and sendable.get(STORAGE_CLASS) == STANDARD_CLASS:
+            del sendable[STORAGE_CLASS]
+        return {
+            **carried_headers(state.headers),
+            **grants_in(state.kept),
+            **self._header_map.to_headers(sendable),
         }
 
-    async def _read_acl(self, state: ObjectState) -> None:
-        reply = await self._send("GET", state.entry.key, {"acl": None})
-        if is_archived(state) and error_code(reply, self.vendor) == "InvalidObjectState":
-            state.unreadable = (GRANT_PREFIX,)
-        elif reply.status not in (405, 501):  # Else the store has no ACLs.
-            acl = parse_acl(self._check(reply, "GetObjectAcl").body)
-            state.kept |= acl.headers
-            if acl.is_private:
-                state.extras |= {_PRIVATE_ACL}
-        state.extras |= {_ACL}  # Only now: a retry must not take a failed read for an empty ACL.
+    def _private_to(self, state: ObjectState) -> str | None:
+        return private_owner(state) if self._server.guards_grants else None
 
-    async def _check_bucket_defaults(self, state: ObjectState) -> None:
-        """A copy is a new object: what it does not bring along, it gets from the bucket."""
-        locks = state.version and await self._locks_new_objects.get(partial(self._ask_locks, state))
-        if locks and LOCK_MODE not in state.kept:
-            gain = "be locked by the bucket's default retention"
-        elif ENCRYPTION not in state.kept and await self._encrypts_with_kms.get(self._ask_kms):
-            gain = "be encrypted with the bucket's KMS key, and shut out readers who lack it"
-        else:
-            return
-        raise UnsafeChangeError("BucketDefault", f"a copy would {gain}")
-
-    async def _ask_kms(self) -> bool:
-        return b"aws:kms" in (await self._ask("", "encryption")).body
-
-    async def _ask_locks(self, state: ObjectState) -> bool:
-        """Also makes sure that we see locks: HEAD hides them from those who may not read them."""
-        configuration = await self._ask("", "object-lock")
-        if configuration.ok or configuration.status == 403:
-            for part in ("retention", "legal-hold"):
-                if (reply := await self._ask(state.entry.key, part)).status == 403:
-                    action = "s3:GetObjectRetention and s3:GetObjectLegalHold"
-                    error = error_for(reply, self.vendor, action)
-                    raise as_unsafe(error, "LockUnreadable", "a copy would drop any object lock")
-        return (
-            re.search(rb"<DefaultRetention>.*<(Days|Years)>", configuration.body, re.S) is not None
+    async def _list_buckets(self) -> Reply:
+        service = address_of(self._bucket.model_copy(update={"addressing": "path"}), self._endpoint)
+        return await self._session.send(
+            "GET",
+            service.origin,
+            "/?max-buckets=1",
+            {},
+            auth=self._auth,
+            max_bytes=MAX_LISTING_BYTES,
         )
-
-    async def _ask(self, key: str, subresource: str) -> Reply:
-        """A refusal is an answer too."""
-        # A store that does not know the subresource sends the object or a listing instead.
-        query, headers = ({}, {"range": "bytes=0-0"}) if key else ({"max-keys": "0"}, {})
-        reply = await self._send("GET", key, {subresource: None, **query}, headers)
-        if isinstance(
-            error := error_for(reply, self.vendor, ""), TransientError | CredentialsError
-        ):
-            raise error
-        return reply

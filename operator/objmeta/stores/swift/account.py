@@ -7,6 +7,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from weakref import WeakKeyDictionary
 
+import httpx
+
 from objmeta.stores.credentials import Credentials
 from objmeta.stores.errors import (
     CredentialsError,
@@ -53,6 +55,9 @@ class Account:
     async def locate(self) -> str:
         access = await self._access()
         return access.origin.netloc.decode() + access.account_path
+
+    async def origin(self) -> httpx.URL:
+        return (await self._access()).origin
 
     async def send(
         self,

@@ -11,11 +11,14 @@ from collections.abc import Mapping, Sequence
 from urllib.parse import unquote
 
 from objmeta.policy import units
-from objmeta.policy.fields import DELETE_AT, METADATA, Change
+from objmeta.policy.fields import DELETE_AT, METADATA, STANDARD_HEADERS, Change
 from objmeta.policy.models import Bucket
+from objmeta.policy.scratch import is_scratch
+from objmeta.stores import ceph
 from objmeta.stores.credentials import Credentials
+from objmeta.stores.description import Description, Observation
 from objmeta.stores.errors import BucketError, StoreError, UnsafeChangeError, malformed
-from objmeta.stores.headers import HeaderMap
+from objmeta.stores.headers import FICKLE, HeaderMap
 from objmeta.stores.http.session import (
     MAX_DOWNLOAD_BYTES,
     MAX_LISTING_BYTES,
@@ -25,7 +28,16 @@ from objmeta.stores.http.session import (
     encode_query,
 )
 from objmeta.stores.once import Once
-from objmeta.stores.protocol import NO_EXTRAS, Edit, Entry, Extras, ObjectState, Page, Receipt
+from objmeta.stores.protocol import (
+    NO_EXTRAS,
+    Edit,
+    Entry,
+    Extras,
+    ObjectState,
+    Page,
+    Receipt,
+    Rehearsal,
+)
 from objmeta.stores.swift.account import Account, check
 from objmeta.stores.swift.limits import check_limits, parse_limits
 
@@ -42,8 +54,6 @@ _OF_THE_REPLY = re.compile(
     r"|x-(backend|symlink|auth|envoy)(-.*)?|x-(manifest-etag|object-version-id|static-large-object)"
     r"|x-(timestamp|trans-id|openstack-request-id|request-id|parts-count|delete-at)"
 )
-# Proxies add these to some replies and not to others, so their absence proves no loss.
-_FICKLE = re.compile(r"age|alt-svc|cf-.*|server-timing|vary|x-(cache|varnish)(-.*)?")
 
 
 class SwiftStore:
@@ -78,7 +88,7 @@ class SwiftStore:
                 raise malformed("the reply")
             fields[DELETE_AT] = units.rfc_3339(int(delete_at))
         # An unknown header may be a proxy's and differ in each reply; it only has to stay.
-        kept = {name: "" for name in _unmodelled(head.headers) if not _FICKLE.fullmatch(name)}
+        kept = {name: "" for name in _unmodelled(head.headers) if not FICKLE.fullmatch(name)}
         kept |= {name: head.headers[name] for name in _COMPARED if name in head.headers}
         version = head.headers.get("x-object-version-id")
         return ObjectState(entry, *head.etag_and_size(), version, fields, head.headers, kept)
@@ -88,6 +98,9 @@ class SwiftStore:
             raise UnsafeChangeError(
                 "Symlink", "symlinks are never written; select the target, and exclude the link"
             )
+        if ceph.is_ceph(edit.state.headers):
+            ceph.check_custom_keys(edit.changes)
+            ceph.check_swift_removals(edit.changes)
         check_limits(edit.target, _post_headers(edit), await self._limits.get(self._fetch_limits))
 
     async def write(self, edit: Edit) -> Receipt:
@@ -98,6 +111,18 @@ class SwiftStore:
             raise StoreError("Symlink", "the object was replaced by a symlink after it was read")
         check(reply, _WRITE)
         return Receipt()
+
+    async def put_back(self, edit: Edit) -> None:
+        await self.write(edit)
+
+    async def caveats(self, edit: Edit) -> Sequence[str]:
+        adds = any(c.field in STANDARD_HEADERS and c.before is None for c in edit.changes)
+        if adds and ceph.is_ceph(edit.state.headers):
+            return [f"this cannot be undone here: {ceph.NO_SWIFT_REMOVAL}"]
+        return ()
+
+    async def rehearsal(self, edit: Edit) -> Rehearsal:
+        return Rehearsal.NEEDLESS
 
     def hint(self, unconfirmed: Sequence[Change]) -> str | None:
         if any(c.field.startswith(METADATA) and "_" in c.field for c in unconfirmed):
@@ -117,6 +142,61 @@ class SwiftStore:
             "GET", self._path(key), headers, max_bytes=MAX_DOWNLOAD_BYTES
         )
         return check(reply, _READ).body
+
+    async def may_discard(self, key: str) -> bool:
+        container = (await self._head_container()).headers
+        if "x-history-location" in container:  # It keeps a copy of whatever is deleted.
+            return False
+        # Without a version, this would leave a delete marker in a versioned container.
+        return await self._is_deleted(key, "null" if "x-versions-enabled" in container else None)
+
+    async def create_scratch(self, key: str, content: bytes, like: ObjectState) -> None:
+        headers = _post_headers(Edit(like, (), bool))
+        check(await self._account.send("PUT", self._path(key), headers, content), _WRITE)
+
+    async def discard(self, key: str) -> None:
+        head = await self._account.send("HEAD", self._path(key), {"x-newest": "true"})
+        if not await self._is_deleted(key, head.headers.get("x-object-version-id")):
+            raise StoreError("AccessDenied", f"the user needs {_WRITE}")
+
+    async def describe(self) -> Description:
+        headers = (await self._head_container()).headers
+        is_versioned = headers.get("x-versions-enabled", "").lower() == "true" or any(
+            f"x-{kind}-location" in headers for kind in ("versions", "history")
+        )
+        is_ceph = ceph.is_ceph(headers)
+        return Description(
+            ceph.NAME if is_ceph else "Swift",
+            await self._account.origin(),
+            headers.get("date"),
+            versioning="Enabled" if is_versioned else "",
+            limits=[ceph.NO_SWIFT_REMOVAL] if is_ceph else [],
+        )
+
+    async def experiment(self, scratch: ObjectState) -> Sequence[Observation]:
+        key, headers = scratch.entry.key, _post_headers(Edit(scratch, (), bool))
+        odd = {"x-object-meta-under_score": "1", "if-match": "0" * 32}
+        conditional = await self._account.send("POST", self._path(key), headers | odd)
+        if conditional.status == 412:
+            del odd["if-match"]
+            await self._account.send("POST", self._path(key), headers | odd)
+        kept = "x-object-meta-under_score" in (await self._head(key, {"x-newest": "true"})).headers
+        return [
+            Observation("a POST obeys If-Match", conditional.status == 412),
+            Observation("a custom key with _ is stored as it is", kept),
+        ]
+
+    async def _head_container(self) -> Reply:
+        reply = await self._account.send("HEAD", self._path(), {})
+        self._check_container(reply)
+        return check(reply, _READ)
+
+    async def _is_deleted(self, key: str, version: str | None) -> bool:
+        if not is_scratch(key):
+            raise ValueError("only scratch objects are ever deleted")
+        query = encode_query({"version-id": version} if version else {})
+        reply = await self._account.send("DELETE", self._path(key) + query, {})
+        return reply.status != 403 and (reply.status == 404 or check(reply, _WRITE).ok)
 
     async def _head(self, key: str, headers: Mapping[str, str]) -> Reply:
         """The object's own headers, never those of a symlink's target."""
@@ -170,4 +250,6 @@ def _post_headers(edit: Edit) -> dict[str, str]:
     headers = _unmodelled(state.headers)
     if moment := units.instant(target.get(DELETE_AT, "")):
         headers["x-delete-at"] = str(int(moment.timestamp()))
+    elif DELETE_AT in state.fields:
+        headers["x-remove-delete-at"] = "x"  # Ceph keeps an expiry that is merely left out.
     return headers | _HEADER_MAP.to_headers(target)

@@ -1,0 +1,1 @@
+"""Finds out what a store keeps, before a policy is let loose on it."""

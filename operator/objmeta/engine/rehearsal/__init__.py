@@ -1,0 +1,1 @@
+"""Keeps a faulty store from harming more than a scratch object, or else one real one."""

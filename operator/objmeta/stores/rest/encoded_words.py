@@ -1,0 +1,20 @@
+"""RFC 2047, in which S3 servers show a custom value that is not ASCII."""
+
+import re
+from email.errors import HeaderParseError
+from email.header import decode_header
+
+from objmeta.policy.fields import to_text
+
+_WORD = r"=\?UTF-8\?[BQ]\?[^?\s]*\?="
+_ENCODED = re.compile(rf"{_WORD}( {_WORD})*", re.IGNORECASE)
+
+
+def decoded(value: str) -> str:
+    """Any other text is returned as it is."""
+    if not (value.isascii() and _ENCODED.fullmatch(value)):
+        return value
+    try:
+        return to_text(b"".join(part for part, _ in decode_header(value)))
+    except HeaderParseError:
+        return value

@@ -1,0 +1,88 @@
+"""A bucket's versioning, locks and encryption, each asked for once."""
+
+import re
+from collections.abc import Awaitable, Mapping
+from functools import partial
+from typing import NamedTuple, Protocol
+
+from objmeta.stores.errors import CredentialsError, TransientError
+from objmeta.stores.http.session import Reply
+from objmeta.stores.once import Once
+from objmeta.stores.rest.failures import error_for
+
+
+class Send(Protocol):
+    """A signed request for a key, or for the bucket if the key is empty."""
+
+    def __call__(
+        self,
+        method: str,
+        key: str,
+        query: Mapping[str, str | None] | None = None,
+        headers: Mapping[str, str] | None = None,
+        body: bytes = b"",
+        max_bytes: int = ...,
+        extra_seconds: int = 0,
+    ) -> Awaitable[Reply]: ...
+
+
+class Locks(NamedTuple):
+    enabled: bool | None  # None: the credentials may not know
+    default: str = ""  # the retention that every new version gets, in words
+
+
+class BucketSettings:
+    def __init__(self, send: Send, vendor: str) -> None:
+        self._send = send
+        self._vendor = vendor
+        self._replies: dict[str, Once[Reply]] = {}
+        self._has_shown_versions = False
+
+    def note_versions(self) -> None:
+        self._has_shown_versions = True
+
+    async def versioning(self) -> str | None:
+        """Enabled or Suspended; empty if it never was on; None if nothing tells."""
+        reply = await self._of_bucket("versioning")
+        if status := element(reply, "Status", "Enabled|Suspended"):
+            return status
+        return "Enabled" if self._has_shown_versions else None if reply.status == 403 else ""
+
+    async def locks(self) -> Locks:
+        reply = await self._of_bucket("object-lock")
+        if reply.status == 403:
+            return Locks(None)
+        for unit in ("Days", "Years"):
+            if (amount := element(reply, unit, r"\d+")) and int(amount):
+                return Locks(True, f"{element(reply, 'Mode')} for {amount} {unit.lower()}")
+        return Locks(element(reply, "ObjectLockEnabled") == "Enabled")
+
+    async def encryption(self) -> str | None:
+        """The default algorithm; None if the credentials may not know."""
+        reply = await self._of_bucket("encryption")
+        return None if reply.status == 403 else element(reply, "SSEAlgorithm")
+
+    async def allow_deletion(self) -> bool:
+        """Whether it is sure that a new object is not locked."""
+        locks = await self.locks()
+        return not locks.default and (locks.enabled is not None or not await self.versioning())
+
+    async def ask(self, key: str, subresource: str) -> Reply:
+        """A refusal is an answer too."""
+        # A store that does not know the subresource sends the object or a listing instead.
+        query, headers = ({}, {"range": "bytes=0-0"}) if key else ({"max-keys": "0"}, {})
+        reply = await self._send("GET", key, {subresource: None, **query}, headers)
+        error = error_for(reply, self._vendor, "")
+        if not reply.ok and isinstance(error, TransientError | CredentialsError):
+            raise error
+        return reply
+
+    async def _of_bucket(self, subresource: str) -> Reply:
+        once = self._replies.setdefault(subresource, Once())
+        return await once.get(partial(self.ask, "", subresource))
+
+
+def element(reply: Reply, name: str, value: str = r"[\w:.+-]{1,128}") -> str:
+    """The text of the first such element. It is a plain word, or else taken for absent."""
+    found = re.search(rf"<{name}>\s*({value})\s*</".encode(), reply.body) if reply.ok else None
+    return found[1].decode() if found else ""

@@ -1,0 +1,103 @@
+"""Reads all that a copy could drop, or gain from its bucket."""
+
+from collections.abc import Awaitable, Callable
+
+from objmeta.policy.fields import TAGS
+from objmeta.stores.errors import StoreError, UnsafeChangeError
+from objmeta.stores.headers import HeaderMap
+from objmeta.stores.protocol import BELONGINGS, ObjectState
+from objmeta.stores.rest.failures import error_code, error_for
+from objmeta.stores.rest.settings import BucketSettings, Send
+from objmeta.stores.rest.store import as_unsafe
+from objmeta.stores.s3.acl import GRANT_PREFIX, parse_acl
+from objmeta.stores.s3.checksums import stored_checksums
+from objmeta.stores.s3.copying import (
+    ENCRYPTION,
+    has_digest_for_etag,
+    is_archived,
+    is_multipart,
+    is_understood,
+    kept_of,
+)
+from objmeta.stores.s3.locks import LOCK_PREFIX, LockReader
+from objmeta.stores.s3.servers import Server
+
+RESTORABLE = (TAGS, LOCK_PREFIX, GRANT_PREFIX)
+_TAG_COUNT = "x-amz-tagging-count"
+
+
+class Belongings:
+    def __init__(
+        self,
+        send: Send,
+        settings: BucketSettings,
+        header_map: HeaderMap,
+        read_tags: Callable[[ObjectState], Awaitable[None]],
+    ) -> None:
+        self._send = send
+        self._settings = settings
+        self._header_map = header_map
+        self._read_tags = read_tags
+        self._locks = LockReader(settings)
+
+    async def read(self, state: ObjectState, server: Server, *, with_tags: bool = False) -> None:
+        """Adds them to the state, or raises UnsafeChangeError for one that is hidden from us."""
+        state.headers |= await self._locks.read(state) | state.headers
+        state.kept |= kept_of(state.headers)
+        try:
+            if server.has_acls:
+                await self._read_acl(state)
+        except StoreError as error:
+            raise as_unsafe(error, "AclUnreadable", "a copy would reset its ACL") from None
+        is_untagged = server.counts_tags and state.headers.get(_TAG_COUNT, "0") == "0"
+        try:
+            if TAGS not in state.extras and (with_tags or not is_untagged):
+                await self._read_tags(state)
+        except StoreError as error:
+            if not (is_archived(state) and error.reason == "InvalidObjectState"):
+                raise as_unsafe(error, "TagsUnreadable", "a copy could drop its tags") from None
+            state.unreadable += (TAGS, _TAG_COUNT)
+        self._characterise(state, server)
+        state.extras |= {BELONGINGS}  # Only now: a retry must not take a failed read for nothing.
+
+    async def check_defaults(self, state: ObjectState) -> None:
+        """A copy is a new object: what it does not bring along, it gets from the bucket."""
+        await self._locks.check_default(state)
+        if ENCRYPTION not in state.kept and "kms" in (await self._settings.encryption() or ""):
+            raise UnsafeChangeError(
+                "BucketDefault",
+                "a copy would be encrypted with the bucket's KMS key, and shut out readers who "
+                "lack it",
+            )
+
+    async def _read_acl(self, state: ObjectState) -> None:
+        reply = await self._send("GET", state.entry.key, {"acl": None})
+        if is_archived(state) and error_code(reply, "x-amz-") == "InvalidObjectState":
+            state.unreadable += (GRANT_PREFIX,)
+        elif reply.ok:
+            acl = parse_acl(reply.body)
+            state.kept |= acl.headers
+            state.grants, state.is_shared = tuple(acl.headers), not acl.is_private
+        elif reply.status not in (405, 501):  # Else the store has no ACLs.
+            raise error_for(reply, "x-amz-", "s3:GetObjectAcl")
+
+    def _characterise(self, state: ObjectState, server: Server) -> None:
+        checksums = stored_checksums(state.headers)
+        state.checksums = {name: value for name, value in checksums.items() if value}
+        state.unknown_headers = frozenset(
+            name
+            for name in state.headers
+            if not self._header_map.covers(name) and not is_understood(name)
+        )
+        # Their values may change, but a copy must not make them vanish.
+        lasting = checksums.keys() | state.unknown_headers.difference(server.passing_headers)
+        state.kept |= dict.fromkeys(lasting, "")
+        state.etag_is_digest = has_digest_for_etag(state)
+        state.traits = frozenset(
+            [
+                state.headers.get(ENCRYPTION, ""),
+                "multipart" if is_multipart(state) else "",
+                "composite checksum" if checksums and not state.checksums else "",
+            ]
+        )
+        state.restorable, state.fragile = RESTORABLE, server.drops

@@ -1,0 +1,148 @@
+"""What each kind of S3 server is known to do in a self-copy.
+
+Safety does not rest on this table: an unknown server is rehearsed with and checked all the same.
+It saves requests, lets `plan` predict a skip, and says where a loss is put back as a matter of
+course.
+"""
+
+from collections.abc import Mapping, Sequence
+
+from objmeta.policy.fields import CONTENT_TYPE, METADATA, REDIRECT, TAGS
+from objmeta.stores import ceph
+from objmeta.stores.errors import UnsafeChangeError
+from objmeta.stores.protocol import Edit, Rehearsal
+from objmeta.stores.rest.encoded_words import decoded
+from objmeta.stores.s3.checksums import stored_checksums
+from objmeta.stores.s3.locks import LOCK_PREFIX
+
+
+class Server:
+    """One that we know nothing of."""
+
+    name = "an S3 server that objmeta does not know"
+    limits: Sequence[str] = ()
+    has_acls = True
+    guards_grants = True  # sending one takes a right of its own
+    counts_tags = False  # so that an object whose HEAD shows no count has no tags to lose
+    shows_chosen_class = False  # even STANDARD, so one that it does not show need not be sent
+    deletes_tags = True  # else an empty set is stored
+    drops: tuple[str, ...] = ()  # prefixes of what a copy loses, and a call puts back
+    conditions: tuple[str, ...] = ()  # its own names for x-amz-copy-source-if-match
+    passing_headers: tuple[str, ...] = ()  # that tell how an object is stored, and may come or go
+
+    def check_any(self, edit: Edit) -> None:
+        """Raises UnsafeChangeError for an edit that the server cannot make, by whichever call."""
+
+    def check_copy(self, edit: Edit) -> None:
+        """Likewise, for a copy."""
+
+    def rehearsal(self, edit: Edit, keeps_versions: bool) -> Rehearsal:
+        return Rehearsal.NEEDLESS if keeps_versions else Rehearsal.WANTED
+
+    def to_send(self, field: str, shown: str) -> str:
+        """What to send, for the server to store what it shows so."""
+        return shown
+
+
+class Aws(Server):
+    name = "Amazon S3"
+    counts_tags = True  # Or it hides the count, and then refuses to copy an object with tags.
+
+
+class Ceph(Server):
+    name = ceph.NAME
+    limits = (
+        "a copy drops tags and locks, which are put back at once; keep a journal",
+        "a copy cancels an expiry that was set through the Swift API, which S3 does not show",
+    )
+    guards_grants = False
+    shows_chosen_class = True
+    counts_tags = True
+    deletes_tags = False  # That call empties the object's ETag in the listing of versions.
+    drops = (TAGS, LOCK_PREFIX)
+    conditions = ("x-amz-copy-if-match",)
+
+    def check_copy(self, edit: Edit) -> None:
+        head = edit.state.headers
+        if head.keys() & {"x-object-manifest", "x-object-meta-static-large-object"}:
+            message = "a copy would empty this Swift large object; use provider: swift for it"
+            raise UnsafeChangeError("LargeObject", message)
+        if head.get("x-rgw-object-type") == "Appendable":
+            raise UnsafeChangeError("Appendable", "a copy could no longer be appended to")
+        # Later releases name themselves, and some copy such objects. Their answer decides.
+        if "x-amz-server-side-encryption" in head and "Ceph" not in head.get("server", ""):
+            message = "this Ceph cannot copy an encrypted object; provider: swift can edit it"
+            raise UnsafeChangeError("Unsupported", message)
+        ceph.check_custom_keys(edit.changes)
+
+
+class Minio(Server):
+    name = "MinIO"
+    limits = (
+        "it stores no website redirect",
+        "with compression on, a copy damages some objects; only a rehearsal tells which",
+    )
+    has_acls = False
+    counts_tags = True
+    passing_headers = ("x-minio-compressed",)
+    _NEVER_COMPRESSED_UP_TO = 4096
+
+    def check_copy(self, edit: Edit) -> None:
+        has_checksum = any(stored_checksums(edit.state.headers).values())
+        if self._is_compressed(edit) and not has_checksum and self._is_stored_alike(edit):
+            raise UnsafeChangeError(
+                "UnsafeStore",
+                "MinIO gives the copy of a compressed object without a full checksum a wrong one, "
+                "and clients then refuse to download it; upload it again with a checksum",
+            )
+        if any(change.field == REDIRECT for change in edit.changes):
+            raise UnsafeChangeError("Unsupported", "MinIO stores no website redirect", [REDIRECT])
+
+    def rehearsal(self, edit: Edit, keeps_versions: bool) -> Rehearsal:
+        # A version guards the content, but not against a wrong checksum.
+        state = edit.state
+        if keeps_versions and (state.checksums or state.size <= self._NEVER_COMPRESSED_UP_TO):
+            return Rehearsal.NEEDLESS
+        is_at_risk = self._is_compressed(edit) and not self._is_stored_alike(edit)
+        return Rehearsal.REQUIRED if is_at_risk else Rehearsal.WANTED
+
+    def to_send(self, field: str, shown: str) -> str:
+        # It would store the encoded form as it is. Its own has the letter in lower case.
+        is_its_own = field.startswith(METADATA) and shown.startswith(("=?UTF-8?q?", "=?UTF-8?b?"))
+        text = decoded(shown) if is_its_own else shown
+        return text if text.isprintable() and not text.isascii() else shown
+
+    def _is_compressed(self, edit: Edit) -> bool:
+        return "x-minio-compressed" in edit.state.headers
+
+    def _is_stored_alike(self, edit: Edit) -> bool:
+        """Type and size decide whether a copy is compressed. A multipart upload is at any size."""
+        return edit.state.size > self._NEVER_COMPRESSED_UP_TO and all(
+            change.field != CONTENT_TYPE for change in edit.changes
+        )
+
+
+class Google(Server):
+    name = "Google Cloud Storage"
+    limits = ("it shows headers that are not stored, so objmeta writes nothing there",)
+
+    def check_any(self, edit: Edit) -> None:
+        raise UnsafeChangeError(
+            "UnsafeStore",
+            "Google Cloud Storage shows a Cache-Control and an Expires that are not stored, and a "
+            "copy would store them; use gcloud storage objects update",
+        )
+
+
+UNKNOWN, AWS, CEPH, MINIO, GOOGLE = Server(), Aws(), Ceph(), Minio(), Google()
+
+
+def identify(reply_headers: Mapping[str, str], default: Server) -> Server:
+    if "x-goog-generation" in reply_headers or "x-guploader-uploadid" in reply_headers:
+        return GOOGLE
+    if ceph.is_ceph(reply_headers):
+        return CEPH
+    server = reply_headers.get("server", "")
+    if server.startswith("MinIO") or "x-minio-compressed" in reply_headers:
+        return MINIO
+    return AWS if server == "AmazonS3" else default
