@@ -1,16 +1,21 @@
-# Every target sets up what it needs. Only test-cluster needs more than Python: Go.
+# Every target sets up what it needs. Only test-stores and test-cluster need more than Python.
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test test-cluster lint generate bench clean
+.PHONY: demo test test-stores test-cluster lint generate bench clean
 
 demo: .venv/demo.stamp
 	$(BIN)/objmeta demo
 
 test: .venv/dev.stamp
 	$(BIN)/python -m tests.servers.install swift moto
-	$(BIN)/pytest --ignore=tests/cluster --numprocesses=auto --maxprocesses=4 $(ARGS)
+	$(BIN)/pytest --ignore=tests/cluster -m 'not real_stores' --numprocesses=auto --maxprocesses=4 $(ARGS)
+
+# A real Ceph, from Debian's packages, and a real MinIO, built with Go.
+test-stores: .venv/dev.stamp
+	$(BIN)/python -m tests.servers.install ceph minio
+	$(BIN)/pytest --ignore=tests/cluster -m real_stores --numprocesses=auto --maxprocesses=2 $(ARGS)
 
 # The slower tier: a real Kubernetes control plane, helm, kubectl and Keystone.
 test-cluster: .venv/dev.stamp

@@ -4,6 +4,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from objmeta.sandbox.obs import ObsEmulator
+from tests.servers.ceph import run_ceph
+from tests.servers.minio import run_minio
 from tests.servers.moto import run_moto
 from tests.servers.swift import run_swift
 from tests.support.obs import Obs
@@ -56,4 +58,16 @@ def swift():
 @pytest.fixture(scope="session")
 def moto():
     with run_moto() as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def ceph():
+    with run_ceph() as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def minio():
+    with run_minio() as server:
         yield server

@@ -35,7 +35,7 @@ class Runs:
 
     def finish(self, command, journal):
         result = objmeta(*self._arguments(command, journal), env=self._env)
-        assert result.returncode == 0, [line for line in json_lines(result) if line.get("reason")]
+        assert result.returncode == 0, result.stdout
         return json_lines(result)[-1]["objects"]
 
     def _arguments(self, command, journal):

@@ -201,3 +201,13 @@ def test_a_value_with_a_control_character_is_put_back(swift, journal):
             run(command, bucket.policy(RULE), "--journal", journal, env=bucket.env).returncode == 0
         )
     assert bucket.get("k")[2] == {"old": "a\x1bb"}
+
+
+def test_a_journal_that_the_first_release_wrote_still_undoes(obs):
+    was = obs.bucket.put("a é", b"1", {"cache-control": "old"}, {"old": "1"}, {"kept": "1"})
+    before = obs.snapshot()
+    was.headers, was.metadata = {"cache-control": "new"}, {"added": "1"}
+    was.tags["added"] = "1"
+    released = ROOT / "tests" / "data" / "journal-9270f10.jsonl"
+    assert run("undo", obs.policy(), "--journal", released, "--any-endpoint").returncode == 0
+    assert obs.snapshot() == before

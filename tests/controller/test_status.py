@@ -182,6 +182,6 @@ def test_lost_fields_are_logged_and_stall_the_policy_past_a_restart(
     obs.emulator.intercept = None
     second = start_operator()
     eventually(lambda: second.metrics("test"))
-    assert len(obs.emulator.writes) == 5
+    assert len(obs.emulator.writes) == 1
     api.apply(requested(policy, "looked at it"))
     settled(policy)

@@ -192,8 +192,8 @@ async def test_a_store_that_drops_other_fields_is_caught_and_the_pass_stalls(obs
     obs.fill(50, headers={"content-language": "de"})
     obs.emulator.intercept = faults.careless_writes(obs)
     with pytest.raises(SpecError, match=r"contentLanguage \(was 'de'\)"):
-        await run_pass(obs.policy(limits={"concurrency": 1}))
-    assert len(obs.emulator.writes) == 5
+        await run_pass(obs.policy())
+    assert len(obs.emulator.writes) == 1
 
 
 @pytest.mark.parametrize("quirks", [Quirks(), Quirks(head_errors_lack_code=True)])

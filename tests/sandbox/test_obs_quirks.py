@@ -133,7 +133,7 @@ def observe(probe, **quirks):
 @pytest.mark.parametrize("quirk", [field.name for field in dataclasses.fields(Quirks)])
 def test_quirk_changes_behaviour(quirk):
     probe, without, with_quirk = CASES[quirk]
-    assert observe(probe) == without
+    assert observe(probe, **{quirk: False}) == without
     assert observe(probe, **{quirk: True}) == with_quirk
 
 

@@ -1,12 +1,13 @@
 """Installs the servers into a cache folder, on first use or ahead of time.
 
-python -m tests.servers.install [swift] [moto] [keystone] [cluster]
+python -m tests.servers.install [swift] [moto] [keystone] [cluster] [ceph] [minio]
 """
 
 import fcntl
 import hashlib
 import os
 import re
+import shutil
 import subprocess
 import sys
 from contextlib import contextmanager
@@ -28,6 +29,8 @@ GO_PACKAGES = {
     "kube-controller-manager": "k8s.io/kubernetes/cmd/kube-controller-manager",
     "kstatus": "./kstatus",
 }
+MINIO = "github.com/minio/minio@v0.0.0-20260212201848-7aac2a2c5b7c"
+CEPH_PACKAGES = ("radosgw", "ceph-mon", "ceph-osd")  # each has a command of its name
 
 
 def server_python(server):
@@ -61,6 +64,34 @@ def cluster_tool(name):
     return binary
 
 
+def minio_binary():
+    binary = CACHE / f"minio-{MINIO.rpartition('-')[2]}" / "minio"
+    with _exclusive(binary):
+        if not binary.exists():
+            unfinished = binary.with_suffix(".unfinished")
+            _run("go", "install", "-ldflags=-s -w", MINIO, CGO_ENABLED="0", GOBIN=str(unfinished))
+            (unfinished / "minio").rename(binary)
+    return binary
+
+
+def ceph_tool(name):
+    if not (path := shutil.which(name, path=USER_ENV["PATH"])):
+        raise RuntimeError(f"{name} is missing; run python -m tests.servers.install ceph")
+    return path
+
+
+def install_debian_packages(*packages):
+    """For packages that each have a command of their own name. Never done unasked, by a test."""
+    if missing := [name for name in packages if not shutil.which(name)]:
+        if not shutil.which("apt-get"):
+            sys.exit(f"there is no apt-get; install {', '.join(missing)} yourself")
+        apt = ["env", "DEBIAN_FRONTEND=noninteractive", "apt-get"]
+        apt = ["sudo", *apt] if os.geteuid() else apt
+        _run(*apt, "update")
+        _run(*apt, "install", "--yes", "--no-install-recommends", *missing)
+    return [shutil.which(name) for name in packages]
+
+
 def _linker_flags():
     """Stamps the version, without which Kubernetes calls itself v0.0.0."""
     go_mod = (GO_MODULE / "go.mod").read_text()
@@ -90,15 +121,17 @@ def _run(*command, **env):
 
 
 def main(targets):
-    known = [*PYTHON_SERVERS, "cluster"]
-    if unknown := set(targets) - set(known):
-        sys.exit(f"cannot install {', '.join(sorted(unknown))}; choose from {', '.join(known)}")
-    for target in targets or known:
-        if target == "cluster":
-            for name in GO_PACKAGES:
-                print(cluster_tool(name), flush=True)
-        else:
-            print(server_python(target), flush=True)
+    installers = {
+        **{name: lambda name=name: [server_python(name)] for name in PYTHON_SERVERS},
+        "cluster": lambda: map(cluster_tool, GO_PACKAGES),
+        "ceph": lambda: install_debian_packages(*CEPH_PACKAGES),
+        "minio": lambda: [minio_binary()],
+    }
+    if unknown := ", ".join(sorted(set(targets) - set(installers))):
+        sys.exit(f"cannot install {unknown}; choose from {', '.join(installers)}")
+    for target in targets or installers:
+        for path in installers[target]():
+            print(path, flush=True)
 
 
 if __name__ == "__main__":

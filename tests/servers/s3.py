@@ -8,11 +8,17 @@ import botocore.session
 
 
 class S3Endpoint:
-    def __init__(self, url, access_key, secret_key):
+    def __init__(self, url, access_key, secret_key, ca_file=None):
         self.url = url
+        self._ca_file = ca_file
         self.s3_env = {"AWS_ACCESS_KEY_ID": access_key, "AWS_SECRET_ACCESS_KEY": secret_key}
+        if ca_file:
+            self.s3_env["OBJMETA_CA_CRT"] = ca_file.read_text()
 
-    def s3(self):
+    def s3(self, **config):
+        return self.client("s3", **config)
+
+    def client(self, service, **config):
         """A path-style client that ignores the user's AWS profiles and credentials."""
         # Each tuple is (name in the config file, environment variable, default, converter).
         no_profiles = {
@@ -21,8 +27,9 @@ class S3Endpoint:
             "credentials_file": (None, None, os.devnull, None),
         }
         return boto3.Session(botocore_session=botocore.session.Session(no_profiles)).client(
-            "s3",
+            service,
             endpoint_url=self.url,
+            verify=self._ca_file and str(self._ca_file),
             region_name="us-east-1",
             aws_access_key_id=self.s3_env["AWS_ACCESS_KEY_ID"],
             aws_secret_access_key=self.s3_env["AWS_SECRET_ACCESS_KEY"],
@@ -31,5 +38,6 @@ class S3Endpoint:
                 proxies={},
                 retries={"mode": "standard", "total_max_attempts": 1},
                 defaults_mode="legacy",  # "auto" would ask the instance metadata service
+                **config,
             ),
         )

@@ -1,6 +1,7 @@
 """What every store owes the engine. A new store joins the `bucket` fixture."""
 
 from collections import Counter
+from functools import partial
 
 import pytest
 
@@ -14,6 +15,7 @@ from objmeta.stores.errors import BucketError, CredentialsError
 from tests.support.buckets import ObsBucket, S3Bucket, SwiftBucket
 from tests.support.engine import open_runtime, run_pass, source_of
 from tests.support.manifests import CACHED, counts
+from tests.support.real_buckets import CephBucket, CephSwiftBucket, MinioBucket
 
 HEADERS = {
     "cache-control": "no-cache",
@@ -24,14 +26,26 @@ HEADERS = {
     "expires": "Thu, 31 Jan 2030 00:00:00 GMT",
 }
 METADATA = {"owner": "Web  Team", "odd": '%41 "q" ,;=+'}
+STORES = {
+    "obs": ("obs", ObsBucket),
+    "swift": ("swift", SwiftBucket),
+    "s3api": ("swift", S3Bucket),
+    "moto": ("moto", partial(S3Bucket, is_moto=True)),
+    "ceph": ("ceph", CephBucket),
+    "ceph-swift": ("ceph", CephSwiftBucket),
+    "minio": ("minio", MinioBucket),
+}
 
 
-@pytest.fixture(params=["obs", "swift", "s3api", "moto"])
+@pytest.fixture(
+    params=[
+        pytest.param(name, marks=[pytest.mark.real_stores] * (server in ("ceph", "minio")))
+        for name, (server, _) in STORES.items()
+    ]
+)
 def bucket(request):
-    server = request.getfixturevalue({"s3api": "swift"}.get(request.param, request.param))
-    if request.param in ("s3api", "moto"):
-        return S3Bucket(server, is_moto=request.param == "moto")
-    return {"obs": ObsBucket, "swift": SwiftBucket}[request.param](server)
+    server, make_bucket = STORES[request.param]
+    return make_bucket(request.getfixturevalue(server))
 
 
 async def run(bucket, *rules, **spec):
@@ -70,8 +84,12 @@ async def test_a_change_keeps_all_else_and_is_made_once(bucket):
 async def test_a_removal_keeps_all_else(bucket):
     bucket.put("k", b"body", HEADERS, METADATA)
     report, _ = await run(bucket, {"remove": ["expires", "metadata.owner"]})
-    assert report.counts == counts(corrected=1)
     kept = {name: value for name, value in HEADERS.items() if name != "expires"}
+    if isinstance(bucket, CephSwiftBucket):  # It removes no standard header, and that is said.
+        assert report.reasons() == {"k": ("skipped", "Unsupported")}
+        kept = HEADERS
+    else:
+        assert report.counts == counts(corrected=1)
     assert bucket.get("k") == (b"body", kept, {"odd": METADATA["odd"]})
 
 
@@ -79,6 +97,7 @@ async def test_replace_keeps_what_describes_the_bytes(bucket):
     bucket.put("k", b"body", HEADERS, METADATA)
     await run(bucket, directive="REPLACE")
     kept = {name: HEADERS[name] for name in ("content-type", "content-encoding")}
+    kept = HEADERS if isinstance(bucket, CephSwiftBucket) else kept
     assert bucket.get("k") == (b"body", kept | {"cache-control": "max-age=60"}, {})
 
 

@@ -1,11 +1,15 @@
 import base64
+import ssl
 from datetime import UTC, datetime, timedelta
 
 import pytest
+import trustme
 
 from objmeta.sandbox.obs import ACCESS_KEY, Quirks
 from objmeta.stores.errors import BucketError
+from tests.support import faults
 from tests.support.buckets import ODD_KEYS
+from tests.support.cli import with_manifests
 from tests.support.engine import run_pass
 from tests.support.manifests import counts
 
@@ -237,3 +241,56 @@ async def test_bad_credentials_are_recognised_when_a_head_carries_no_code(obs):
             obs.policy(selector={"objects": [{"key": "k"}]}),
             obs.env | {"OBS_SECRET_ACCESS_KEY": "x"},
         )
+
+
+async def test_a_symlink_is_skipped(obs):
+    obs.bucket.put("k", extra_headers={"x-obs-object-type": "Symlink"})
+    assert (await run_pass(obs.policy())).reasons() == {"k": ("skipped", "Symlink")}
+    assert not obs.emulator.writes
+
+
+@pytest.mark.parametrize("cause", ["expiry", "attachment", None])
+def test_plan_says_what_cannot_be_undone(obs, tmp_path, cause):
+    obs.emulator.quirks = Quirks(forces_attachment=cause == "attachment")
+    obs.bucket.put("k", expiry=datetime(2040, 1, 1, tzinfo=UTC) if cause == "expiry" else None)
+    is_foretold = "# warning: this cannot be undone" in with_manifests("plan", obs.policy()).stdout
+    for command in ("apply", "undo"):
+        result = with_manifests(command, obs.policy(), args=["--journal", tmp_path / "journal"])
+    assert (is_foretold, result.returncode) == ((True, 1) if cause else (False, 0))
+
+
+async def test_a_redirect_in_a_folder_draws_a_warning(obs):
+    for key in ("root", "folder/k"):
+        obs.bucket.put(key)
+    results = (await run_pass(obs.policy({"set": {"websiteRedirectLocation": "/a"}}))).results
+    assert {key: len(result.warnings) for key, result in results.items()} == {
+        "root": 0,
+        "folder/k": 1,
+    }
+
+
+@pytest.mark.parametrize("addressing", ["path", "virtualHost"])
+async def test_for_a_name_with_dots_the_advice_is_a_custom_domain(obs, addressing):
+    authority, tls = trustme.CA(), ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    authority.issue_cert("obs.test", "*.obs.test").configure_cert(tls)
+    obs.emulator.intercept = faults.status(403, x_obs_error_code="VirtualHostDomainRequired")
+    with obs.emulator.serve(tls) as endpoint:
+        where = {"name": "www.example", "endpoint": endpoint.replace("127.0.0.1", "obs.test")}
+        with pytest.raises(BucketError, match="addressing: customDomain") as stopped:
+            await run_pass(
+                obs.policy(bucket=where | {"addressing": addressing}),
+                obs.env | {"ca.crt": authority.cert_pem.bytes().decode()},
+            )
+    assert "virtualHost" not in stopped.value.message
+
+
+async def test_tags_that_were_only_counted_must_not_vanish(obs):
+    stored = obs.bucket.put("k", tags={"a": "1"})
+
+    async def drop_tags(request, proceed):
+        stored.tags.clear()
+        return await proceed()
+
+    obs.emulator.intercept = faults.when(lambda request: request.method == "PUT", drop_tags)
+    with pytest.raises(BucketError, match="tagging-count"):
+        await run_pass(obs.policy())

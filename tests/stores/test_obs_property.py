@@ -147,7 +147,7 @@ CASES = (OBJECTS, DECLARED, st.sampled_from(["REPLACE_NEW", "REPLACE"]), st.bool
 @settings(max_examples=20)
 @given(case=st.tuples(*CASES))
 def test_with_each_switch_alone(obs, switch, case):
-    check_promises(obs, Quirks(**{switch: True} if switch else {}), *case)
+    check_promises(obs, Quirks(**{switch: not getattr(Quirks, switch)} if switch else {}), *case)
 
 
 @settings(max_examples=300)

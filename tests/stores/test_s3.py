@@ -1,17 +1,22 @@
 """What a self-copy loses unless it is told not to. moto models most; a relay adds the rest."""
 
+import base64
 from datetime import UTC, datetime, timedelta
 
+import awscrt.checksums
 import pytest
 from aiohttp import web
+from hypothesis import given
+from hypothesis import strategies as st
 
 from objmeta.engine.journal import FileSink
 from objmeta.stores.errors import SpecError
+from objmeta.stores.s3.checksums import checksum
 from tests.support.buckets import S3Bucket, SwiftBucket
 from tests.support.cli import with_manifests
 from tests.support.engine import run_pass
 from tests.support.manifests import counts
-from tests.support.relay import relay
+from tests.support.relay import is_copy, relay
 
 EVERYONE = 'uri="http://acs.amazonaws.com/groups/global/AllUsers"'
 
@@ -34,10 +39,6 @@ async def run_through(server, bucket, handler, env=None, **where):
 
 def error(status, code):
     return web.Response(status=status, text=f"<Error><Code>{code}</Code></Error>")
-
-
-def is_copy(request):
-    return "x-amz-copy-source" in request.headers
 
 
 def grants(bucket, key):
@@ -293,7 +294,7 @@ async def test_an_object_does_not_gain_the_buckets_kms_key(moto, bucket):
         return error(403, "AccessDenied") if "encryption" in request.query else await forward()
 
     assert (await run_through(moto, bucket, hide_default)).reasons() == {
-        "k": ("failed", "FieldLost")
+        "k": ("skipped", "UnsafeStore")
     }
 
 
@@ -353,3 +354,10 @@ async def test_whichever_request_fails_once_the_acl_and_tags_are_kept(moto, buck
     assert len(seen) > failing
     assert grants(bucket, "k") == before
     assert bucket.call("get_object_tagging", "k")["TagSet"] == [{"Key": "a", "Value": "1"}]
+
+
+@given(st.binary(max_size=300))
+def test_checksums_are_those_of_awss_own_library(content):
+    for name, width in (("crc32", 4), ("crc32c", 4), ("crc64nvme", 8)):
+        expected = getattr(awscrt.checksums, name)(content).to_bytes(width)
+        assert checksum(f"x-amz-checksum-{name}", content) == base64.b64encode(expected).decode()

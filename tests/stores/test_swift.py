@@ -13,7 +13,7 @@ from objmeta.engine.memory import Memory
 from objmeta.policy import units
 from objmeta.stores.errors import BucketError, CredentialsError
 from tests.servers.swift import run_swift
-from tests.support.buckets import SwiftBucket
+from tests.support.buckets import S3Bucket, SwiftBucket
 from tests.support.engine import claim_of, open_runtime, run_claim, run_pass
 from tests.support.manifests import CACHED, counts
 
@@ -252,3 +252,12 @@ async def test_a_token_serves_many_passes_and_is_renewed_once():
     # Named objects need no listing, so each GET is a log-in.
     assert passes > 1
     assert sent["GET", 200] == 2
+
+
+async def test_a_key_that_s3api_has_escaped_gets_a_true_message(swift):
+    bucket = S3Bucket(swift)
+    bucket.put("k", metadata={"realm_id": "1"})
+    policy = SwiftBucket(swift).policy(bucket={"name": bucket.name})
+    assert "use provider: s3" in (await run_pass(policy, swift.env)).results["k"].message
+    assert (await run_pass(bucket.policy(), bucket.env)).counts == counts(corrected=1)
+    assert bucket.get("k")[2] == {"realm_id": "1"}

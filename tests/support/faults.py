@@ -106,9 +106,13 @@ class OneInFive:
         self._seen[name] += 1
         dice = random.Random(f"{self._seed} {name} {self._seen[name]}")
         # Never four in a row: using up the attempts is for another test.
-        is_spared = dice.random() >= 0.2 or self._in_a_row[name] == 3
-        self._in_a_row[name] = 0 if is_spared else self._in_a_row[name] + 1
+        # A HEAD and the reading of the tags after it are one attempt.
+        key = request["key"]
+        is_spared = dice.random() >= 0.2 or self._in_a_row[key] == 3
+        self._in_a_row[key] += not is_spared
         if is_spared:
+            if request.method != "HEAD":
+                self._in_a_row[key] = 0
             response = await proceed()
             self._previous_page = response.body if is_listing(request) else self._previous_page
             return response

@@ -47,7 +47,9 @@ GOOD = {
         limits={"concurrency": 8, "requestsPerSecond": 0.5, "maxChanges": 0},
         journal={"prefix": ".journal", "bucket": "other"},
         parallelism=4,
+        rehearse=False,
     ),
+    "a tenant's bucket": spec(bucket=S3 | {"name": "acme:bucket"}),
     "whole requests a second": spec(limits={"requestsPerSecond": 100}),
     "every field": setting(
         cacheControl="max-age=1",

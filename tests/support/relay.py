@@ -7,6 +7,13 @@ from aiohttp import web
 from aiohttp.test_utils import RawTestServer
 from yarl import URL
 
+from objmeta.policy.scratch import is_scratch
+
+
+def is_copy(request):
+    """Of a real object, on S3."""
+    return "x-amz-copy-source" in request.headers and not is_scratch(request.path)
+
 
 def forwarder(upstream, handler):
     """`handler(request, forward)` gives the reply, and may await `forward()` for upstream's."""

@@ -1,0 +1,245 @@
+"""A store that misbehaves in a way that no list of ours names."""
+
+import asyncio
+import copy
+import os
+from collections import Counter
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+
+import pytest
+from hypothesis import Phase, given, settings
+from hypothesis import strategies as st
+
+from objmeta.engine.journal import FileSink
+from objmeta.engine.memory import Memory
+from objmeta.engine.passes import Pass, PassOptions
+from objmeta.engine.rehearsal.knowledge import FINE_KINDS
+from objmeta.policy.scratch import is_scratch
+from objmeta.stores.errors import BucketError, SpecError
+from tests.support.cli import OBJMETA, as_yaml, with_manifests
+from tests.support.engine import claim_of, open_runtime, source_of
+from tests.support.manifests import counts
+from tests.support.s3_standin import CALL, ENV, EVERYONE, KEY, PRIVATE, StandIn, Stored, error
+
+CACHED = {"cache-control": "max-age=60"}
+PUBLIC = PRIVATE | {"read": EVERYONE}
+HEADERS = {
+    "content-disposition": "inline",
+    "content-encoding": "br",
+    "content-language": "de",
+    "content-type": "text/css",
+    "expires": "Thu, 31 Jan 2030 00:00:00 GMT",
+    "x-amz-meta-owner": "web",
+    "x-amz-server-side-encryption": "aws:kms",
+    "x-amz-storage-class": "STANDARD_IA",
+    "x-amz-website-redirect-location": "/there",
+}
+
+
+def without(header):
+    return lambda c: replace(c, headers={n: v for n, v in c.headers.items() if n != header})
+
+
+def with_body(alter, *, same_etag):
+    return lambda c: replace(c, body=alter(c.body), etag=c.etag if same_etag else "")
+
+
+def flipped(body, at):
+    return body and body[:at] + bytes([body[at] ^ 1]) + body[at:][1:]
+
+
+FAULTS = {
+    **{f"drops {header}": without(header) for header in HEADERS},
+    "drops the tags": lambda c: replace(c, tags={}),
+    "drops the ACL": lambda c: replace(c, grants=dict(PRIVATE)),
+    "makes it public": lambda c: replace(c, grants=dict(PUBLIC)),
+    "changes the class": lambda c: replace(
+        c, headers=c.headers | {"x-amz-storage-class": "GLACIER"}
+    ),
+    "empties it": with_body(lambda body: b"", same_etag=False),
+    "cuts it": with_body(lambda body: body[: len(body) // 2], same_etag=True),
+    "alters the first byte": with_body(lambda body: flipped(body, 0), same_etag=True),
+    "alters the last byte": with_body(lambda body: flipped(body, -1), same_etag=True),
+    "alters the middle": with_body(lambda body: flipped(body, len(body) // 2), same_etag=False),
+    "deletes it": lambda c: None,
+}
+OBJECTS = st.builds(
+    Stored,
+    body=st.sampled_from([b"", b"small", bytes(5000), bytes(600_000)]),
+    headers=st.sets(st.sampled_from(list(HEADERS))).map(lambda ns: {n: HEADERS[n] for n in ns}),
+    tags=st.sampled_from([{}, {"a": "1"}]),
+    grants=st.sampled_from([PRIVATE, PUBLIC]),
+)
+
+
+@pytest.fixture
+async def store():
+    async with StandIn().serving() as standin:
+        yield standin
+
+
+async def run_to_any_end(store, **spec):
+    results, stop = {}, None
+    options = PassOptions(on_result=lambda result: results.update({result.key: result}))
+    async with open_runtime() as runtime:
+        try:
+            await Pass(claim_of(store.policy(**spec)), source_of(ENV), runtime, options).run()
+        except BucketError as stopped:
+            stop = stopped
+    return results, stop
+
+
+async def check_promise(fault, kinds, obeys_conditions, rehearsal):
+    async with StandIn().serving() as store:
+        before = {f"d{i}/{n}.css": kind for i, kind in enumerate(kinds) for n in range(4)}
+        store.objects = copy.deepcopy(before)
+        store.spoil = lambda key, made: FAULTS[fault](made)
+        store.obeys_conditions, store.may_delete = obeys_conditions, rehearsal != "no right"
+
+        results, stop = await run_to_any_end(store, rehearse=rehearsal != "off")
+
+    assert not any(map(is_scratch, store.objects))
+    corrected = {key: replace(was, headers=was.headers | CACHED) for key, was in before.items()}
+    harmed = [key for key in before if store.objects.get(key) not in (before[key], corrected[key])]
+    for key, result in results.items():
+        assert result.outcome != "corrected" or store.objects[key] == corrected[key]
+    if rehearsal == "on":
+        assert (harmed, stop) == ([], None)
+        assert {result.reason for result in results.values()} <= {None, "UnsafeStore"}
+        assert results.keys() == before.keys()
+    elif harmed:
+        (key,) = harmed
+        assert (results[key].reason, type(stop)) == ("FieldLost", SpecError)
+        assert key in stop.message
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+@settings(max_examples=12, phases=[Phase.generate])
+@given(
+    kinds=st.lists(OBJECTS, min_size=1, max_size=3),
+    obeys_conditions=st.booleans(),
+    rehearsal=st.sampled_from(["on", "on", "off", "no right"]),
+)
+def test_no_object_is_harmed_or_without_a_rehearsal_one(fault, kinds, obeys_conditions, rehearsal):
+    if fault == "alters the middle" and rehearsal != "on":
+        # Nothing short of reading it all shows that, in a large object whose ETag is no digest.
+        kinds = [without("x-amz-server-side-encryption")(kind) for kind in kinds]
+    asyncio.run(check_promise(fault, kinds, obeys_conditions, rehearsal))
+
+
+async def test_where_conditions_are_ignored_an_upload_is_not_left_public(store):
+    store.objects = {f"k{n}": Stored(b"public", grants=PUBLIC) for n in range(20)}
+    store.obeys_conditions = False
+
+    def upload_first(request):
+        if request[CALL] == ("COPY", "") and not is_scratch(request[KEY]):
+            store.objects[request[KEY]] = Stored(b"secret")
+
+    store.intercept = upload_first
+    results, stop = await run_to_any_end(store)
+    assert (store.copies(), type(stop)) == (["k0"], SpecError)
+    assert results["k0"].message.endswith("to a new upload; it was made private")
+    assert (store.objects["k0"].body, store.objects["k0"].grants) == (b"secret", PRIVATE)
+
+
+async def test_after_a_later_loss_every_write_that_was_sent_is_verified_and_named(store):
+    store.objects = {f"k{n:03}": Stored(headers=HEADERS, tags={"a": "1"}) for n in range(400)}
+    lose = without("content-language")
+    store.spoil = lambda key, made: replace(lose(made), tags={}) if key > "k100" else made
+
+    results, stop = await run_to_any_end(store)
+
+    harmed = {key for key, now in store.objects.items() if "content-language" not in now.headers}
+    assert 0 < len(harmed) <= 64
+    assert {key for key, result in results.items() if result.reason == "FieldLost"} == harmed
+    assert {*store.copies()} == {k for k, result in results.items() if result.reason != "Stopped"}
+    assert all(stored.tags == {"a": "1"} for stored in store.objects.values())
+    assert (type(stop), stop.reason) == (BucketError, "FieldLost")
+
+
+async def test_undo_puts_back_what_a_write_lost(store, tmp_path):
+    store.objects["k"] = before = Stored(headers=HEADERS, tags={"a": "1"})
+    store.spoil = lambda key, made: replace(without("content-language")(made), tags={})
+    store.intercept = lambda r: (
+        error(403, "AccessDenied") if r[CALL] == ("PUT", "tagging") else None
+    )
+    sinks = {"journal_sinks": [FileSink(tmp_path / "journal")]}
+    with pytest.raises(SpecError, match="putting it back failed"):
+        await store.run(rehearse=False, options=sinks)
+
+    store.spoil, store.intercept = lambda key, made: made, lambda request: None
+    arguments = ["--journal", tmp_path / "journal"]
+    undone = await asyncio.to_thread(
+        with_manifests, "undo", store.policy(), args=arguments, env=ENV
+    )
+    assert (undone.returncode, store.objects) == (0, {"k": before})
+
+
+async def test_a_store_whose_copies_get_new_etags_is_no_false_alarm(store):
+    store.objects = {f"k{n}": Stored(bytes(600_000)) for n in range(3)}
+    store.spoil = lambda key, made: replace(made, etag="f" * 32)
+    assert (await store.run()).counts == counts(corrected=3)
+
+
+async def test_the_extra_requests_are_a_fixed_number_for_each_kind(store):
+    async def cost(objects, kinds, memory=None):
+        store.objects = {f"k{n:03}.{'abc'[n % kinds]}": Stored() for n in range(objects)}
+        store.requests.clear()
+        spec = {"limits": {"concurrency": 1}, "options": {"memory": memory}}
+        assert (await store.run(**spec)).counts == counts(corrected=objects)
+        return len(store.requests)
+
+    for_each_object = 7  # the HEAD, the ACL and the tags, before and after the copy
+    for_each_kind = 19  # 14 for the twin; 5 to read the first object again, and both its ends
+    for_each_pass = 4  # the listing, and three of the bucket's settings
+    for objects, kinds in ((3, 1), (90, 1), (90, 3)):
+        expected = for_each_pass + kinds * for_each_kind + objects * for_each_object
+        assert await cost(objects, kinds) == expected
+
+    store.requests.clear()
+    assert (await store.run()).counts == counts(inSync=90)
+    assert Counter(method for method, *_ in store.requests) == {"GET": 1, "HEAD": 90}
+
+    await cost(9, 3, memory := Memory())  # as an operator keeps, from pass to pass
+    assert await cost(9, 3, memory) == for_each_pass - 1 + 9 * for_each_object
+
+
+async def test_the_number_of_kinds_is_bounded(store):
+    store.objects = {f"k.x{n}": Stored() for n in range(FINE_KINDS + 50)}
+    assert (await store.run()).counts == counts(corrected=FINE_KINDS + 50)
+    assert sum(call == "DELETE" for call, *_ in store.requests) == 2 * (FINE_KINDS + 1)
+
+
+@pytest.mark.parametrize("spec", [{"mode": "Audit"}, {"options": {"dry_run": True}}])
+async def test_plan_and_audit_make_and_delete_nothing(store, spec):
+    old = datetime.now(UTC) - timedelta(days=1)
+    store.objects = {"k": Stored(), f".objmeta-rehearsal-{'0' * 16}": Stored(modified=old)}
+    assert (await store.run(**spec)).counts == counts(drifted=1)
+    assert {method for method, *_ in store.requests} == {"GET", "HEAD"}
+
+
+async def test_plan_says_when_apply_would_rehearse(store):
+    store.objects = {"a.css": Stored(), "b.css": Stored(), "c.js": Stored()}
+    for rehearse in (True, False):
+        policy = store.policy(rehearse=rehearse)
+        planned = await asyncio.to_thread(with_manifests, "plan", policy, env=ENV)
+        assert ("will first rehearse 2 kinds" in planned.stderr) == rehearse
+
+
+async def test_a_scratch_object_that_a_sigkill_leaves_is_cleared_an_hour_later(store, tmp_path):
+    store.objects = {"dir/k.css": Stored(), "dir/.objmeta-rehearsal-notes.txt": Stored()}
+    store.objects["dir/.objmeta-rehearsal-notes.txt"].modified -= timedelta(days=1)
+    store.intercept = lambda request: process.kill() if request[CALL][0] == "COPY" else None
+    (tmp_path / "p.yaml").write_text(as_yaml(store.policy(selector={"include": ["*.css"]})))
+    command = [OBJMETA, "apply", "-f", tmp_path / "p.yaml"]
+    process = await asyncio.create_subprocess_exec(*command, env=os.environ | ENV)
+    assert await process.wait() == -9
+    (left,) = filter(is_scratch, store.objects)
+    assert (left[:4], left[-4:]) == ("dir/", ".css")
+
+    store.intercept = lambda request: None
+    assert (await store.run()).counts == counts(corrected=2)
+    store.objects[left].modified -= timedelta(minutes=61)
+    assert (await store.run()).counts == counts(inSync=2)
+    assert [*store.objects] == ["dir/k.css", "dir/.objmeta-rehearsal-notes.txt"]

@@ -1,0 +1,190 @@
+"""Stores that are out of reach, on a stand-in that acts as each is documented to."""
+
+import pytest
+from aiohttp import web
+
+from objmeta.engine.progress import Checkpoint
+from objmeta.stores.errors import BucketError
+from objmeta.stores.s3.regions import endpoint_of
+from tests.support.manifests import counts
+from tests.support.s3_standin import CALL, EVERYONE, KEY, PRIVATE, StandIn, Stored, error
+
+AWS = {"server": "AmazonS3"}
+
+
+@pytest.fixture
+async def store():
+    async with StandIn().serving() as standin:
+        standin.objects["k"] = Stored()
+        yield standin
+
+
+async def skip_reason(store, *rules):
+    """Of `k`, which plan and apply must agree on."""
+    store.requests.clear()
+    results = [
+        (await store.run(*rules, options={"dry_run": d})).results["k"] for d in (True, False)
+    ]
+    assert [result.outcome for result in results] == ["skipped"] * 2
+    assert {method for method, *_ in store.requests} == {"GET", "HEAD"}
+    return results[1].reason
+
+
+def refusing(*parts):
+    return lambda request: error(403, "AccessDenied") if request[CALL][1] in parts else None
+
+
+async def test_aws_is_not_rehearsed_with(store):
+    store.shown = AWS
+    assert (await store.run()).counts == counts(corrected=1)
+    assert {key for _, key, _ in store.requests} == {"", "k"}
+
+
+@pytest.mark.parametrize("version", ["null", None])
+@pytest.mark.parametrize("hidden", [("retention", "legal-hold"), ("retention", "object-lock")])
+async def test_an_object_older_than_versioning_gains_no_default_retention(store, version, hidden):
+    store.shown = AWS | {"x-amz-version-id": version}
+    settings = {
+        "object-lock": "<DefaultRetention><Mode>COMPLIANCE</Mode><Years>7</Years>",
+        "versioning": "<Status>Enabled</Status>",
+    }
+
+    def answer(request):
+        part = request[CALL][1]
+        if part in hidden:
+            return error(403, "AccessDenied")
+        return web.Response(text=settings[part]) if part in settings else None
+
+    store.intercept = answer
+    assert await skip_reason(store) == "LockUnreadable"
+
+
+async def test_an_unversioned_bucket_needs_no_right_to_its_settings(store):
+    store.shown, store.intercept = (
+        AWS,
+        refusing("object-lock", "versioning", "encryption", "tagging"),
+    )
+    assert (await store.run()).counts == counts(corrected=1)
+
+
+async def test_on_an_unknown_server_hidden_tags_are_a_skip(store):
+    store.intercept = refusing("tagging")
+    assert await skip_reason(store) == "TagsUnreadable"
+
+
+async def test_standard_is_sent_so_that_the_buckets_default_class_is_not_taken(store):
+    store.default_class = "GLACIER"
+    assert (await store.run()).counts == counts(corrected=1)
+    assert store.objects["k"].headers["x-amz-storage-class"] == "STANDARD"
+
+
+async def test_it_is_left_out_where_it_is_refused(store):
+    store.intercept = lambda request: (
+        error(400, "InvalidStorageClass") if "x-amz-storage-class" in request.headers else None
+    )
+    assert (await store.run()).counts == counts(corrected=1)
+
+
+@pytest.mark.parametrize("vendor", ["oss", "cos"])
+async def test_a_forced_attachment_is_never_stored(store, vendor):
+    store.shown = {"content-disposition": "attachment", f"x-{vendor}-force-download": "true"}
+    assert await skip_reason(store) == "HiddenMetadata"
+    result = (await store.run({"set": {"contentDisposition": "inline"}})).results["k"]
+    assert (result.reason, "customDomain" in result.message) == ("NotConverging", True)
+
+
+@pytest.mark.parametrize(
+    "shown",
+    [{"content-length": None}, {"etag": 'W/"1"'}, {"x-goog-stored-content-encoding": "gzip"}],
+)
+async def test_content_that_is_shown_unpacked_is_not_copied(store, shown):
+    store.shown = shown
+    rule = {"match": {"minSize": 1}, "set": {"cacheControl": "a"}}
+    assert await skip_reason(store, rule) == "HiddenMetadata"
+
+
+@pytest.mark.parametrize("values", [{"cacheControl": "a"}, {"tags": {"a": "1"}}])
+async def test_nothing_is_written_to_google(store, values):
+    store.shown = {"x-goog-generation": "1", "cache-control": "private, max-age=0"}
+    assert await skip_reason(store, {"set": values}) == "UnsafeStore"
+
+
+@pytest.mark.parametrize("server", [AWS, {}])
+@pytest.mark.parametrize("may_list_buckets", [True, False])
+async def test_only_the_callers_own_grant_is_ever_dropped(store, server, may_list_buckets):
+    theirs = store.objects["theirs"] = Stored(grants={"full-control": 'id="them"'}, owner="them")
+    store.shown = server
+
+    def refuse(request):
+        if "x-amz-grant-full-control" in request.headers:
+            return error(403, "AccessDenied")
+        return error(403, "AccessDenied") if request.path == "/" and not may_list_buckets else None
+
+    store.intercept = refuse
+    # Where there is a twin, its owner tells who the caller is.
+    knows_caller = may_list_buckets or not server
+    assert (await store.run()).reasons() == {
+        "k": ("corrected", None) if knows_caller else ("skipped", "GrantRefused"),
+        "theirs": ("skipped", "GrantRefused"),
+    }
+    assert store.objects["theirs"] is theirs
+
+
+@pytest.mark.parametrize("after", ["", "k4"])
+async def test_a_server_that_ignores_list_type_2_is_listed_by_marker(store, after):
+    store.objects = {f"k{n}": Stored() for n in range(10)}
+    store.knows_list_type_2, store.page_size = False, 3
+    report = await store.run(mode="Audit", options={"resume_from": Checkpoint(after)})
+    assert sorted(report.results) == [key for key in store.objects if key > after]
+    assert report.counts["selected"] == len(report.results)
+
+
+async def test_a_bucket_whose_every_object_answers_404_is_an_error(store):
+    store.intercept = lambda request: error(404, "NoSuchKey") if request[KEY] else None
+    with pytest.raises(BucketError, match=r"bucket\.addressing"):
+        await store.run()
+
+
+@pytest.mark.parametrize(
+    ("region", "host"),
+    [
+        ("eu-west-1", "s3.eu-west-1.amazonaws.com"),
+        ("cn-north-1", "s3.cn-north-1.amazonaws.com.cn"),
+        ("eusc-de-east-1", "s3.eusc-de-east-1.amazonaws.eu"),
+        ("us-gov-west-1", "s3.us-gov-west-1.amazonaws.com"),
+    ],
+)
+def test_a_regions_host(region, host):
+    assert endpoint_of(region) == host
+
+
+async def test_an_encoded_value_counts_as_it_is_stored(store):
+    encoded = " ".join(["=?UTF-8?Q?" + "=C3=BC" * 10 + "?="] * 50)
+    store.objects["k"] = Stored(headers={"x-amz-meta-text": encoded})
+    assert (await store.run({"set": {"metadata": {"a": "1"}}})).counts == counts(corrected=1)
+    assert await skip_reason(store, {"set": {"metadata": {"a": "1" * 1100}}}) == "LimitExceeded"
+
+
+@pytest.mark.parametrize(
+    ("stored", "said", "named", "unnamed"),
+    [
+        ({"tags": {"a": "1"}}, "", "s3:PutObjectAcl, s3:GetObjectTagging and s3:Put", "kms:"),
+        ({"headers": {"x-amz-server-side-encryption": "aws:kms"}}, "", "kms:Decrypt", "Public"),
+        ({}, "", "s3:GetObjectAnnotation", "kms:"),
+        ({"grants": PRIVATE | {"read": EVERYONE}}, "", "Block Public Access", "kms:"),
+        ({}, "is not authorized to perform: kms:Decrypt on", "need kms:Decrypt", "s3:"),
+        ({}, "blocked by the BlockPublicAcls setting", "Block Public Access", "s3:"),
+    ],
+)
+async def test_a_denied_copy_names_what_it_needed(store, stored, said, named, unnamed):
+    store.objects["k"] = Stored(**stored, owner="them")
+    store.shown = AWS | {"x-amz-tagging-count": str(len(store.objects["k"].tags))}
+    store.intercept = lambda request: (
+        error(403, "AccessDenied", said) if request[CALL][0] == "COPY" else None
+    )
+    result = (await store.run()).results["k"]
+    assert (result.reason, named in result.message, unnamed in result.message) == (
+        "AccessDenied",
+        True,
+        False,
+    )
