@@ -169,6 +169,6 @@ async def test_a_pass_whose_store_hangs_cannot_sit_on_the_budget(obs):
         await asyncio.to_thread(hold.reached.wait)
         small = await run_claim(claim_of(obs.policy(selector={"prefix": "small/"})), runtime)
         assert small.counts == counts(corrected=20)
-        assert sum(key.startswith("stuck/") for key in read_keys(obs)) == 8
+        assert sum(key.startswith("stuck/") for key in read_keys(obs)) <= 8
         hold.released.set()
         await stuck

@@ -5,6 +5,7 @@ import contextlib
 import gc
 import signal
 import ssl
+import sys
 from collections.abc import Awaitable, Callable, Sequence
 from typing import TypeVar
 
@@ -58,6 +59,7 @@ def run_with_runtime(
             if terminated.is_set():
                 signal.signal(signal.SIGTERM, signal.SIG_DFL)
                 signal.raise_signal(signal.SIGTERM)
+                sys.exit(128 + signal.SIGTERM)  # A container's first process survives that.
 
 
 def _cancel_on_sigterm(terminated: asyncio.Event) -> None:

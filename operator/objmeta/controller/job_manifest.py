@@ -42,8 +42,8 @@ def job_manifest(name: str, resource: Resource, order: Order, shards: int, pod: 
     pod = copy.deepcopy(pod) | {
         "restartPolicy": "Never",
         "automountServiceAccountToken": False,
-        # As a container's first process a shard is deaf to SIGTERM, and would go on writing.
-        "terminationGracePeriodSeconds": 1,
+        # On SIGTERM a shard starts no write, but finishes a copy that needs a repair.
+        "terminationGracePeriodSeconds": 30,
     }
     container = pod["containers"][0]
     container["command"] = ["objmeta"]
