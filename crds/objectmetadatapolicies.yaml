@@ -232,13 +232,55 @@ spec:
                           minimum: 0
                           pattern: ^[0-9]{1,15}(\.[0-9]{1,3})?([kMGT]|[KMGT]i)?$
                           x-kubernetes-int-or-string: true
+                        regex:
+                          description: An RE2 expression, searched anywhere in the key. Its named groups,
+                            like (?P<team>[^/]+), are variables in this rule.
+                          maxLength: 1024
+                          minLength: 1
+                          type: string
+                          x-kubernetes-validations:
+                          - message: is not an RE2 expression
+                            rule: '''''.matches(self) == ''''.matches(self)'
+                        where:
+                          additionalProperties:
+                            maxLength: 1024
+                            pattern: (?s)^(?:[^\\\[{}]|\\.|\[(?:[!^]|\\.|[^\]\\!^])(?:\\.|[^\]\\])*\]|\{(?:[^\\\[{}]|\\.|\[(?:[!^]|\\.|[^\]\\!^])(?:\\.|[^\]\\])*\]|\{(?:[^\\\[{}]|\\.|\[(?:[!^]|\\.|[^\]\\!^])(?:\\.|[^\]\\])*\]|\{(?:[^\\\[{}]|\\.|\[(?:[!^]|\\.|[^\]\\!^])(?:\\.|[^\]\\])*\])*\})*\})*\})*$
+                            type: string
+                          description: Fields, named as in remove, with globs that their values must all
+                            match, as the rules before left them. Case is ignored, * crosses /, and an
+                            absent field is the empty text.
+                          maxProperties: 20
+                          minProperties: 1
+                          type: object
+                          x-kubernetes-validations:
+                          - message: names something that is not a field; write a name as in `set`, metadata.KEY
+                              or tags.KEY
+                            rule: self.all(k, k.matches(r'''^(cacheControl|contentDisposition|contentEncoding|contentLanguage|contentType|expires|websiteRedirectLocation|storageClass|deleteAt|deleteAfter|metadata\.[A-Za-z0-9!#$%&'*+.^_`|~-]+|tags\.[^[:cntrl:]]+)$'''))
+                          - message: write a custom key without its x-...-meta- prefix
+                            rule: self.all(k, !k.matches(r'''(?i)^metadata\.x-(obs|amz|object)-meta-'''))
+                        unless:
+                          additionalProperties:
+                            maxLength: 1024
+                            pattern: (?s)^(?:[^\\\[{}]|\\.|\[(?:[!^]|\\.|[^\]\\!^])(?:\\.|[^\]\\])*\]|\{(?:[^\\\[{}]|\\.|\[(?:[!^]|\\.|[^\]\\!^])(?:\\.|[^\]\\])*\]|\{(?:[^\\\[{}]|\\.|\[(?:[!^]|\\.|[^\]\\!^])(?:\\.|[^\]\\])*\]|\{(?:[^\\\[{}]|\\.|\[(?:[!^]|\\.|[^\]\\!^])(?:\\.|[^\]\\])*\])*\})*\})*\})*$
+                            type: string
+                          description: Like where, but none may match.
+                          maxProperties: 20
+                          minProperties: 1
+                          type: object
+                          x-kubernetes-validations:
+                          - message: names something that is not a field; write a name as in `set`, metadata.KEY
+                              or tags.KEY
+                            rule: self.all(k, k.matches(r'''^(cacheControl|contentDisposition|contentEncoding|contentLanguage|contentType|expires|websiteRedirectLocation|storageClass|deleteAt|deleteAfter|metadata\.[A-Za-z0-9!#$%&'*+.^_`|~-]+|tags\.[^[:cntrl:]]+)$'''))
+                          - message: write a custom key without its x-...-meta- prefix
+                            rule: self.all(k, !k.matches(r'''(?i)^metadata\.x-(obs|amz|object)-meta-'''))
                       type: object
                       x-kubernetes-validations:
                       - fieldPath: .minSize
                         message: minSize is above maxSize, so nothing can match
                         rule: '!has(self.minSize) || !has(self.maxSize) || !quantity(string(self.minSize)).isGreaterThan(quantity(string(self.maxSize)))'
                     set:
-                      description: Fields to enforce. Values may hold $(key), $(basename) and $(ext).
+                      description: Fields to enforce. Values may hold $(key), $(basename), $(ext) and
+                        the named groups of match.regex.
                       minProperties: 1
                       properties:
                         cacheControl:
@@ -251,9 +293,9 @@ spec:
                             rule: '!self.matches(r''''''[[:cntrl:]]'''''')'
                           - message: must not be empty; to delete a field, name it in `remove`
                             rule: self.matches(r'''[^ ]''')
-                          - message: may hold only $(key), $(basename) and $(ext); write $$( for a literal
-                              $(
-                            rule: self.matches(r'''^([^$]|\$+($|[^$(])|\$\$+\(|\$\((key|basename|ext)\))*$''')
+                          - message: may hold only $(key), $(basename), $(ext) and the named groups of
+                              match.regex; write $$( for a literal $(
+                            rule: self.matches(r'''^([^$]|\$+($|[^$(])|\$\$+\(|\$\(\w+\))*$''')
                           - message: must be ASCII
                             rule: '!self.matches(r''''''[^[:ascii:]]'''''')'
                         contentDisposition:
@@ -266,11 +308,12 @@ spec:
                             rule: '!self.matches(r''''''[[:cntrl:]]'''''')'
                           - message: must not be empty; to delete a field, name it in `remove`
                             rule: self.matches(r'''[^ ]''')
-                          - message: may hold only $(key), $(basename) and $(ext); write $$( for a literal
-                              $(
-                            rule: self.matches(r'''^([^$]|\$+($|[^$(])|\$\$+\(|\$\((key|basename|ext)\))*$''')
+                          - message: may hold only $(key), $(basename), $(ext) and the named groups of
+                              match.regex; write $$( for a literal $(
+                            rule: self.matches(r'''^([^$]|\$+($|[^$(])|\$\$+\(|\$\(\w+\))*$''')
                         contentEncoding:
-                          description: The Content-Encoding header. The content itself is not encoded.
+                          description: The Content-Encoding header, or auto to take it from a suffix like
+                            .css.gz. The content itself is not encoded.
                           maxLength: 2048
                           type: string
                           x-kubernetes-validations:
@@ -279,9 +322,9 @@ spec:
                             rule: '!self.matches(r''''''[[:cntrl:]]'''''')'
                           - message: must not be empty; to delete a field, name it in `remove`
                             rule: self.matches(r'''[^ ]''')
-                          - message: may hold only $(key), $(basename) and $(ext); write $$( for a literal
-                              $(
-                            rule: self.matches(r'''^([^$]|\$+($|[^$(])|\$\$+\(|\$\((key|basename|ext)\))*$''')
+                          - message: may hold only $(key), $(basename), $(ext) and the named groups of
+                              match.regex; write $$( for a literal $(
+                            rule: self.matches(r'''^([^$]|\$+($|[^$(])|\$\$+\(|\$\(\w+\))*$''')
                           - message: must be ASCII
                             rule: '!self.matches(r''''''[^[:ascii:]]'''''')'
                         contentLanguage:
@@ -294,13 +337,14 @@ spec:
                             rule: '!self.matches(r''''''[[:cntrl:]]'''''')'
                           - message: must not be empty; to delete a field, name it in `remove`
                             rule: self.matches(r'''[^ ]''')
-                          - message: may hold only $(key), $(basename) and $(ext); write $$( for a literal
-                              $(
-                            rule: self.matches(r'''^([^$]|\$+($|[^$(])|\$\$+\(|\$\((key|basename|ext)\))*$''')
+                          - message: may hold only $(key), $(basename), $(ext) and the named groups of
+                              match.regex; write $$( for a literal $(
+                            rule: self.matches(r'''^([^$]|\$+($|[^$(])|\$\$+\(|\$\(\w+\))*$''')
                           - message: must be ASCII
                             rule: '!self.matches(r''''''[^[:ascii:]]'''''')'
                         contentType:
                           description: The Content-Type header, or auto to take it from the key's extension.
+                            With auto; charset=utf-8, text types get that charset.
                           maxLength: 2048
                           type: string
                           x-kubernetes-validations:
@@ -309,13 +353,13 @@ spec:
                             rule: '!self.matches(r''''''[[:cntrl:]]'''''')'
                           - message: must not be empty; to delete a field, name it in `remove`
                             rule: self.matches(r'''[^ ]''')
-                          - message: may hold only $(key), $(basename) and $(ext); write $$( for a literal
-                              $(
-                            rule: self.matches(r'''^([^$]|\$+($|[^$(])|\$\$+\(|\$\((key|basename|ext)\))*$''')
+                          - message: may hold only $(key), $(basename), $(ext) and the named groups of
+                              match.regex; write $$( for a literal $(
+                            rule: self.matches(r'''^([^$]|\$+($|[^$(])|\$\$+\(|\$\(\w+\))*$''')
                           - message: must be ASCII
                             rule: '!self.matches(r''''''[^[:ascii:]]'''''')'
-                          - message: must be auto, or a media type like text/html
-                            rule: self.matches(r'''^auto$|./.''')
+                          - message: must be auto, or a media type like text/html, or auto; charset=utf-8
+                            rule: self.matches(r'''^auto( *; *charset=[A-Za-z0-9._:-]+)?$|./.''')
                         expires:
                           description: The Expires header, as an HTTP date or RFC 3339. It is for caches
                             and deletes nothing.
@@ -339,9 +383,9 @@ spec:
                             rule: '!self.matches(r''''''[[:cntrl:]]'''''')'
                           - message: must not be empty; to delete a field, name it in `remove`
                             rule: self.matches(r'''[^ ]''')
-                          - message: may hold only $(key), $(basename) and $(ext); write $$( for a literal
-                              $(
-                            rule: self.matches(r'''^([^$]|\$+($|[^$(])|\$\$+\(|\$\((key|basename|ext)\))*$''')
+                          - message: may hold only $(key), $(basename), $(ext) and the named groups of
+                              match.regex; write $$( for a literal $(
+                            rule: self.matches(r'''^([^$]|\$+($|[^$(])|\$\$+\(|\$\(\w+\))*$''')
                           - message: must start with /, http:// or https://
                             rule: self.matches(r'''^(/|https?://)''')
                         storageClass:
@@ -351,7 +395,7 @@ spec:
                         metadata:
                           additionalProperties:
                             allOf:
-                            - pattern: ^([^$]|\$+($|[^$(])|\$\$+\(|\$\((key|basename|ext)\))*$
+                            - pattern: ^([^$]|\$+($|[^$(])|\$\$+\(|\$\(\w+\))*$
                             - pattern: '[^ ]'
                             maxLength: 8192
                             pattern: ^[^[:cntrl:]]*$
@@ -373,7 +417,7 @@ spec:
                         tags:
                           additionalProperties:
                             allOf:
-                            - pattern: ^([^$]|\$+($|[^$(])|\$\$+\(|\$\((key|basename|ext)\))*$
+                            - pattern: ^([^$]|\$+($|[^$(])|\$\$+\(|\$\(\w+\))*$
                             maxLength: 256
                             pattern: ^[^[:cntrl:]]*$
                             type: string
@@ -439,6 +483,41 @@ spec:
                       self.remove || has(self.set.metadata) && self.remove.exists(f, f.startsWith(''metadata.'')
                       && f.substring(9) in self.set.metadata) || has(self.set.tags) && self.remove.exists(f,
                       f.startsWith(''tags.'') && f.substring(5) in self.set.tags))'
+                  - fieldPath: .set
+                    message: cacheControl may hold only $(key), $(basename), $(ext) and the named groups
+                      of match.regex; write $$( for a literal $(
+                    rule: has(self.match) && has(self.match.regex) || !has(self.set) || !has(self.set.cacheControl)
+                      || self.set.cacheControl.matches(r'''^([^$]|\$+($|[^$(])|\$\$+\(|\$\((key|basename|ext)\))*$''')
+                  - fieldPath: .set
+                    message: contentDisposition may hold only $(key), $(basename), $(ext) and the named
+                      groups of match.regex; write $$( for a literal $(
+                    rule: has(self.match) && has(self.match.regex) || !has(self.set) || !has(self.set.contentDisposition)
+                      || self.set.contentDisposition.matches(r'''^([^$]|\$+($|[^$(])|\$\$+\(|\$\((key|basename|ext)\))*$''')
+                  - fieldPath: .set
+                    message: contentEncoding may hold only $(key), $(basename), $(ext) and the named groups
+                      of match.regex; write $$( for a literal $(
+                    rule: has(self.match) && has(self.match.regex) || !has(self.set) || !has(self.set.contentEncoding)
+                      || self.set.contentEncoding.matches(r'''^([^$]|\$+($|[^$(])|\$\$+\(|\$\((key|basename|ext)\))*$''')
+                  - fieldPath: .set
+                    message: contentLanguage may hold only $(key), $(basename), $(ext) and the named groups
+                      of match.regex; write $$( for a literal $(
+                    rule: has(self.match) && has(self.match.regex) || !has(self.set) || !has(self.set.contentLanguage)
+                      || self.set.contentLanguage.matches(r'''^([^$]|\$+($|[^$(])|\$\$+\(|\$\((key|basename|ext)\))*$''')
+                  - fieldPath: .set
+                    message: contentType may hold only $(key), $(basename), $(ext) and the named groups
+                      of match.regex; write $$( for a literal $(
+                    rule: has(self.match) && has(self.match.regex) || !has(self.set) || !has(self.set.contentType)
+                      || self.set.contentType.matches(r'''^([^$]|\$+($|[^$(])|\$\$+\(|\$\((key|basename|ext)\))*$''')
+                  - fieldPath: .set
+                    message: websiteRedirectLocation may hold only $(key), $(basename), $(ext) and the
+                      named groups of match.regex; write $$( for a literal $(
+                    rule: has(self.match) && has(self.match.regex) || !has(self.set) || !has(self.set.websiteRedirectLocation)
+                      || self.set.websiteRedirectLocation.matches(r'''^([^$]|\$+($|[^$(])|\$\$+\(|\$\((key|basename|ext)\))*$''')
+                  - fieldPath: .set
+                    message: tags may hold only $(key), $(basename), $(ext) and the named groups of match.regex;
+                      write $$( for a literal $(
+                    rule: has(self.match) && has(self.match.regex) || !has(self.set) || !has(self.set.tags)
+                      || self.set.tags.all(k, self.set.tags[k].matches(r'''^([^$]|\$+($|[^$(])|\$\$+\(|\$\((key|basename|ext)\))*$'''))
                 maxItems: 100
                 minItems: 1
                 type: array
@@ -558,12 +637,28 @@ spec:
               rule: self.bucket.provider != 'obs' || (self.rules.all(r, !has(r.remove) || !r.remove.exists(f,
                 f.startsWith('deleteAt'))))
             - fieldPath: .rules
+              message: OBS cannot store deleteAt; take it out of the rule
+              rule: self.bucket.provider != 'obs' || (self.rules.all(r, !has(r.match) || !has(r.match.where)
+                || !r.match.where.exists(f, f.startsWith('deleteAt'))))
+            - fieldPath: .rules
+              message: OBS cannot store deleteAt; take it out of the rule
+              rule: self.bucket.provider != 'obs' || (self.rules.all(r, !has(r.match) || !has(r.match.unless)
+                || !r.match.unless.exists(f, f.startsWith('deleteAt'))))
+            - fieldPath: .rules
               message: OBS cannot store deleteAfter; take it out of the rule
               rule: self.bucket.provider != 'obs' || (self.rules.all(r, !has(r.set) || !has(r.set.deleteAfter)))
             - fieldPath: .rules
               message: OBS cannot store deleteAfter; take it out of the rule
               rule: self.bucket.provider != 'obs' || (self.rules.all(r, !has(r.remove) || !r.remove.exists(f,
                 f.startsWith('deleteAfter'))))
+            - fieldPath: .rules
+              message: OBS cannot store deleteAfter; take it out of the rule
+              rule: self.bucket.provider != 'obs' || (self.rules.all(r, !has(r.match) || !has(r.match.where)
+                || !r.match.where.exists(f, f.startsWith('deleteAfter'))))
+            - fieldPath: .rules
+              message: OBS cannot store deleteAfter; take it out of the rule
+              rule: self.bucket.provider != 'obs' || (self.rules.all(r, !has(r.match) || !has(r.match.unless)
+                || !r.match.unless.exists(f, f.startsWith('deleteAfter'))))
             - fieldPath: .rules
               message: storageClass on OBS must be one of STANDARD, WARM, COLD, DEEP_ARCHIVE, INTELLIGENT_TIERING
               rule: self.bucket.provider != 'obs' || (self.rules.all(r, !has(r.set) || !has(r.set.storageClass)
@@ -607,6 +702,14 @@ spec:
               rule: self.bucket.provider != 'swift' || (self.rules.all(r, !has(r.remove) || !r.remove.exists(f,
                 f.startsWith('websiteRedirectLocation'))))
             - fieldPath: .rules
+              message: Swift cannot store websiteRedirectLocation; take it out of the rule
+              rule: self.bucket.provider != 'swift' || (self.rules.all(r, !has(r.match) || !has(r.match.where)
+                || !r.match.where.exists(f, f.startsWith('websiteRedirectLocation'))))
+            - fieldPath: .rules
+              message: Swift cannot store websiteRedirectLocation; take it out of the rule
+              rule: self.bucket.provider != 'swift' || (self.rules.all(r, !has(r.match) || !has(r.match.unless)
+                || !r.match.unless.exists(f, f.startsWith('websiteRedirectLocation'))))
+            - fieldPath: .rules
               message: Swift cannot store storageClass; take it out of the rule
               rule: self.bucket.provider != 'swift' || (self.rules.all(r, !has(r.set) || !has(r.set.storageClass)))
             - fieldPath: .rules
@@ -614,12 +717,28 @@ spec:
               rule: self.bucket.provider != 'swift' || (self.rules.all(r, !has(r.remove) || !r.remove.exists(f,
                 f.startsWith('storageClass'))))
             - fieldPath: .rules
+              message: Swift cannot store storageClass; take it out of the rule
+              rule: self.bucket.provider != 'swift' || (self.rules.all(r, !has(r.match) || !has(r.match.where)
+                || !r.match.where.exists(f, f.startsWith('storageClass'))))
+            - fieldPath: .rules
+              message: Swift cannot store storageClass; take it out of the rule
+              rule: self.bucket.provider != 'swift' || (self.rules.all(r, !has(r.match) || !has(r.match.unless)
+                || !r.match.unless.exists(f, f.startsWith('storageClass'))))
+            - fieldPath: .rules
               message: Swift cannot store tags; take it out of the rule
               rule: self.bucket.provider != 'swift' || (self.rules.all(r, !has(r.set) || !has(r.set.tags)))
             - fieldPath: .rules
               message: Swift cannot store tags; take it out of the rule
               rule: self.bucket.provider != 'swift' || (self.rules.all(r, !has(r.remove) || !r.remove.exists(f,
                 f.startsWith('tags'))))
+            - fieldPath: .rules
+              message: Swift cannot store tags; take it out of the rule
+              rule: self.bucket.provider != 'swift' || (self.rules.all(r, !has(r.match) || !has(r.match.where)
+                || !r.match.where.exists(f, f.startsWith('tags'))))
+            - fieldPath: .rules
+              message: Swift cannot store tags; take it out of the rule
+              rule: self.bucket.provider != 'swift' || (self.rules.all(r, !has(r.match) || !has(r.match.unless)
+                || !r.match.unless.exists(f, f.startsWith('tags'))))
             - fieldPath: .rules
               message: Swift cannot remove contentType; set it instead
               rule: self.bucket.provider != 'swift' || (self.rules.all(r, !has(r.remove) || !('contentType'
@@ -644,12 +763,28 @@ spec:
               rule: self.bucket.provider != 's3' || (self.rules.all(r, !has(r.remove) || !r.remove.exists(f,
                 f.startsWith('deleteAt'))))
             - fieldPath: .rules
+              message: S3 cannot store deleteAt; take it out of the rule
+              rule: self.bucket.provider != 's3' || (self.rules.all(r, !has(r.match) || !has(r.match.where)
+                || !r.match.where.exists(f, f.startsWith('deleteAt'))))
+            - fieldPath: .rules
+              message: S3 cannot store deleteAt; take it out of the rule
+              rule: self.bucket.provider != 's3' || (self.rules.all(r, !has(r.match) || !has(r.match.unless)
+                || !r.match.unless.exists(f, f.startsWith('deleteAt'))))
+            - fieldPath: .rules
               message: S3 cannot store deleteAfter; take it out of the rule
               rule: self.bucket.provider != 's3' || (self.rules.all(r, !has(r.set) || !has(r.set.deleteAfter)))
             - fieldPath: .rules
               message: S3 cannot store deleteAfter; take it out of the rule
               rule: self.bucket.provider != 's3' || (self.rules.all(r, !has(r.remove) || !r.remove.exists(f,
                 f.startsWith('deleteAfter'))))
+            - fieldPath: .rules
+              message: S3 cannot store deleteAfter; take it out of the rule
+              rule: self.bucket.provider != 's3' || (self.rules.all(r, !has(r.match) || !has(r.match.where)
+                || !r.match.where.exists(f, f.startsWith('deleteAfter'))))
+            - fieldPath: .rules
+              message: S3 cannot store deleteAfter; take it out of the rule
+              rule: self.bucket.provider != 's3' || (self.rules.all(r, !has(r.match) || !has(r.match.unless)
+                || !r.match.unless.exists(f, f.startsWith('deleteAfter'))))
             - fieldPath: .rules
               message: storageClass on S3 must be one of STANDARD, STANDARD_IA, ONEZONE_IA, INTELLIGENT_TIERING,
                 GLACIER_IR, GLACIER, DEEP_ARCHIVE, REDUCED_REDUNDANCY
@@ -790,6 +925,17 @@ spec:
                   - outcome
                   type: object
                 type: array
+              rules:
+                description: How many objects each rule matched in the last complete pass, by key and
+                  size.
+                items:
+                  type: integer
+                type: array
+              warnings:
+                description: Up to 20 things in the spec that are valid, and almost surely not meant.
+                items:
+                  type: string
+                type: array
               lastPassTime:
                 description: When the last complete pass ended.
                 format: date-time
@@ -871,6 +1017,15 @@ spec:
                     description: Objects that were corrected yet again, because another writer keeps undoing
                       the change.
                     type: integer
+                  rules:
+                    description: How many objects each rule has matched.
+                    items:
+                      type: integer
+                    type: array
+                  sightings:
+                    description: 'For the operator''s own use: which globs have matched an object.'
+                    pattern: ^([A-Za-z0-9+/]{4})*([A-Za-z0-9+/]{2}[A-Za-z0-9+/=]=)?$
+                    type: string
                   generation:
                     description: The generation that the pass is for.
                     type: integer

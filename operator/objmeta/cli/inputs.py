@@ -20,7 +20,8 @@ _SUFFIXES = (".yaml", ".yml", ".json")
 _MAX_PROBLEMS = 50
 
 
-def load(paths: Sequence[str]) -> Manifests:
+def load(paths: Sequence[str], *, strict: bool = False) -> Manifests:
+    """Tells of the warnings; if `strict`, they end the command."""
     try:
         manifests = load_manifests(file for path in paths for file in _read(path))
     except OSError as error:
@@ -33,10 +34,16 @@ def load(paths: Sequence[str]) -> Manifests:
         raise CommandError(*error.messages[:_MAX_PROBLEMS], *rest) from None
     if not manifests.policies:
         raise CommandError(f"{', '.join(paths)}: no {KIND} found; check `kind` and the path")
-    for policy in manifests.policies:
-        for advice in advice_on(policy.spec):
-            tell("warning", f"{policy.name}: {advice}")
+    warnings = [f"{p.name}: {text}" for p in manifests.policies for text in advice_on(p.spec)]
+    warn(warnings, strict=strict)
     return manifests
+
+
+def warn(warnings: Sequence[str], *, strict: bool) -> None:
+    for warning in warnings:
+        tell("warning", warning)
+    if warnings and strict:
+        raise CommandError("--strict allows no warning, so nothing was done")
 
 
 def credentials_for(policy: Policy, manifests: Manifests) -> Credentials:
@@ -50,18 +57,18 @@ def credentials_for(policy: Policy, manifests: Manifests) -> Credentials:
     return Credentials(secret, f"the Secret {policy.spec.bucket.secret_ref.name}")
 
 
-def validate_files(paths: Sequence[str]) -> None:
-    policies = load(paths).policies
+def validate_files(paths: Sequence[str], *, strict: bool = False) -> None:
+    policies = load(paths, strict=strict).policies
+    enforcing = [(policy, Rulebook(policy.spec)) for policy in policies if policy.spec.writes]
+    conflicts = [
+        f"Conflict: {older.name} and {newer.name} want different values for "
+        f"{', '.join(sorted(fields))}; where both select an object, {older.name} wins"
+        for (older, theirs), (newer, ours) in combinations(enforcing, 2)
+        if _bucket_of(older) == _bucket_of(newer) and (fields := ours.likely_disputes(theirs))
+    ]
+    warn(conflicts, strict=strict)
     for policy in policies:
         click.echo(f"{policy.name} is valid")
-    enforcing = [(policy, Rulebook(policy.spec)) for policy in policies if policy.spec.writes]
-    for (older, theirs), (newer, ours) in combinations(enforcing, 2):
-        if _bucket_of(older) == _bucket_of(newer) and (fields := ours.likely_disputes(theirs)):
-            tell(
-                "warning",
-                f"Conflict: {older.name} and {newer.name} want different values for "
-                f"{', '.join(sorted(fields))}; where both select an object, {older.name} wins",
-            )
 
 
 def _bucket_of(policy: Policy) -> tuple[str, str]:

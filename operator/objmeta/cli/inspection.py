@@ -12,6 +12,7 @@ from objmeta.cli.inputs import load
 from objmeta.cli.runtime import connect, run_with_runtime
 from objmeta.engine.claims import Claim, Claims
 from objmeta.engine.connection import Connection, Runtime
+from objmeta.policy.explaining import explain
 from objmeta.policy.rulebook import Rulebook
 from objmeta.policy.text import printable
 from objmeta.stores.errors import BucketError, StoreError, TransientError
@@ -75,13 +76,16 @@ async def _read(connection: Connection, entry: Entry, headers: dict[str, str]) -
 
 
 def _describe(claim: Claim, claims: Claims, state: ObjectState) -> dict[str, Any]:
-    policy, rulebook, key = claim.policy, claim.rulebook, state.entry.key
-    intent = rulebook.intent(key, state.size)
-    disputes = claims.disputes(claim, key, state.size, intent) if intent else {}
-    drift = {c.field: c.after for c in intent.drift(state.fields, time.time())} if intent else {}
+    policy, key, now = claim.policy, state.entry.key, time.time()
+    outline = claim.rulebook.intent(key, state.size)
+    disputes = claims.disputes(claim, key, state.size, outline, state.fields) if outline else {}
+    intent = outline and outline.settled(state.fields, now)
+    drift = {c.field: c.after for c in intent.drift(state.fields, now)} if intent else {}
+    explanations = list(explain(claim.rulebook, key, state.size, state.fields, now))
+    applied = [(each.rule.index, each.rule.alone(key)) for each in explanations if each.applies]
     fields = []
     for name in sorted(state.fields.keys() | (intent.wanted.keys() if intent else set())):
-        rule = rulebook.deciding_rule(key, state.size, name)
+        rule = max((index for index, wants in applied if wants.names(name)), default=None)
         by_directive = "directive" if intent and intent.names(name) else None
         fields.append(
             {
@@ -98,6 +102,11 @@ def _describe(claim: Claim, claims: Claims, state: ObjectState) -> dict[str, Any
         "key": key,
         "selected": intent is not None,
         "headers": state.headers,
+        "rules": [
+            {"rule": f"rules[{rule.index}]", "applies": applies, "why": why}
+            for rule, applies, why in explanations
+        ],
+        "unstable": sorted(intent.unstable) if intent else [],
         "fields": fields,
     }
 
@@ -108,6 +117,14 @@ def _lines(report: dict[str, Any]) -> Iterator[str]:
     yield from (
         printable(f"  {name}: {value}") for name, value in sorted(report["headers"].items())
     )
+    yield "\nRules"
+    for rule in report["rules"]:
+        verdict = "applies" if rule["applies"] else "does not apply"
+        yield click.style(
+            printable(f"  {rule['rule']} {verdict}: {rule['why']}"), dim=not rule["applies"]
+        )
+    if unstable := ", ".join(report["unstable"]):
+        yield printable(f"  They change {unstable} round and round, so the object is skipped.")
     yield "\nFields" + ("" if report["selected"] else " (no rule matches this object)")
     for field in report["fields"]:
         name, value, declared = field["field"], field["value"], field["declared"]

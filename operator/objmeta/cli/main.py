@@ -41,14 +41,15 @@ def cli(context: click.Context) -> None:
 
 @cli.command()
 @options.files
-def validate(files: tuple[str, ...]) -> None:
+@options.strict
+def validate(files: tuple[str, ...], strict: bool = False) -> None:
     """Check policies offline.
 
     Exits with 0 if they are valid, else 2.
     """
     from objmeta.cli.inputs import validate_files
 
-    validate_files(files)
+    validate_files(files, strict=strict)
 
 
 @cli.command()
@@ -71,6 +72,7 @@ def doctor(**arguments: Any) -> Exit:
 @cli.command()
 @options.files
 @click.option("--shard", type=options.ShardType(), help="Take share I of N of the keys, from 0.")
+@options.strict
 @options.output
 @options.network
 def plan(**arguments: Any) -> Exit:
@@ -91,6 +93,7 @@ def plan(**arguments: Any) -> Exit:
     help="Append the previous values to this file, for undo.",
 )
 @click.option("--shard", type=options.ShardType(), help="Take share I of N of the keys, from 0.")
+@options.strict
 @options.output
 @options.network
 def apply(**arguments: Any) -> Exit:

@@ -48,6 +48,8 @@ files = click.option(
     help="A file, a folder, or - for standard input. Repeatable.",
 )
 
+strict = click.option("--strict", is_flag=True, help="Exit with 2 if there is any warning.")
+
 
 def output(command: Command) -> Command:
     command = click.option(

@@ -26,9 +26,10 @@ def run_passes(
     journal: Path | None,
     shard: tuple[int, int] | None,
     output: str,
+    strict: bool = False,
     **network: Any,
 ) -> Exit:
-    manifests = load(files)
+    manifests = load(files, strict=strict and not dry_run)
     work = [(policy, credentials_for(policy, manifests)) for policy in manifests.policies]
     try:
         sinks = [FileSink(journal)] if journal else []
@@ -39,11 +40,11 @@ def run_passes(
         # Oldest first, so that each policy finds the claims of its elders decided.
         status = Exit.OK
         for age, (policy, credentials) in enumerate(work):
-            reporter = Reporter(policy, output)
+            claim = Claim(policy, rank=(f"{age:09}",))
+            reporter = Reporter(policy, output, claim.warnings, is_whole=shard is None)
             if policy.spec.suspend and not dry_run:
                 reporter.suspended()
                 continue
-            claim = Claim(policy, rank=(f"{age:09}",))
             runtime.claims.add(claim)
             options = PassOptions(
                 dry_run=dry_run,
@@ -53,6 +54,8 @@ def run_passes(
             )
             one_pass = Pass(claim, fixed(credentials), runtime, options)
             status = max(status, await reporter.follow(one_pass))
+            if strict and reporter.has_warnings:
+                status = Exit.ERROR
             for note in _notes(policy, one_pass, options):
                 tell("note", f"{policy.name}: {note}")
         return status

@@ -13,6 +13,7 @@ from objmeta.cli.diff import Diff, schedules_deletion
 from objmeta.cli.failure import Exit, tell
 from objmeta.engine.outcomes import Outcome, Result, Tally
 from objmeta.engine.reports import summary
+from objmeta.policy.lint.warnings import Warnings
 from objmeta.policy.models import Policy
 from objmeta.policy.text import printable
 from objmeta.stores.errors import StoreError
@@ -25,8 +26,19 @@ class Work(Protocol):
 
 
 class Reporter:
-    def __init__(self, policy: Policy, output: str) -> None:
+    def __init__(
+        self,
+        policy: Policy,
+        output: str,
+        warnings: Warnings | None = None,
+        *,
+        is_whole: bool = True,
+    ) -> None:
+        """`warnings` is for a pass, and `is_whole` says that it is more than one shard."""
         self._policy = policy
+        self._warnings = warnings
+        self._is_whole = is_whole
+        self.has_warnings = False
         self._diff = Diff() if output == "text" else None
 
     def add(self, result: Result) -> None:
@@ -80,15 +92,28 @@ class Reporter:
 
     def _conclude(self, tally: Tally, error: StoreError | None) -> None:
         name, bucket = self._policy.name, self._policy.spec.bucket
+        of_spec, of_pass, rules = self._warnings.of_spec if self._warnings else [], [], None
+        if self._warnings and not error:
+            rules = tally.usage.counts(len(self._policy.spec.rules))
+            if self._is_whole:
+                of_pass = self._warnings.of_pass(tally.usage, tally.counts.total())
+        self.has_warnings = bool(of_spec or of_pass)
         if not self._diff:
-            failure = error and {"reason": error.reason, "message": error.message}
-            self._emit("summary", {"objects": tally.as_counts().model_dump()}, error=failure)
+            self._emit(
+                "summary",
+                {"objects": tally.as_counts().model_dump()},
+                rules=rules,
+                warnings=of_spec + of_pass,
+                error=error and {"reason": error.reason, "message": error.message},
+            )
         elif tally.counts.total() or not error:
             if lines := list(self._diff.lines()):
                 title = f"=== {name}: {bucket.provider} bucket {printable(bucket.name)}"
                 click.echo("\n".join([click.style(title, bold=True), "", *lines]))
             stopped = "stopped after " if error else ""
             click.secho(f"{name}: {stopped}{summary(tally)}", bold=True)
+        for warning in of_pass:
+            tell("warning", f"{name}: {warning}")
         if error:
             tell("error", f"{name}: {error.reason}: {error.message}")
 

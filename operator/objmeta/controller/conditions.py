@@ -1,12 +1,13 @@
 """What a policy's status says at each point of its life. Pure, but for the clock."""
 
 import time
+from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 from objmeta.engine.outcomes import FIELD_LOST, REVERTED, Outcome, Tally
 from objmeta.engine.reports import summary, to_report
 from objmeta.policy import units
-from objmeta.policy.status import Condition, Progress, Status
+from objmeta.policy.status import MAX_WARNINGS, Condition, Progress, Status
 from objmeta.policy.text import count_of, printable
 from objmeta.stores.errors import SpecError, StoreError
 
@@ -25,6 +26,7 @@ class StatusEditor:
     def __init__(self, status: Status, generation: int) -> None:
         self.status = status
         self._generation = generation
+        self._has_announced = False
 
     @property
     def is_new_generation(self) -> bool:
@@ -48,9 +50,10 @@ class StatusEditor:
         if self._get(RECONCILING):
             self.started(message)
 
-    def finished(self, tally: Tally, note: str | None) -> Event | None:
+    def finished(self, tally: Tally, note: str | None, rules: int = 0) -> Event | None:
         report, counts = to_report(tally), tally.counts
         self.status.objects, self.status.findings = report.objects, report.findings
+        self.status.rules = tally.usage.counts(rules)
         self.status.last_pass_time = units.rfc_3339(time.time())
         message = "; ".join(filter(None, (summary(tally), _trouble(tally), note)))
         left = next(
@@ -80,6 +83,16 @@ class StatusEditor:
         self._set(IN_SYNC, "Unknown", error.reason, "the last pass did not finish")
         changed = self._set(READY, "False", error.reason, error.message)
         return Event(error.reason, error.message, warning=True) if changed else None
+
+    def warned(self, warnings: Sequence[str]) -> Event | None:
+        """Before the method that ends a pass. A generation's warnings are announced once."""
+        is_news = self.is_new_generation or not (self.status.warnings or self._has_announced)
+        self.status.warnings = list(warnings[:MAX_WARNINGS]) or None
+        if not (warnings and is_news):
+            return None
+        self._has_announced = True
+        more = f" (and {len(warnings) - 1} more in status.warnings)" if warnings[1:] else ""
+        return Event("PolicyWarnings", warnings[0] + more, warning=True)
 
     def suspended(self) -> Event | None:
         # Any Ready but True would keep a Flux Kustomization waiting for a pass that never comes.

@@ -117,14 +117,14 @@ class Reconciler:
         editor, work = self._editor, self._work
         if isinstance(work, SpecError):
             self._metrics.stopped(Tally())
-            await self._conclude(editor.stopped(work, Tally(), None))
+            await self._conclude(editor.warned(()), editor.stopped(work, Tally(), None))
             return None
         assert self.claim
-        spec = self.claim.policy.spec
+        spec, warnings = self.claim.policy.spec, self.claim.warnings
         if spec.suspend:
             # Nothing that they say is verified any more, and alerts should fall silent.
             self._services.metrics.drop(self.resource.namespace, self.resource.name)
-            await self._conclude(editor.suspended())
+            await self._conclude(editor.warned(warnings.of_spec), editor.suspended())
             return None
         if editor.is_new_generation or self._request != editor.status.last_handled_reconcile_at:
             editor.started()
@@ -138,7 +138,10 @@ class Reconciler:
             tally = await self._run_pass(work)
         except StoreError as error:
             self._metrics.stopped(work.tally())
-            await self._conclude(editor.stopped(error, work.tally(), work.resumable_progress()))
+            await self._conclude(
+                editor.warned(warnings.of_spec) if editor.is_new_generation else None,
+                editor.stopped(error, work.tally(), work.resumable_progress()),
+            )
             if isinstance(error, SpecError):
                 return None
             if isinstance(error, SecretUnavailableError):
@@ -146,7 +149,11 @@ class Reconciler:
             has_failed, tally = True, work.tally()
         else:
             self._metrics.finished(tally, time.monotonic() - started)
-            await self._conclude(editor.finished(tally, work.note))
+            of_pass = warnings.of_pass(tally.usage, tally.counts.total())
+            await self._conclude(
+                editor.warned(warnings.of_spec + of_pass),
+                editor.finished(tally, work.note, len(spec.rules)),
+            )
             has_failed = bool(tally.counts[Outcome.FAILED])
         # An early retry would also speed up a roll-out that maxChanges is there to slow down.
         is_rolling_out = spec.limits.max_changes is not None and tally.counts[Outcome.CORRECTED]
@@ -175,10 +182,10 @@ class Reconciler:
         self._editor.progressed(progress, message)
         await self._save()
 
-    async def _conclude(self, event: Event | None) -> None:
+    async def _conclude(self, *events: Event | None) -> None:
         self._editor.status.last_handled_reconcile_at = self._request
         await self._save()
-        if event:
+        for event in filter(None, events):
             await post_event(self._services.kube, self.resource, *event[:2], warning=event.warning)
 
     async def _save(self) -> None:

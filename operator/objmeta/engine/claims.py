@@ -1,11 +1,16 @@
 """Keeps policies on one bucket from fighting over a field, or erasing each other's writes."""
 
 import asyncio
+import time
 from collections import defaultdict
 from dataclasses import dataclass, field
+from functools import cached_property
 from types import TracebackType
 
+from objmeta.engine.disputes import disputed, disputed_in
+from objmeta.policy.fields import TAGS, Fields
 from objmeta.policy.intent import Intent
+from objmeta.policy.lint.warnings import Warnings
 from objmeta.policy.models import Policy
 from objmeta.policy.rulebook import Rulebook
 
@@ -25,6 +30,10 @@ class Claim:
 
     def __post_init__(self) -> None:
         self.rulebook = Rulebook(self.policy.spec)
+
+    @cached_property
+    def warnings(self) -> Warnings:
+        return Warnings(self.rulebook)
 
     def decide(self, *, holds: bool) -> None:
         self.holds = holds
@@ -60,6 +69,11 @@ class Claims:
             self._by_bucket[name] = remaining
         claim.decide(holds=False)
 
+    def is_alone(self, claim: Claim) -> bool:
+        """Quick, for the usual bucket, on which no other policy writes."""
+        claims = self._by_bucket.get(claim.policy.spec.bucket.name)
+        return not claims or (len(claims) == 1 and claims[0] is claim)
+
     def rivals(self, claim: Claim) -> list[Claim]:
         """The other claims that are, or may turn out to be, on the same bucket. Oldest first."""
         return [
@@ -69,24 +83,40 @@ class Claims:
         ]
 
     async def await_elders(self, claim: Claim, key: str, size: int | None, intent: Intent) -> None:
-        """Waits only where an untried older policy disputes this very object."""
+        """Waits only where an untried older policy may dispute this very object."""
         for elder, theirs in self._elders(claim, key, size):
-            if not elder.known.is_set() and intent.disputes(theirs):
+            if not elder.known.is_set() and (
+                intent.settle or theirs.settle or intent.disputes(theirs)
+            ):
                 await elder.known.wait()
 
     def disputes(
-        self, claim: Claim, key: str, size: int | None, intent: Intent
+        self, claim: Claim, key: str, size: int | None, intent: Intent, fields: Fields | None = None
     ) -> dict[str, Claim]:
-        """The fields that belong to an older policy which wants them otherwise."""
-        lost: dict[str, Claim] = {}
-        earlier: list[Intent] = []
-        for elder, theirs in self._elders(claim, key, size):
-            if elder.holds or not elder.known.is_set():  # It may have been edited just now.
-                for name in intent.disputes(theirs):
-                    if not any(each.names(name) for each in earlier):
-                        lost[name] = elder
-                earlier.append(theirs)
-        return lost
+        """The fields that belong to an older policy which wants them otherwise.
+
+        Without the object's own fields, those that may: every condition is taken to hold.
+        """
+        # One that is not known yet may have been edited just now.
+        elders = [
+            e for e in self._elders(claim, key, size) if e[0].holds or not e[0].known.is_set()
+        ]
+        if not elders:
+            return {}
+        intents = [theirs for _, theirs in elders]
+        lost = (
+            disputed(intent, intents)
+            if fields is None
+            else disputed_in(intent, intents, fields, time.time())
+        )
+        return {name: elders[position][0] for name, position in lost.items()}
+
+    def elders_consult_tags(self, claim: Claim, key: str, size: int | None) -> bool:
+        return any(
+            name.startswith(TAGS)
+            for _, theirs in self._elders(claim, key, size)
+            for name in theirs.consulted
+        )
 
     def is_written_elsewhere(self, claim: Claim, key: str, size: int) -> bool:
         return any(

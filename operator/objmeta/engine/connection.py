@@ -67,7 +67,7 @@ class Connection:
                 await self.pause(error, failures)
 
     async def attempt(self, operation: Callable[[Store], Awaitable[T]]) -> T:
-        store, asked_at = await self.store(), time.monotonic()
+        store, asked_at = self._store or await self.store(), time.monotonic()
         try:
             return await operation(store)
         except ThrottledError:

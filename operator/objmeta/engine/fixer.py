@@ -1,6 +1,5 @@
 """Takes one object from its first read to its outcome."""
 
-import contextlib
 import time
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
@@ -100,11 +99,12 @@ class Fixer:
                 ):  # It has come under other rules since the listing.
                     extras |= decision.extras
                 elif not (decision.changes and await self.allowance.await_refund()):
-                    with contextlib.suppress(_StaleError):
+                    try:
                         result = await self._settle(state, decision, turn)
                         break
-                    if turn.floor and BELONGINGS in state.extras:
-                        extras |= {CONTENT}
+                    except _StaleError:
+                        if turn.floor and BELONGINGS in state.extras:
+                            extras |= {CONTENT}
         except BucketError:
             raise
         except UnsafeChangeError as error:
@@ -125,8 +125,10 @@ class Fixer:
 
     async def _settle(self, state: ObjectState, decision: Decision, turn: Turn) -> Result:
         key, found = state.entry.key, decision.changes
-        _withhold_past_expiry(decision)
         result = Result(key, Outcome.IN_SYNC)
+        if not (found or decision.objection):
+            return result
+        _withhold_past_expiry(decision)
         while changes := [change for change in found if change.field not in decision.withheld]:
             try:
                 result = await self._change(Edit(state, changes, decision.is_named), turn)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 
 from objmeta.policy.fields import Change
+from objmeta.policy.lint.usage import Usage
 from objmeta.policy.status import MAX_FINDINGS, Counts
 
 REVERTED = "Reverted"
@@ -57,6 +58,7 @@ class Tally:
     counts: Counter[Outcome] = field(default_factory=Counter)
     findings: list[Result] = field(default_factory=list)  # the most urgent few
     reverted: int = 0
+    usage: Usage = field(default_factory=Usage)
 
     def add(self, result: Result) -> None:
         self.counts[result.outcome] += 1
@@ -67,6 +69,7 @@ class Tally:
     def merge(self, other: "Tally") -> None:
         self.counts.update(other.counts)
         self.reverted += other.reverted
+        self.usage.merge(other.usage)
         for finding in other.findings:
             self._consider(finding)
 

@@ -21,11 +21,13 @@ from objmeta.engine.shards import Shard
 from objmeta.engine.tasks import task_group
 from objmeta.engine.writer import Writer
 from objmeta.policy.intent import Intent
+from objmeta.policy.lint.usage import Census
 from objmeta.policy.scratch import is_scratch
 from objmeta.stores.errors import BucketError, CredentialsError, StoreError
 from objmeta.stores.protocol import NO_EXTRAS, WITH_TAGS, Entry, Extras, ObjectState
 
 DEFERRED = "Deferred"
+UNSTABLE = "Unstable"
 _STRETCH = 100
 _PAGES_AHEAD = 1
 
@@ -59,6 +61,7 @@ class Pass:
         self._connection = Connection(spec.bucket, credentials, runtime, pacer)
         self._under_way = Gate(pacer.concurrency)
         self._progress = Progress(options.resume_from or Checkpoint())
+        self._census = Census(claim.rulebook)
         self._denied = 0
         max_changes = None if options.dry_run else spec.limits.max_changes
         self._fixer = Fixer(
@@ -187,6 +190,7 @@ class Pass:
                     continue
                 if self._is_known_in_sync(entry, intent):
                     stretch.tally.counts[Outcome.IN_SYNC] += 1
+                    self._census.count(entry.key, entry.size, intent, stretch.tally.usage)
                     self._fixer.any_succeeded = self._has_found_any = True
                     continue
                 await self._under_way.enter()
@@ -206,39 +210,52 @@ class Pass:
 
     async def _handle(self, entry: Entry, intent: Intent, stretch: Stretch) -> None:
         claims, claim = self._runtime.claims, self._claim
-        await claims.await_elders(claim, entry.key, entry.size, intent)
+        if not claims.is_alone(claim):
+            await claims.await_elders(claim, entry.key, entry.size, intent)
         async with claims.lock(claim, entry.key):
-            result = await self._fixer.fix(
-                entry, _extras_for(intent), partial(self._decide, intent)
-            )
+            subject = _Subject(entry.size, intent, _extras_for(intent))
+            result = await self._fixer.fix(entry, subject.extras, partial(self._decide, subject))
         if result:
             self._note(entry, result)
             stretch.tally.add(result)
+            self._census.count(entry.key, subject.size, subject.intent, stretch.tally.usage)
         else:
             self._gone = entry
         # Not in a `finally`: an object that was cut short must hold the checkpoint back.
         self._progress.release(stretch)
         self._under_way.leave()
 
-    def _decide(self, listed_intent: Intent, state: ObjectState) -> Decision | None:
+    def _decide(self, subject: "_Subject", state: ObjectState) -> Decision | None:
         claim, key, size = self._claim, state.entry.key, state.size
         claim.presume(holds=True)
         self._has_found_any = True
-        intent = listed_intent if size == state.entry.size else claim.rulebook.intent(key, size)
-        if intent is None:
-            return None
-        decision = Decision(
-            intent.drift(state.fields, time.time()), intent.names, _extras_for(intent)
-        )
-        if disputes := self._runtime.claims.disputes(self._claim, key, size, intent):
+        if size != subject.size:
+            if (resized := claim.rulebook.intent(key, size)) is None:
+                return None
+            subject.size, subject.intent, subject.extras = size, resized, _extras_for(resized)
+        intent, now = subject.intent, time.time()
+        settled = intent.settled(state.fields, now)
+        decision = Decision(settled.drift(state.fields, now), settled.names, subject.extras)
+        if settled.unstable:
+            names = ", ".join(sorted(settled.unstable))
+            message = f"the rules change {names} round and round; objmeta inspect shows which"
+            decision.withhold(set(), UNSTABLE, message)
+        if not self._runtime.claims.is_alone(claim):
+            self._give_way(decision, intent, state)
+        return decision
+
+    def _give_way(self, decision: Decision, intent: Intent, state: ObjectState) -> None:
+        claims, claim, key, size = self._runtime.claims, self._claim, state.entry.key, state.size
+        if claims.elders_consult_tags(claim, key, size):
+            decision.extras |= WITH_TAGS
+        if disputes := claims.disputes(claim, key, size, intent, state.fields):
             owners = dict.fromkeys(elder.described_to(claim) for elder in disputes.values())
             message = f"{', '.join(sorted(disputes))} is set otherwise by {' and '.join(owners)}"
             decision.withhold(set(disputes), "Conflict", message)
         writes = decision.changes and self._spec.mode == "Enforce"
-        if writes and self._runtime.claims.is_written_elsewhere(claim, key, size):
+        if writes and claims.is_written_elsewhere(claim, key, size):
             message = "another policy's Job is editing these objects; they wait until it is done"
             decision.withhold({change.field for change in decision.changes}, DEFERRED, message)
-        return decision
 
     def _note(self, entry: Entry, result: Result) -> None:
         if self._verified is not None and result.is_settled:
@@ -257,6 +274,15 @@ class Pass:
         if policy.spec.journal:
             sinks.append(bucket_sink(policy, pass_id, self._connection))
         return Journal(self._claim, pass_id, sinks) if sinks else None
+
+
+@dataclass(slots=True)
+class _Subject:
+    """An object as it was last seen: in the listing, and then in each read."""
+
+    size: int | None
+    intent: Intent
+    extras: Extras
 
 
 def _extras_for(intent: Intent) -> Extras:

@@ -4,6 +4,7 @@ from collections import Counter
 
 from objmeta.engine.outcomes import Outcome, Result, Tally
 from objmeta.policy.fields import Change
+from objmeta.policy.lint.usage import Usage
 from objmeta.policy.status import FieldChange, Finding, Report
 from objmeta.policy.text import count_of, printable
 
@@ -13,7 +14,13 @@ _WORDS = {outcome: outcome.value for outcome in reversed(Outcome)} | {Outcome.IN
 
 def to_report(tally: Tally) -> Report:
     findings = [_finding(result) for result in tally.findings]
-    return Report(objects=tally.as_counts(), findings=findings, reverted=tally.reverted)
+    return Report(
+        objects=tally.as_counts(),
+        findings=findings,
+        reverted=tally.reverted,
+        rules=tally.usage.counts(),
+        sightings=tally.usage.packed_sightings(),
+    )
 
 
 def to_tally(report: Report) -> Tally:
@@ -29,7 +36,10 @@ def to_tally(report: Report) -> Tally:
         for finding in report.findings
     ]
     return Tally(
-        Counter({outcome: counts[outcome] for outcome in Outcome}), results, report.reverted
+        Counter({outcome: counts[outcome] for outcome in Outcome}),
+        results,
+        report.reverted,
+        Usage.unpack(report.rules, report.sightings),
     )
 
 

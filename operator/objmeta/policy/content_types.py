@@ -1,8 +1,11 @@
 """The table behind `contentType: auto`.
 
 It is ours because `mimetypes` varies with the host and the Python version, and a changed entry
-rewrites objects in every bucket. For the same reason, entries are added with care and not edited.
+rewrites objects in every bucket. For the same reason the first table is closed, and what is added
+goes in the second, whose types replace only a blank or generic one.
 """
+
+import re
 
 _OFFICE = "application/vnd.openxmlformats-officedocument"
 _OPEN_DOCUMENT = "application/vnd.oasis.opendocument"
@@ -106,8 +109,131 @@ _EXTENSIONS = {
     "video/x-msvideo": "avi",
 }
 
-CONTENT_TYPES = {
-    extension: content_type
-    for content_type, extensions in _EXTENSIONS.items()
-    for extension in extensions.split()
+_ADDED_EXTENSIONS = {
+    "application/gpx+xml": "gpx",
+    "application/json": "har ipynb topojson",
+    "application/json5": "json5",
+    "application/pgp-signature": "asc sig",
+    "application/pkix-cert": "cer",
+    "application/pkix-crl": "crl",
+    "application/ttml+xml": "ttml",
+    "application/vnd.apple.pkpass": "pkpass",
+    "application/vnd.google-earth.kml+xml": "kml",
+    "application/vnd.google-earth.kmz": "kmz",
+    "application/vnd.mapbox-vector-tile": "mvt",
+    "application/vnd.pmtiles": "pmtiles",
+    "application/vnd.sqlite3": "mbtiles sqlite",
+    "application/geopackage+sqlite3": "gpkg",
+    "application/appinstaller": "appinstaller",
+    "application/msix": "msix",
+    "application/x-apple-aspen-config": "mobileconfig",
+    "application/x-bittorrent": "torrent",
+    "application/x-chrome-extension": "crx",
+    "application/x-font-type1": "pfa pfb",
+    "application/x-itunes-ipa": "ipa",
+    "application/x-mobipocket-ebook": "mobi",
+    "application/x-msi": "msi",
+    "application/x-protobuf": "pbf",
+    "application/x-xpinstall": "xpi",
+    "application/xml": "plist",
+    "application/zip": "nupkg whl",
+    "audio/aiff": "aif aiff",
+    "audio/mp4": "m4b",
+    "audio/x-matroska": "mka",
+    "audio/x-mpegurl": "m3u",
+    "image/jp2": "jp2",
+    "image/jpeg": "jfif jpe pjpeg",
+    "image/ktx2": "ktx2",
+    "image/svg+xml": "svgz",
+    "image/vnd.adobe.photoshop": "psd",
+    "image/x-icon": "cur",
+    "model/3mf": "3mf",
+    "model/obj": "obj",
+    "model/stl": "stl",
+    "model/vnd.usdz+zip": "usdz",
+    "text/cache-manifest": "appcache",
+    "text/x-component": "rsc",
+    "video/mp2t": "m2ts",
+    "video/mp4": "cmfv",
+    "video/x-flv": "flv",
+    "video/x-ms-wmv": "wmv",
 }
+
+_JAVASCRIPT = r"(application|text)/(x-)?(java|ecma)script"
+_XML = r"(application|text)/xml|.*\+xml"
+_JSON = r"application/json|.*\+json"
+# Types that work as well for an extension, or say more of the content than it does.
+_ALSO_RIGHT = {
+    _JAVASCRIPT: "cjs js mjs",
+    _XML: "atom mpd rss xml xsd",
+    rf"{_XML}|text/xsl": "xsl",
+    _JSON: "geojson gltf json jsonld map webmanifest",
+    r"application/(jsonl|jsonlines|x-jsonlines|ndjson)": "jsonl ndjson",
+    r"(application|text)/(x-)?typescript|video/vnd\.dlna\.mpeg-tts": "ts",
+    r"(application|text)/(x-)?yaml": "yaml yml",
+    r"application/xhtml\+xml": "htm html",
+    r"text/x-markdown": "markdown md",
+    r"text/x-(component|log)": "log txt",
+    r"text/x-(sh|shellscript)": "sh",
+    r"text/rtf": "rtf",
+    r"text/x-vcard": "vcf",
+    r"application/x-gzip": "gz tgz",
+    r"application/(x-)?gzip": "tar",  # when it is gzipped
+    r"application/x-zip-compressed|.*\+zip": "zip",
+    r"application/x-rar-compressed": "rar",
+    r"application/x-(msdownload|msdos-program)": "exe",
+    r"application/x-debian-package": "deb",
+    r"application/x-redhat-package-manager": "rpm",
+    r"(application|audio)/(x-)?mpegurl": "m3u8",
+    r"(application/(x-)?font-|font/)(woff2?|ttf|otf|sfnt|truetype|opentype)": "otf ttf woff woff2",
+    r"image/x-icon": "ico",
+    r"image/x-ms-bmp": "bmp",
+    r"image/(webp|avif)": "gif jpeg jpg",  # Optimisers convert an image, and keep its key.
+    r"image/(webp|avif|apng)": "png",
+    r"image/png": "apng",
+    r"audio/webm": "webm",
+    r"(application|audio|video)/(mp4|x-m4[av]|iso\.segment)": "m4a m4s m4v mp4",
+    r"(application|audio|video)/ogg|audio/opus": "oga ogg ogv opus",
+    r"audio/(x-wav|wave|vnd\.wave)": "wav",
+    r"audio/x-(flac|aac|midi)": "aac flac mid midi",
+    r"video/matroska": "mkv",
+    r"audio/3gpp": "3gp",
+}
+
+
+def _by_extension(table: dict[str, str]) -> dict[str, str]:
+    return {ending: value for value, endings in table.items() for ending in endings.split()}
+
+
+CONTENT_TYPES = _by_extension(_EXTENSIONS)
+KNOWN_TYPES = CONTENT_TYPES | _by_extension(_ADDED_EXTENSIONS)
+# What an uploader sends when nobody has chosen a type.
+GENERIC_TYPES = frozenset(
+    [
+        "",
+        "application/binary",
+        "application/octet-stream",
+        "application/unknown",
+        "application/x-www-form-urlencoded",
+        "binary/octet-stream",
+    ]
+)
+# What browsers fetch and use, so that a compressed copy of it is for them to decode.
+BROWSER_EXTENSIONS = frozenset(
+    "atom cjs css data eot geojson glb gltf htm html ico js json m3u8 map mem mjs mpd mvt otf pbf "  # noqa: SIM905
+    "rss svg topojson ttf txt vtt wasm webmanifest xhtml xml".split()
+)
+_OTHER_TYPES = _by_extension(_ALSO_RIGHT)
+
+
+def is_right_for(extension: str, media_type: str) -> bool:
+    others = _OTHER_TYPES.get(extension)
+    return media_type == KNOWN_TYPES.get(extension) or bool(
+        others and re.fullmatch(others, media_type)
+    )
+
+
+def is_text(media_type: str) -> bool:
+    """JSON and XML are not: the one has no charset, and the other says its own."""
+    is_script = re.fullmatch(_JAVASCRIPT, media_type) is not None
+    return is_script or (media_type.startswith("text/") and media_type != "text/xml")

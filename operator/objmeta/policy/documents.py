@@ -9,6 +9,7 @@ from typing import Any
 import yaml
 
 from objmeta.policy.checks import Path
+from objmeta.policy.models import KIND
 
 MAX_FILE_BYTES = 4 * 2**20
 MAX_DEPTH = 64
@@ -67,6 +68,9 @@ def read_documents(content: bytes) -> list[Node]:
             1, f"the file is over the limit of {MAX_FILE_BYTES >> 20} MiB; split it"
         )
     text = _decode(content)
+    # YAML takes such a comment for the start of a key, and the policy for something else.
+    if text.lstrip().startswith(("//", "/*")) and KIND in text:
+        raise UnreadableFileError(1, "JSON has no comments, and kubectl refuses them; remove it")
     try:
         return list(_Builder(text).documents())
     except yaml.MarkedYAMLError as error:

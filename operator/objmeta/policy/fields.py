@@ -10,6 +10,8 @@ from typing import NamedTuple
 Fields = Mapping[str, str]
 
 CONTENT_DISPOSITION = "contentDisposition"
+CACHE_CONTROL = "cacheControl"
+CONTENT_ENCODING = "contentEncoding"
 CONTENT_TYPE = "contentType"
 EXPIRES = "expires"
 REDIRECT = "websiteRedirectLocation"

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
 from os.path import commonprefix
+from typing import Any
 
 import re2
 
@@ -18,7 +19,7 @@ _MAX_AFFIXES = 64
 _CLASS = r"\[(?:[!^]|\\.|[^\]\\!^])(?:\\.|[^\]\\])*\]"
 _TOKEN = re.compile(rf"\*\*+/?|{_CLASS}|\\.|.", re.DOTALL)
 _CLASS_MEMBER = re.compile(r"(\\.|.)(?:-(\\.|.))?", re.DOTALL)
-_ANY_FOLDERS = "(?:.*/)?"
+ANY_FOLDERS = "(?:.*/)?"
 
 
 def _grammar(depth: int) -> str:
@@ -31,23 +32,23 @@ WELL_FORMED = f"(?s)^{_grammar(MAX_BRACE_DEPTH)}$"
 
 
 @dataclass(frozen=True)
-class _Wildcard:
+class Wildcard:
     regex: str
 
 
 @dataclass(frozen=True)
-class _Choice:
-    branches: list[list["_Node"]]
+class Choice:
+    branches: list[list["Node"]]
 
 
-_Node = str | _Wildcard | _Choice
+Node = str | Wildcard | Choice
 
 
 class Globs:
     """A list of patterns, of which any may match. Raises ValueError for a malformed one."""
 
     def __init__(self, patterns: Sequence[str]) -> None:
-        self._parsed = [_parse(pattern) for pattern in patterns]
+        self._parsed = [parse(pattern) for pattern in patterns]
         options = re2.Options()
         options.dot_nl = options.never_capture = True
         options.log_errors = False
@@ -57,7 +58,15 @@ class Globs:
             raise ValueError("too large to compile; use fewer or shorter globs") from None
 
     def matches(self, key: str) -> bool:
+        # Most keys fail on their literal ends, which is far quicker to tell.
+        starts, ends = self._literal_ends
+        if key.isascii() and not (key.startswith(starts) and key.endswith(ends)):
+            return False
         return self._regex.fullmatch(key.encode("utf-8", "replace")) is not None
+
+    @cached_property
+    def _literal_ends(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        return tuple(self.prefixes), tuple(text[::-1] for text in self._reversed_suffixes)
 
     @cached_property
     def prefixes(self) -> list[str]:
@@ -76,15 +85,39 @@ class Globs:
         )
 
 
-def _parse(pattern: str) -> list[_Node]:
-    nodes: list[_Node] = [] if "/" in pattern else [_Wildcard(_ANY_FOLDERS)]
-    enclosing: list[tuple[list[_Node], _Choice]] = []
+class ValuePattern:
+    """A glob over a field's whole value, in which `/` is not special and case is ignored."""
+
+    def __init__(self, pattern: str) -> None:
+        options = bounded_options()
+        options.dot_nl = options.never_capture = True
+        options.case_sensitive = False
+        try:
+            self._regex = re2.compile(_regex(parse(pattern, of_keys=False)).encode(), options)
+        except re2.error:
+            raise ValueError("too large to compile; shorten it") from None
+
+    def matches(self, value: str) -> bool:
+        return self._regex.fullmatch(value.encode("utf-8", "replace")) is not None
+
+
+def bounded_options() -> Any:
+    """A policy may have hundreds of small patterns, so each gets little memory."""
+    options = re2.Options()
+    options.max_mem = 2**19
+    options.log_errors = False
+    return options
+
+
+def parse(pattern: str, *, of_keys: bool = True) -> list[Node]:
+    nodes: list[Node] = [] if "/" in pattern or not of_keys else [Wildcard(ANY_FOLDERS)]
+    enclosing: list[tuple[list[Node], Choice]] = []
     previous = "/"
     for token in _TOKEN.findall(pattern):
         if token == "{":
             if len(enclosing) == MAX_BRACE_DEPTH:
                 raise ValueError(f"braces may nest {MAX_BRACE_DEPTH} deep; use several globs")
-            choice = _Choice([[]])
+            choice = Choice([[]])
             nodes.append(choice)
             enclosing.append((nodes, choice))
             nodes = choice.branches[0]
@@ -93,40 +126,49 @@ def _parse(pattern: str) -> list[_Node]:
             enclosing[-1][1].branches.append(nodes)
         elif token == "}" and enclosing:
             nodes = enclosing.pop()[0]
-        else:
+        elif of_keys:
             nodes.append(_leaf(token, starts_segment=previous[-1] in "/{,"))
+        else:
+            nodes += _leaves_in_value(token)
         previous = token
     if enclosing:
         raise ValueError(r"a { is never closed; add } or write \{ for the character itself")
     return nodes
 
 
-def _leaf(token: str, *, starts_segment: bool) -> _Node:
+def _leaf(token: str, *, starts_segment: bool) -> Node:
     if token in ("[", "}", "\\"):
         raise ValueError(rf"a {token} has no partner; write \{token} for the character itself")
     if token.startswith("**"):
         if not token.endswith("/"):
-            return _Wildcard(".*")
-        return _Wildcard(_ANY_FOLDERS if starts_segment else ".*/")
+            return Wildcard(".*")
+        return Wildcard(ANY_FOLDERS if starts_segment else ".*/")
     if token in ("*", "?"):
-        return _Wildcard("[^/]*" if token == "*" else "[^/]")
+        return Wildcard("[^/]*" if token == "*" else "[^/]")
     if token.startswith("["):
-        return _Wildcard(_character_class(token[1:-1]))
+        return Wildcard(_character_class(token[1:-1]))
     return token[-1]
 
 
-def _character_class(body: str) -> str:
+def _leaves_in_value(token: str) -> list[Node]:
+    if token.startswith("*"):
+        return [Wildcard(".*"), *token.lstrip("*")]
+    if token.startswith("[") and len(token) > 1:
+        return [Wildcard(_character_class(token[1:-1], spares_slash=False))]
+    return [Wildcard(".") if token == "?" else _leaf(token, starts_segment=False)]
+
+
+def _character_class(body: str, spares_slash: bool = True) -> str:
     negated = body[0] in "!^"
-    ranges = "".join(_ranges(body[negated:]))
+    ranges = "".join(_ranges(body[negated:], ord("/") if spares_slash else -1))
     if negated:
-        return f"[^/{ranges}]"
+        return f"[^{'/' * spares_slash}{ranges}]" if spares_slash or ranges else "."
     if not ranges:
         raise ValueError("a [...] never matches a /; write the / outside it")
     return f"[{ranges}]"
 
 
-def _ranges(body: str) -> Iterator[str]:
-    slash = ord("/")
+def _ranges(body: str, slash: int) -> Iterator[str]:
     for first, last in _CLASS_MEMBER.findall(body):
         low, high = ord(first[-1]), ord((last or first)[-1])
         if low > high:
@@ -136,24 +178,24 @@ def _ranges(body: str) -> Iterator[str]:
                 yield rf"\x{{{start:x}}}-\x{{{end:x}}}"
 
 
-def _regex(nodes: Iterable[_Node]) -> str:
+def _regex(nodes: Iterable[Node]) -> str:
     parts = []
     for node in nodes:
-        if isinstance(node, _Choice):
+        if isinstance(node, Choice):
             parts.append(f"(?:{'|'.join(map(_regex, node.branches))})")
         else:
-            parts.append(node.regex if isinstance(node, _Wildcard) else rf"\x{{{ord(node):x}}}")
+            parts.append(node.regex if isinstance(node, Wildcard) else rf"\x{{{ord(node):x}}}")
     return "".join(parts)
 
 
-def _affixes(nodes: list[_Node], step: int = 1) -> set[tuple[str, bool]]:
+def _affixes(nodes: list[Node], step: int = 1) -> set[tuple[str, bool]]:
     """The literal starts (or, reversed, ends), each with whether it is the whole pattern."""
     found = {("", True)}
     for node in nodes[::step]:
-        if isinstance(node, _Choice):
+        if isinstance(node, Choice):
             tails = {tail for branch in node.branches for tail in _affixes(branch, step)}
         else:
-            tails = {("", False) if isinstance(node, _Wildcard) else (node, True)}
+            tails = {("", False) if isinstance(node, Wildcard) else (node, True)}
         if len(found) * len(tails) > _MAX_AFFIXES:
             tails = {("", False)}
         found = {

@@ -1,10 +1,19 @@
 """What a policy wants of one object, and how far the object is from that."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 from objmeta.policy import units
-from objmeta.policy.fields import CONTENT_TYPE, EXPIRES, TAGS, Change, Fields, group_of
+from objmeta.policy.auto import AutoType, media_type
+from objmeta.policy.fields import (
+    CONTENT_ENCODING,
+    CONTENT_TYPE,
+    EXPIRES,
+    TAGS,
+    Change,
+    Fields,
+    group_of,
+)
 from objmeta.policy.providers import Provider
 
 
@@ -23,32 +32,54 @@ class MediaType:
 
 
 # None: the field is to be absent.
-Wanted = str | Within | MediaType | None
+Wanted = str | Within | MediaType | AutoType | None
 
 
 @dataclass(slots=True)
 class Intent:
+    """Where rules have conditions, `wanted` is as if all held, and `settled` has the truth."""
+
     provider: Provider
     wanted: dict[str, Wanted] = field(default_factory=dict)
     # Groups whose members are to be absent unless `wanted` names them.
     swept: frozenset[str] = frozenset()
+    rules: list[int] = field(default_factory=list)  # those that match by key and size
+    consulted: frozenset[str] = frozenset()  # the fields that their conditions look at
+    settle: Callable[[Fields, float], "Intent"] | None = None
+    # Of a settled one: the fields that go round for ever. It then wants nothing.
+    unstable: frozenset[str] = frozenset()
+
+    def settled(self, fields: Fields, now: float) -> "Intent":
+        """What is wanted of an object that has these fields."""
+        return self.settle(fields, now) if self.settle else self
 
     def names(self, name: str) -> bool:
         return name in self.wanted or group_of(name) in self.swept
 
     @property
     def names_tags(self) -> bool:
-        return TAGS in self.swept or any(name.startswith(TAGS) for name in self.wanted)
+        """To set them, or to select by them."""
+        names = self.wanted.keys() | self.consulted if self.consulted else self.wanted
+        return TAGS in self.swept or any(name.startswith(TAGS) for name in names)
 
     def drift(self, fields: Fields, now: float) -> list[Change]:
         """The changes that would make the fields as wanted, in order of name."""
+        if self.settle:
+            return self.settle(fields, now).drift(fields, now)
         changes = [
-            Change(name, fields.get(name), _value(wanted, now))
+            Change(name, actual, value)
             for name, wanted in self._stances(fields)
-            if fields.get(name) != wanted and not self._holds(name, fields.get(name), wanted, now)
+            if (actual := fields.get(name)) != wanted
+            and (value := self._outcome(name, wanted, fields, now)) != actual
         ]
         changes.sort()
         return changes
+
+    def outcome(self, name: str, fields: Fields, now: float) -> str | None:
+        """The value that one field would be left with."""
+        if not self.names(name):
+            return fields.get(name)
+        return self._outcome(name, self.wanted.get(name), fields, now)
 
     def disputes(self, other: "Intent") -> set[str]:
         """The fields that both name, and that cannot satisfy both."""
@@ -67,14 +98,16 @@ class Intent:
                 if name not in self.wanted and group_of(name) in self.swept:
                     yield name, None
 
-    def _holds(self, name: str, actual: str | None, wanted: Wanted, now: float) -> bool:
-        if actual is None:
-            return wanted is None
+    def _outcome(self, name: str, wanted: Wanted, fields: Fields, now: float) -> str | None:
+        actual = fields.get(name)
+        if isinstance(wanted, AutoType):
+            return wanted.resolve(actual, self.outcome(CONTENT_ENCODING, fields, now))
         if isinstance(wanted, Within):
-            return actual <= units.rfc_3339(now + wanted.seconds)
+            latest = units.rfc_3339(now + wanted.seconds)
+            return min(actual or latest, latest)
         if isinstance(wanted, MediaType):
-            return _media_type(actual) == wanted.name
-        return same_value(name, actual, wanted, self.provider)
+            return actual if media_type(actual) == wanted.name else wanted.name
+        return actual if same_value(name, actual, wanted, self.provider) else wanted
 
 
 def same_value(name: str, actual: str | None, wanted: str | None, provider: Provider) -> bool:
@@ -89,17 +122,11 @@ def same_value(name: str, actual: str | None, wanted: str | None, provider: Prov
 
 
 def agree(ours: Wanted, theirs: Wanted) -> bool:
-    for loose, exact in ((ours, theirs), (theirs, ours)):
-        if isinstance(loose, MediaType) and isinstance(exact, str):
-            return _media_type(exact) == loose.name
+    for loose, other in ((ours, theirs), (theirs, ours)):
+        if isinstance(loose, MediaType) and isinstance(other, str):
+            return media_type(other) == loose.name
+        if isinstance(loose, AutoType) and isinstance(other, str):
+            return loose.resolve(other, None) == other
+        if isinstance(loose, AutoType) and isinstance(other, AutoType):
+            return loose.declared == other.declared or None in (loose.declared, other.declared)
     return ours == theirs
-
-
-def _media_type(content_type: str) -> str:
-    return content_type.partition(";")[0].strip().lower()
-
-
-def _value(wanted: Wanted, now: float) -> str | None:
-    if isinstance(wanted, Within):
-        return units.rfc_3339(now + wanted.seconds)
-    return wanted.name if isinstance(wanted, MediaType) else wanted

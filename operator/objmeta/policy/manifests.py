@@ -105,6 +105,8 @@ def _take(node: Node, manifests: Manifests) -> Iterator[tuple[int, Problem]]:
     resource = node.value
     kind, api_version = str(resource.get("kind")), str(resource.get("apiVersion"))
     is_policy = kind.lower() == KIND.lower() or api_version.startswith(f"{GROUP}/")
+    # One whose very `kind` is misspelt must not pass for somebody else's document.
+    is_policy |= "kind" not in resource and KIND in resource.values()
     if not is_policy and kind != "Secret":
         return
     for path, line in node.duplicates():

@@ -6,23 +6,35 @@ from typing import Annotated, Any, Literal
 
 from pydantic import ConfigDict, Field, model_validator
 
-from objmeta.policy import units
+from objmeta.policy import templates, units
 from objmeta.policy.checks import Check, Model, matching, refusal
-from objmeta.policy.fields import DELETE_AFTER, DELETE_AT, METADATA, TAGS
+from objmeta.policy.fields import (
+    DELETE_AFTER,
+    DELETE_AT,
+    EXPIRES,
+    METADATA,
+    REDIRECT,
+    STANDARD_HEADERS,
+    TAGS,
+)
+from objmeta.policy.key_regex import KeyRegex
 from objmeta.policy.provider_checks import provider_checks
 from objmeta.policy.providers import PROVIDERS, Provider
 from objmeta.policy.scalars import (
+    KNOWN_VARIABLES,
     AsciiHeaderText,
     ContentType,
     CustomMetadata,
     Duration,
     Endpoint,
     Excludes,
+    FieldPatterns,
     HeaderText,
     Includes,
     Instant,
     Key,
     Redirect,
+    Regex,
     Removal,
     Size,
     Tags,
@@ -129,6 +141,14 @@ class Match(_NonEmpty):
     """The smallest size that matches, like 10Mi."""
     max_size: Size | None = None
     """The largest size that matches, like 10Mi."""
+    regex: Regex | None = None
+    """An RE2 expression, searched anywhere in the key. Its named groups, like (?P<team>[^/]+),
+    are variables in this rule."""
+    where: FieldPatterns | None = None
+    """Fields, named as in remove, with globs that their values must all match, as the rules
+    before left them. Case is ignored, * crosses /, and an absent field is the empty text."""
+    unless: FieldPatterns | None = None
+    """Like where, but none may match."""
 
     checks = (
         _not_empty("to match every object, leave `match` out"),
@@ -151,11 +171,13 @@ class Values(_NonEmpty):
     content_disposition: HeaderText | None = None
     """The Content-Disposition header. A non-ASCII file name becomes filename*."""
     content_encoding: AsciiHeaderText | None = None
-    """The Content-Encoding header. The content itself is not encoded."""
+    """The Content-Encoding header, or auto to take it from a suffix like .css.gz. The content
+    itself is not encoded."""
     content_language: AsciiHeaderText | None = None
     """The Content-Language header."""
     content_type: ContentType | None = None
-    """The Content-Type header, or auto to take it from the key's extension."""
+    """The Content-Type header, or auto to take it from the key's extension. With auto;
+    charset=utf-8, text types get that charset."""
     expires: Instant | None = None
     """The Expires header, as an HTTP date or RFC 3339. It is for caches and deletes nothing."""
     website_redirect_location: Redirect | None = None
@@ -202,11 +224,46 @@ _SCALAR_FIELDS = [
 ]
 
 
+def _variables_check(field: str, cel: str | None) -> Check:
+    def holds(rule: "Rule") -> bool:
+        regex = rule.match and rule.match.regex
+        for name, text in (rule.set.by_field() if rule.set else {}).items():
+            used = templates.variables_in(text) if name.partition(".")[0] == field else ()
+            if {*used} - {
+                *templates.KEY_VARIABLES,
+                *(KeyRegex(regex).names if used and regex else ()),
+            }:
+                raise refusal(KNOWN_VARIABLES, ("set", *name.split(".", 1)))
+        return True
+
+    has_groups = "has(self.match) && has(self.match.regex)"
+    lacks_field = f"!has(self.set) || !has(self.set.{field})"
+    return Check(
+        f"{field} {KNOWN_VARIABLES}",
+        holds,
+        cel and f"{has_groups} || {lacks_field} || {cel}",
+        at="set",
+    )
+
+
+_KEY_VARIABLES_ONLY = f"matches(r'''{templates.WELL_FORMED}''')"
+_VARIABLES_CHECKS = (
+    *(
+        _variables_check(field, f"self.set.{field}.{_KEY_VARIABLES_ONLY}")
+        for field in (*STANDARD_HEADERS, REDIRECT)
+        if field != EXPIRES
+    ),
+    _variables_check("tags", f"self.set.tags.all(k, self.set.tags[k].{_KEY_VARIABLES_ONLY})"),
+    _variables_check("metadata", None),  # Its values are too many and too long for the server.
+)
+
+
 class Rule(Model):
     match: Match | None = None
     """Which of the selected objects the rule is for. All of them, if left out."""
     set: Values | None = None
-    """Fields to enforce. Values may hold $(key), $(basename) and $(ext)."""
+    """Fields to enforce. Values may hold $(key), $(basename), $(ext) and the named groups of
+    match.regex."""
     remove: Annotated[list[Removal], Field(max_length=100)] | None = None
     """Fields to delete: names as in set, metadata.KEY or tags.KEY."""
 
@@ -234,6 +291,7 @@ class Rule(Model):
             "f.startsWith('tags.') && f.substring(5) in self.set.tags))",
             at="remove",
         ),
+        *_VARIABLES_CHECKS,
     )
 
 
@@ -262,14 +320,27 @@ class JournalLocation(Model):
 
 
 def globs_in(data: Any, name: str = "") -> Iterator[str]:
+    return _texts_under(("include", "exclude"), data, name)
+
+
+def _texts_under(names: tuple[str, ...], data: Any, name: str = "") -> Iterator[str]:
     if isinstance(data, dict):
         for key, value in data.items():
-            yield from globs_in(value, key)
+            yield from _texts_under(names, value, name if name in names else key)
     elif isinstance(data, list):
         for item in data:
-            yield from globs_in(item, name)
-    elif isinstance(data, str) and name in ("include", "exclude"):
+            yield from _texts_under(names, item, name)
+    elif isinstance(data, str) and name in names:
         yield data
+
+
+def _pattern_characters(spec: Any) -> int:
+    rules = spec.get("rules") if isinstance(spec, dict) else None
+    matches = (
+        [r.get("match") for r in rules if isinstance(r, dict)] if isinstance(rules, list) else []
+    )
+    others = _texts_under(("regex", "where", "unless"), matches)
+    return sum(map(len, globs_in(spec))) + sum(map(len, others))
 
 
 class Spec(Model):
@@ -332,8 +403,10 @@ class Spec(Model):
         """First of all: compiling a huge policy would hold up every other."""
         if len(json.dumps(data, default=str)) > MAX_SPEC_BYTES:
             raise refusal(f"is over the limit of {MAX_SPEC_BYTES >> 10} KiB as JSON; split it")
-        if sum(map(len, globs_in(data))) > MAX_GLOB_CHARACTERS:
-            raise refusal(f"has globs of over {MAX_GLOB_CHARACTERS:,} characters in all; split it")
+        if _pattern_characters(data) > MAX_GLOB_CHARACTERS:
+            raise refusal(
+                f"has patterns of over {MAX_GLOB_CHARACTERS:,} characters in all; split it"
+            )
         return data
 
     @property

@@ -8,6 +8,7 @@ from pydantic_core import ErrorDetails
 
 from objmeta.policy.checks import Path
 from objmeta.policy.crd import Schema, policy_schema
+from objmeta.policy.scalars import REMOVABLE
 from objmeta.policy.spelling import likely_field
 
 _EXPECTED = {
@@ -69,6 +70,16 @@ def _message(detail: ErrorDetails) -> str:
 
 
 def _fix_for_non_text(value: Any, path: Path) -> str:
+    if path[-2:] == ("set", "cacheControl") and isinstance(value, int | float):
+        if isinstance(value, bool):
+            return 'must be directives, like no-cache or "public, max-age=300"'
+        return f"must be directives, not a bare number; write max-age={max(0, value):.0f}"
+    if path[-2:] == ("set", "contentEncoding") and isinstance(value, bool):
+        return "must be gzip, br, zstd or auto; to delete it, name it in `remove`"
+    if path[-2:-1] in (("where",), ("unless",)) and not isinstance(value, bool | int | float):
+        if value is None:
+            return 'has no pattern; write "" for an absent field'
+        return 'must be one pattern in quotes; for several values, write "{one,other}"'
     if isinstance(value, bool):
         return "YAML reads this as true or false, not as text; put it in quotes"
     if isinstance(value, int | float):
@@ -92,7 +103,21 @@ def _likely_name(path: Path) -> str | None:
     return likely_field(str(path[-1]), _schema_at(path[:-1]).get("properties", {}))
 
 
+def _fix_in_filter(name: str, is_selector: bool) -> str | None:
+    """Moved to where a field of that name belongs, it would be set, or narrow every rule."""
+    if field := likely_field(name, REMOVABLE):
+        field += ".KEY" if field in ("metadata", "tags") else ""
+        home = " in a rule's match" if is_selector else ""
+        return f"to select by the value that an object has, write where: {{{field}: PATTERN}}{home}"
+    if name == "prefix":
+        return 'for the keys under a folder, write include: ["FOLDER/**"]'
+    return None
+
+
 def _fix_for_unknown(path: Path) -> str:
+    in_filter = path[-2:-1] in (("match",), ("selector",)) and not _likely_name(path)
+    if in_filter and (fix := _fix_in_filter(str(path[-1]), path[-2] == "selector")):
+        return fix
     homes = [
         home
         for home, name in _all_fields(policy_schema()["properties"]["spec"], "spec")

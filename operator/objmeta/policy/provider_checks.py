@@ -1,6 +1,7 @@
 """Checks of a spec against its provider's limits, in Python and in CEL."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import TYPE_CHECKING
 
 from objmeta.policy.checks import Check, Path, finds, refusal
@@ -139,6 +140,18 @@ def _unstorable(provider: Provider, field: str) -> Iterator[_RuleCondition]:
         lambda rule: not any(name.startswith(field) for name in rule.remove or ()),
         f"!has(r.remove) || !r.remove.exists(f, f.startsWith('{field}'))",
     )
+    for part in ("where", "unless"):
+        yield (
+            message,
+            ("match", part),
+            partial(_ignores, part, field),
+            f"!has(r.match) || !has(r.match.{part})"
+            f" || !r.match.{part}.exists(f, f.startsWith('{field}'))",
+        )
+
+
+def _ignores(part: str, field: str, rule: "Rule") -> bool:
+    return not any(name.startswith(field) for name in getattr(rule.match, part, None) or ())
 
 
 def _metadata_bytes(rule: "Rule", provider: Provider) -> int:

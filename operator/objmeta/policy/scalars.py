@@ -6,6 +6,7 @@ import httpx
 from pydantic import AfterValidator, Field, PlainValidator, WithJsonSchema
 
 from objmeta.policy import globs, templates, units
+from objmeta.policy.auto import AUTO_TYPE
 from objmeta.policy.checks import (
     Check,
     finds,
@@ -22,13 +23,17 @@ from objmeta.policy.fields import (
     STANDARD_HEADERS,
     STORAGE_CLASS,
 )
+from objmeta.policy.key_regex import KeyRegex
 from objmeta.policy.spelling import likely_field
 
 _ONE_LINE = (
     "must not hold a line break or control character; keep it on one line, or fold it with >-"
 )
 _NOT_BLANK = "must not be empty; to delete a field, name it in `remove`"
-_KNOWN_VARIABLES = "may hold only $(key), $(basename) and $(ext); write $$( for a literal $("
+KNOWN_VARIABLES = (
+    "may hold only $(key), $(basename), $(ext) and the named groups of match.regex; "
+    "write $$( for a literal $("
+)
 _LINE_BREAK = "[[:cntrl:]]"
 
 
@@ -99,17 +104,25 @@ Instant = Annotated[
 _Glob = Annotated[Key, Check("is not a glob", _check_glob, pattern=globs.WELL_FORMED)]
 Excludes = Annotated[list[_Glob], Field(max_length=100), AfterValidator(_compile_together)]
 Includes = Annotated[Excludes, Field(min_length=1)]
+Regex = Annotated[
+    Key,
+    # The server's own engine fails on a malformed one, and so refuses it.
+    Check("is not an RE2 expression", KeyRegex, "''.matches(self) == ''.matches(self)"),
+]
 
 HeaderText = Annotated[
     str,
     Field(max_length=2048),
     not_matching(_LINE_BREAK, _ONE_LINE),
     matching("[^ ]", _NOT_BLANK),
-    matching(templates.WELL_FORMED, _KNOWN_VARIABLES),
+    matching(templates.WELL_FORMED_WITH_GROUPS, KNOWN_VARIABLES),
 ]
 AsciiHeaderText = Annotated[HeaderText, not_matching("[^[:ascii:]]", "must be ASCII")]
 ContentType = Annotated[
-    AsciiHeaderText, matching("^auto$|./.", "must be auto, or a media type like text/html")
+    AsciiHeaderText,
+    matching(
+        f"^{AUTO_TYPE}$|./.", "must be auto, or a media type like text/html, or auto; charset=utf-8"
+    ),
 ]
 Redirect = Annotated[
     HeaderText, matching("^(/|https?://)", "must start with /, http:// or https://")
@@ -118,7 +131,7 @@ Redirect = Annotated[
 _MapValue = Annotated[
     str,
     matching_pattern("^[^[:cntrl:]]*$", _ONE_LINE),
-    matching_pattern(templates.WELL_FORMED, _KNOWN_VARIABLES),
+    matching_pattern(templates.WELL_FORMED_WITH_GROUPS, KNOWN_VARIABLES),
 ]
 _CustomValue = Annotated[_MapValue, Field(max_length=8192), matching_pattern("[^ ]", _NOT_BLANK)]
 
@@ -130,6 +143,9 @@ def _differ_in_more_than_case(mapping: dict[str, str]) -> bool:
 _KEY_CHARACTERS = "A-Za-z0-9!#$%&'*+.^_`|~-"
 _HEADER_NAMES = "|".join(name.replace("-", "[-_]?") for name in STANDARD_HEADERS.values())
 _WIRE_PREFIX = "(?i)^x-(obs|amz|object)-meta-"
+_PREFIXED_FIELD = _WIRE_PREFIX.replace("^", r"^metadata\.")
+_WITHOUT_PREFIX = "write a custom key without its x-...-meta- prefix"
+_AS_IN_REMOVE = "write a name as in `set`, metadata.KEY or tags.KEY"
 
 CustomMetadata = Annotated[
     dict[str, _CustomValue],
@@ -143,7 +159,7 @@ CustomMetadata = Annotated[
         "a standard header is not a custom key; put it directly under `set`, "
         f"as one of {', '.join(STANDARD_HEADERS)}",
     ),
-    no_key_matching(_WIRE_PREFIX, "write a custom key without its x-...-meta- prefix"),
+    no_key_matching(_WIRE_PREFIX, _WITHOUT_PREFIX),
     Check(
         "two keys differ only in letter case, which stores ignore; keep one",
         _differ_in_more_than_case,
@@ -175,11 +191,7 @@ def _check_removal(name: str) -> bool:
     if finds(_REMOVAL, name):
         return True
     likely = likely_field(name, REMOVABLE)
-    fix = (
-        f"did you mean `{likely}`?"
-        if likely
-        else "write a name as in `set`, metadata.KEY or tags.KEY"
-    )
+    fix = f"did you mean `{likely}`?" if likely else _AS_IN_REMOVE
     raise refusal(f"is not a field; {fix}")
 
 
@@ -187,8 +199,35 @@ Removal = Annotated[
     str,
     Field(max_length=140),
     Check("is not a field", _check_removal, pattern=_REMOVAL),
-    not_matching(
-        _WIRE_PREFIX.replace("^", r"^metadata\."),
-        "write a custom key without its x-...-meta- prefix",
+    not_matching(_PREFIXED_FIELD, _WITHOUT_PREFIX),
+]
+
+
+_SELECTABLE = [name for name in REMOVABLE if name not in ("metadata", "tags")]
+_SELECTED = _REMOVAL.replace("|metadata|tags|", "|")
+
+
+def _check_selected(patterns: dict[str, str]) -> bool:
+    for name in patterns:
+        if len(name) > 140 or not finds(_SELECTED, name):
+            likely = likely_field(name, [*_SELECTABLE, "metadata"])
+            fix = f"did you mean `{likely}`?" if likely and likely != "metadata" else _AS_IN_REMOVE
+            raise refusal(f"is not a field; {fix}", (name,))
+    return True
+
+
+_ValuePattern = Annotated[
+    str,
+    Field(max_length=1024),
+    Check("is not a glob", globs.ValuePattern, pattern=globs.WELL_FORMED),
+]
+FieldPatterns = Annotated[
+    dict[str, _ValuePattern],
+    Field(min_length=1, max_length=20),
+    Check(
+        f"names something that is not a field; {_AS_IN_REMOVE}",
+        _check_selected,
+        f"self.all(k, k.matches(r'''{_SELECTED}'''))",
     ),
+    no_key_matching(_PREFIXED_FIELD, _WITHOUT_PREFIX),
 ]

@@ -6,6 +6,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from pydantic.alias_generators import to_camel
 
 MAX_FINDINGS = 20
+MAX_WARNINGS = 20
 
 _Time = Annotated[str, Field(json_schema_extra={"format": "date-time"})]
 
@@ -79,6 +80,12 @@ class Report(_Part):
     """Up to 20 objects that were not in sync, failures first."""
     reverted: int = 0
     """Objects that were corrected yet again, because another writer keeps undoing the change."""
+    rules: list[int] = []
+    """How many objects each rule has matched."""
+    sightings: Annotated[
+        str, Field(pattern=r"^([A-Za-z0-9+/]{4})*([A-Za-z0-9+/]{2}[A-Za-z0-9+/=]=)?$")
+    ] = ""
+    """For the operator's own use: which globs have matched an object."""
 
 
 class Progress(Report):
@@ -111,6 +118,10 @@ class Status(_Part):
     """The objects of the last complete pass, by outcome."""
     findings: list[Finding] | None = None
     """Up to 20 objects that were not in sync in the last pass, failures first."""
+    rules: list[int] | None = None
+    """How many objects each rule matched in the last complete pass, by key and size."""
+    warnings: list[str] | None = None
+    """Up to 20 things in the spec that are valid, and almost surely not meant."""
     last_pass_time: _Time | None = None
     """When the last complete pass ended."""
     last_handled_reconcile_at: str | None = None

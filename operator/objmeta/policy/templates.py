@@ -1,8 +1,10 @@
-"""`$(key)`, `$(basename)` and `$(ext)` in values, each escaped for the place it lands in."""
+"""Variables in values, such as `$(key)`, each escaped for the place it lands in."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
+from types import MappingProxyType
+from typing import Protocol
 from urllib.parse import quote
 
 import re2
@@ -12,8 +14,13 @@ from objmeta.policy.providers import Provider
 
 # A text in which every `$(` is escaped or opens a known variable.
 WELL_FORMED = r"^([^$]|\$+($|[^$(])|\$\$+\(|\$\((key|basename|ext)\))*$"
+# The same, where a variable may be a group of the rule's regex.
+WELL_FORMED_WITH_GROUPS = WELL_FORMED.replace("(key|basename|ext)", r"\w+")
 
-_REFERENCE = re.compile(r"\$\$\(|\$\((key|basename|ext)\)")
+Groups = Mapping[str, str]
+NO_GROUPS: Groups = MappingProxyType({})
+
+_REFERENCE = re.compile(r"\$\$\(|\$\((\w+)\)", re.ASCII)
 _UNPRINTABLE = re.compile(r"[^ -~]")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f\ud800-\udfff]")
 _PARAMETER = re.compile(r'(?:"(?:[^"\\]|\\.)*"|[^;])+|;')
@@ -33,22 +40,48 @@ def extension(key: str) -> str:
 _VARIABLES: dict[str, Callable[[str], str]] = {"key": str, "basename": basename, "ext": extension}
 
 
+KEY_VARIABLES = tuple(_VARIABLES)
+
+
+class Renderer(Protocol):
+    def __call__(self, key: str, groups: Groups = NO_GROUPS) -> str: ...
+
+
+_Lookup = Callable[[str], str]  # from a variable's name to its value
+
+
+def variables_in(template: str) -> list[str]:
+    return [match[1] for match in _REFERENCE.finditer(template) if match[1]]
+
+
 def has_variables(template: str) -> bool:
-    return any(match[1] for match in _REFERENCE.finditer(template))
+    return bool(variables_in(template))
 
 
 def literal_text(template: str) -> str:
-    return _substitute(template, "", str)
+    return _substitute(template, lambda _: "", str)
 
 
-def renderer(field: str, template: str, provider: Provider) -> Callable[[str], str]:
+def renderer(field: str, template: str, provider: Provider) -> Renderer:
     """The function from a key to the field's value, as the provider is to store it."""
-    template = template.strip(" ")
+    fill = _filler(field, template.strip(" "), provider)
+
+    def render(key: str, groups: Groups = NO_GROUPS) -> str:
+        return fill(
+            lambda name: _VARIABLES[name](key) if name in _VARIABLES else groups.get(name, "")
+        )
+
+    return render
+
+
+def _filler(field: str, template: str, provider: Provider) -> Callable[[_Lookup], str]:
     if field.startswith(METADATA):
         return partial(_custom_value, template, provider)
     if field.startswith(TAGS) and provider.tags:
-        sanitise = partial(re2.compile(provider.tags.forbidden).sub, "_")
-        return lambda key: _substitute(template, _CONTROL.sub("_", key), sanitise).strip(" ")
+        forbidden = re2.compile(provider.tags.forbidden)
+        return partial(
+            _tag_value, template, lambda text: forbidden.sub("_", _CONTROL.sub("_", text))
+        )
     if field == CONTENT_DISPOSITION:
         return partial(_disposition, template)
     if field == REDIRECT:
@@ -56,8 +89,12 @@ def renderer(field: str, template: str, provider: Provider) -> Callable[[str], s
     return partial(_header_value, template)
 
 
-def _substitute(template: str, key: str, escape: Callable[[str], str]) -> str:
-    return _REFERENCE.sub(lambda m: escape(_VARIABLES[m[1]](key)) if m[1] else "$(", template)
+def _substitute(template: str, lookup: _Lookup, escape: Callable[[str], str]) -> str:
+    return _REFERENCE.sub(lambda m: escape(lookup(m[1])) if m[1] else "$(", template)
+
+
+def _tag_value(template: str, sanitise: Callable[[str], str], lookup: _Lookup) -> str:
+    return _substitute(template, lookup, sanitise).strip(" ")
 
 
 def _percent(text: str, safe: str = "") -> str:
@@ -68,33 +105,33 @@ def _percent_matches(pattern: re.Pattern[str], text: str) -> str:
     return pattern.sub(lambda match: _percent(match[0]), text)
 
 
-def _custom_value(template: str, provider: Provider, key: str) -> str:
+def _custom_value(template: str, provider: Provider, lookup: _Lookup) -> str:
     unsafe = _UNPRINTABLE if provider.ascii_metadata else _CONTROL
-    return _percent_matches(unsafe, _substitute(template, key, str)).strip(" ")
+    return _percent_matches(unsafe, _substitute(template, lookup, str)).strip(" ")
 
 
-def _header_value(template: str, key: str, safe: str = "/") -> str:
-    text = _substitute(template, key, partial(_percent, safe=safe))
+def _header_value(template: str, lookup: _Lookup, safe: str = "/") -> str:
+    text = _substitute(template, lookup, partial(_percent, safe=safe))
     return _percent_matches(_UNPRINTABLE, text)
 
 
-def _redirect(template: str, key: str) -> str:
-    location = _header_value(template, key)
+def _redirect(template: str, lookup: _Lookup) -> str:
+    location = _header_value(template, lookup)
     # A key's leading slash must not turn a path into `//another.host`.
     if location.startswith("//") and not template.startswith("//"):
         return "/%2F" + location[2:]
     return location
 
 
-def _disposition(template: str, key: str) -> str:
+def _disposition(template: str, lookup: _Lookup) -> str:
     parts = []
     for parameter in _PARAMETER.findall(template):
         match = _FILE_NAME.fullmatch(parameter)
         if match is None or (parameter.isascii() and not has_variables(parameter)):
-            parts.append(_header_value(parameter, key, safe=""))
+            parts.append(_header_value(parameter, lookup, safe=""))
             continue
         lead, quoted, bare = match.groups()
-        name = _substitute(re.sub(r"\\(.)", r"\1", quoted) if quoted else bare, key, str)
+        name = _substitute(re.sub(r"\\(.)", r"\1", quoted) if quoted else bare, lookup, str)
         fallback = re.sub(r'(["\\])', r"\\\1", _UNPRINTABLE.sub("_", name))
         parts.append(f'{lead}"{fallback}"')
         if _UNPRINTABLE.search(name) and "filename*" not in template.lower():

@@ -27,6 +27,7 @@ MAX_REPLY_BYTES = 2**20
 MAX_LISTING_BYTES = 16 * 2**20
 MAX_DOWNLOAD_BYTES = 64 * 2**20
 
+_PLAIN_PATH = re.compile(r"[A-Za-z0-9_./~-]*")
 _IDENTIFIER = re.compile(r"[A-Za-z0-9_-]{1,64}")
 
 
@@ -123,7 +124,7 @@ def _as_text(headers: httpx.Headers) -> dict[str, str]:
 
 
 def encode_path(key: str) -> str:
-    return quote(to_bytes(key), safe="/")
+    return key if _PLAIN_PATH.fullmatch(key) else quote(to_bytes(key), safe="/")
 
 
 def encode_query(parameters: Mapping[str, str | None]) -> str:

@@ -5,7 +5,7 @@ The vendor's pages leave much open, so each call is one that is right under ever
 
 import base64
 import contextlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Awaitable, Mapping, Sequence
 from typing import Any
 from urllib.parse import quote, urlencode
 
@@ -88,6 +88,7 @@ class ObsStore(RestStore):
         )
         super().__init__(bucket, address, auth, session)
         self._customer_key = _customer_key_headers(credentials)
+        self._has_dotted_name = "." in bucket.name and not address.is_custom_domain
         self._key_worked_last = False
         self._shows_stored_disposition: Once[bool] = Once()
 
@@ -101,7 +102,8 @@ class ObsStore(RestStore):
         if "x-obs-request-id" not in state.headers and any(n[:5] == "x-amz" for n in state.headers):
             # There, `PUT ?metadata` could be taken for an upload of nothing.
             raise SpecError("InvalidPolicy", "the endpoint answers as S3; set bucket.provider: s3")
-        state.kept |= {name: state.headers[name] for name in _KEPT if name in state.headers}
+        for name in state.headers.keys() & _KEPT:
+            state.kept[name] = state.headers[name]
         if _has_own_expiry(state):
             state.kept["x-obs-expiration"] = ""  # Its date may count from the last change.
         state.restorable = (TAGS,)
@@ -193,12 +195,14 @@ class ObsStore(RestStore):
             return "OBS's default domains may force `attachment`; use addressing: customDomain"
         return None
 
-    async def _send(self, *arguments: Any, **options: Any) -> Reply:
-        """For a name with dots, the usual advice on either of two errors leads to the other."""
-        if "." not in self._bucket.name or self._address.is_custom_domain:
-            return await super()._send(*arguments, **options)
+    def _send(self, *arguments: Any, **options: Any) -> Awaitable[Reply]:
+        sending = super()._send(*arguments, **options)
+        return self._advise_on_dots(sending) if self._has_dotted_name else sending
+
+    async def _advise_on_dots(self, sending: Awaitable[Reply]) -> Reply:
+        """For such a name, the usual advice on either of two errors leads to the other."""
         try:
-            reply = await super()._send(*arguments, **options)
+            reply = await sending
         except BucketError as error:
             if error.reason != "UntrustedCertificate" or self._address.path != "/":
                 raise

@@ -4,7 +4,7 @@ import base64
 import contextlib
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Awaitable, Mapping, Sequence
 from typing import ClassVar
 
 import httpx
@@ -144,7 +144,7 @@ class RestStore(ABC):
             limits,
         )
 
-    async def _send(
+    def _send(
         self,
         method: str,
         key: str,
@@ -153,8 +153,8 @@ class RestStore(ABC):
         body: bytes = b"",
         max_bytes: int = MAX_REPLY_BYTES,
         extra_seconds: int = 0,
-    ) -> Reply:
-        return await self._session.send(
+    ) -> Awaitable[Reply]:
+        return self._session.send(
             method,
             self._address.origin,
             self._address.path + encode_path(key) + (encode_query(query) if query else ""),
