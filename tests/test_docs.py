@@ -3,9 +3,11 @@
 import re
 
 import pytest
+import yaml
 
 from objmeta.policy.manifests import load_manifests
 from tests.support.cli import ROOT
+from tests.support.rules import warnings
 
 PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]
 RAISED = re.compile(r'(?:Error|withhold|_refusal)\(\s*(?:[^",()]+, )?"([A-Z][A-Za-z]+)",')
@@ -40,3 +42,11 @@ def test_every_reason_that_the_code_gives_is_explained():
     )
     assert len(reasons) > 25
     assert {reason for reason in reasons if f"`{reason}`" not in explained} == set()
+
+
+def test_the_rules_that_the_docs_show_are_valid_and_sound():
+    blocks = [
+        b for page in PAGES for b in re.findall(r"```yaml\n(rules:.*?)```", page.read_text(), re.S)
+    ]
+    assert len(blocks) >= 3
+    assert [warnings(*yaml.safe_load(block)["rules"]) for block in blocks] == [[]] * len(blocks)

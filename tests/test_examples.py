@@ -14,7 +14,13 @@ IMMUTABLE = "public, max-age=31536000, immutable"
 def apply_example(name, bucket):
     example = yaml.safe_load((EXAMPLES / f"{name}.yaml").read_text())
     example["spec"]["bucket"] |= bucket.policy()["spec"]["bucket"]
-    return with_manifests("apply", example, env=bucket.env).returncode
+    result = with_manifests("apply", example, args=["--strict"], env=bucket.env)
+    assert "warning" not in result.stderr
+    return result.returncode
+
+
+def shown(obs, header):
+    return {key: state[1].get(header) for key, state in obs.snapshot().items()}
 
 
 def test_every_example_has_a_test_here():
@@ -33,7 +39,15 @@ def test_the_demo_ships_the_example():
 def test_static_site(obs):
     for key in ("site/index.html", "site/assets/a.js", "elsewhere.html"):
         obs.bucket.put(key, headers={"expires": "0"})
+    obs.bucket.put(
+        "site/a.css.gz", headers={"content-type": "text/css", "content-encoding": "gzip"}
+    )
+    obs.bucket.put("site/a.zip")
     assert apply_example("static-site", obs) == 0
+    assert shown(obs, "content-type")["site/a.css.gz"] == "text/css"
+    assert shown(obs, "content-disposition")["site/a.zip"] == 'attachment; filename="a.zip"'
+    for key in ("site/a.css.gz", "site/a.zip"):
+        obs.bucket.delete(key)
     assert {key: state[1] for key, state in obs.snapshot().items()} == {
         "site/index.html": {
             "content-type": "text/html",
@@ -82,3 +96,66 @@ def test_s3_assets(moto):
     bucket.put("assets/a.css")
     assert apply_example("s3-assets", bucket) == 0
     assert bucket.get("assets/a.css")[1] == {"content-type": "text/css", "cache-control": IMMUTABLE}
+
+
+def test_single_page_app(obs):
+    hashed, plain = ["js/main.3f2a9c1e.chunk.js", "logo-0123abcd.png"], ["index.html", "sw.js"]
+    for key in hashed + plain:
+        obs.bucket.put(key)
+    assert apply_example("single-page-app", obs) == 0
+    expected = dict.fromkeys(hashed, IMMUTABLE) | dict.fromkeys(plain, "no-cache")
+    assert shown(obs, "cache-control") == expected
+    assert shown(obs, "content-type")["index.html"] == "text/html; charset=utf-8"
+
+
+def test_precompressed(obs):
+    expected = {
+        "app.css.gz": {"content-type": "text/css", "content-encoding": "gzip"},
+        "game.wasm.br": {"content-type": "application/wasm", "content-encoding": "br"},
+        "backup.tar.gz": {"content-type": "application/gzip"},
+    }
+    for key in expected:
+        obs.bucket.put(key)
+    assert apply_example("precompressed", obs) == 0
+    assert {key: state[1] for key, state in obs.snapshot().items()} == expected
+
+
+def test_pages_without_extension(obs):
+    blank = "binary/octet-stream"
+    before = {"v1.2/about": blank, "font.odd": blank, ".well-known/x": blank, "api/me": "a/json"}
+    for key, content_type in before.items():
+        obs.bucket.put(key, headers={"content-type": content_type})
+    assert apply_example("pages-without-extension", obs) == 0
+    assert shown(obs, "content-type") == before | {"v1.2/about": "text/html; charset=utf-8"}
+
+
+def test_remove_aws_chunked(obs):
+    expected = {
+        "aws-chunked": None,
+        "aws-chunked,gzip": "gzip",
+        "gzip, aws-chunked": "gzip",
+        "br": "br",
+    }
+    for encoding in expected:
+        obs.bucket.put(encoding, headers={"content-encoding": encoding})
+    assert apply_example("remove-aws-chunked", obs) == 0
+    assert shown(obs, "content-encoding") == expected
+
+
+def test_default_caching(obs):
+    obs.bucket.put("bare")
+    obs.bucket.put("private", headers={"cache-control": "max-age=0, Private"})
+    assert apply_example("default-caching", obs) == 0
+    expected = {"bare": "public, max-age=3600", "private": "max-age=0, Private"}
+    assert shown(obs, "cache-control") == expected
+
+
+def test_tags_from_path(obs):
+    for key in ("teams/search/prod/a", "teams/a,b/dev/b", "teams/search/c"):
+        obs.bucket.put(key)
+    assert apply_example("tags-from-path", obs) == 0
+    assert [state[3] for state in obs.snapshot().values()] == [
+        {"team": "a_b", "stage": "dev"},
+        {},
+        {"team": "search", "stage": "prod"},
+    ]

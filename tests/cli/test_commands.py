@@ -49,7 +49,7 @@ def test_plan_apply_plan(obs):
             "reason": None,
             "changes": [change],
         },
-        {"type": "summary", "policy": "test", "objects": counts(inSync=1, drifted=1)},
+        {"type": "summary", "policy": "test", "objects": counts(inSync=1, drifted=1), "rules": [2]},
     ]
     assert (planned.returncode, obs.emulator.writes) == (1, [])
 

@@ -77,6 +77,7 @@ def test_a_job_fixes_every_object_though_a_pod_is_killed(release, obs):
     assert ready["status"]["objects"] == counts(
         inSync=fixed_by_killed, corrected=1200 - fixed_by_killed
     )
+    assert (ready["status"]["rules"], ready["status"].get("warnings")) == ([1200], None)
     assert "capped at 2" in condition(ready, "Ready")["message"]
     for key in keys:
         name = key.removeprefix("files/")
@@ -208,4 +209,24 @@ def test_a_shard_that_loses_fields_is_not_run_again(release, obs):
     assert release.run_pod(first).report() == 3
 
     release.await_condition("Stalled", "FieldLost")
-    assert len(obs.emulator.writes) == 5
+    assert len(obs.emulator.writes) == 1
+
+
+def test_conditions_counts_and_warnings_work_across_a_jobs_pods(release, obs):
+    release.install(jobs=JOBS)
+    release.start_operator()
+    obs.fill(20, "teams/a/")
+    obs.bucket.put("teams/b/own.css", headers={"cache-control": "private"})
+    rules = [
+        CACHED
+        | {"match": {"include": ["*.css", "teams/a/*", "*.none"], "where": {"cacheControl": ""}}},
+        {"match": {"regex": "^teams/(?P<team>[^/]+)/.*s$"}, "set": {"tags": {"team": "$(team)"}}},
+    ]
+    release.apply_with_keys(obs.policy(*rules, parallelism=2))
+    run_to_end(release, waiting_shards(release, only_job(release), 2))
+
+    status = release.await_ready()["status"]
+    assert (status["objects"], status["rules"]) == (counts(corrected=21), [21, 1])
+    assert [text.partition(":")[0] for text in status["warnings"]] == ["rules[0].match.include[2]"]
+    assert obs.cache_controls() == {"max-age=60", "private"}
+    assert obs.bucket.get("teams/b/own.css").tags == {"team": "b"}

@@ -185,3 +185,25 @@ def test_lost_fields_are_logged_and_stall_the_policy_past_a_restart(
     assert len(obs.emulator.writes) == 1
     api.apply(requested(policy, "looked at it"))
     settled(policy)
+
+
+def test_warnings_stand_in_the_status_and_are_announced_once_for_a_generation(
+    obs, api, start_operator, settled
+):
+    obs.bucket.put("a.css")
+    unmatched = {"match": {"include": ["*.js"]}, "remove": ["expires"]}
+    policy = obs.policy({"set": {"cacheControl": "max-age:60"}}, unmatched, interval="1s")
+    first = start_operator()
+    api.apply(policy)
+    status = settled(policy, also=lambda status: status["objects"]["inSync"])["status"]
+    assert status["rules"] == [1, 0]
+    assert [text[:8] for text in status["warnings"]] == ["rules[0]", "rules[1]"]
+
+    first.kill()
+    start_operator()
+    obs.bucket.put("a.js")
+    settled(policy, also=lambda status: (status["rules"], len(status["warnings"])) == ([2, 1], 1))
+    assert events(api).count(("Warning", "PolicyWarnings")) == 1
+
+    api.apply(policy := obs.policy())
+    assert "warnings" not in settled(policy)["status"]

@@ -157,3 +157,61 @@ async def test_an_elder_that_is_edited_during_a_read_keeps_its_field(obs):
         hold.released.set()
         await running
     assert obs.cache_controls() == {"older"}
+
+
+def setting(field, value, **where):
+    return {"set": {field: value}} | ({"match": {"where": where}} if where else {})
+
+
+@pytest.mark.parametrize(
+    ("older", "newer", "headers", "reason"),
+    [
+        # A default gives way to a policy that has a value.
+        (
+            [setting("cacheControl", "a", cacheControl="")],
+            [setting("cacheControl", "b")],
+            "b",
+            None,
+        ),
+        # Our write would wake the older policy's condition.
+        (
+            [setting("cacheControl", "a", cacheControl="{b,}")],
+            [setting("cacheControl", "b")],
+            "a",
+            "Conflict",
+        ),
+        # Each keeps to its own field, and they would still go round.
+        (
+            [
+                setting("cacheControl", "a", contentLanguage="{en,}"),
+                setting("cacheControl", "b", contentLanguage="de"),
+            ],
+            [
+                setting("contentLanguage", "de", cacheControl="a"),
+                setting("contentLanguage", "en", cacheControl="b"),
+            ],
+            "a",
+            "Conflict",
+        ),
+    ],
+)
+async def test_policies_with_conditions_do_not_fight(obs, older, newer, headers, reason):
+    obs.bucket.put("k")
+    async with open_runtime() as runtime:
+        claims = stake(runtime, obs.policy(*older), obs.policy(*newer))
+        for _ in range(2):
+            obs.emulator.requests.clear()
+            reports = [await run_claim(claim, runtime) for claim in claims]
+    assert (obs.emulator.writes, obs.cache_controls()) == ([], {headers})
+    assert [result.reason for result in reports[1].results.values()] == [reason] * bool(reason)
+
+
+async def test_the_tags_are_read_for_an_older_policy_that_selects_by_them(obs):
+    obs.bucket.put("tagged", tags={"pin": "1"})
+    obs.bucket.put("plain")
+    pinning = obs.policy(setting("cacheControl", "pinned", **{"tags.pin": "1"}))
+    async with open_runtime() as runtime:
+        reports = [
+            await run_claim(claim, runtime) for claim in stake(runtime, pinning, obs.policy())
+        ]
+    assert reports[1].reasons() == {"tagged": ("skipped", "Conflict"), "plain": ("corrected", None)}

@@ -172,3 +172,17 @@ async def test_a_pass_whose_store_hangs_cannot_sit_on_the_budget(obs):
         assert sum(key.startswith("stuck/") for key in read_keys(obs)) <= 8
         hold.released.set()
         await stuck
+
+
+async def test_a_routine_pass_counts_for_each_rule_what_it_does_not_read(obs):
+    obs.fill(1200)
+    obs.bucket.put("own", headers={"cache-control": "private"})
+    default = {"match": {"where": {"cacheControl": ""}}, "set": {"cacheControl": "max-age=60"}}
+    claim = claim_of(obs.policy(default, {"match": {"regex": "0$"}, "remove": ["expires"]}))
+    options = PassOptions(memory=Memory())
+    async with open_runtime() as runtime:
+        for _ in range(2):
+            obs.emulator.requests.clear()
+            tally = await Pass(claim, source_of(obs.env), runtime, options).run()
+            assert tally.usage.counts() == [1201, 120]
+    assert (obs.sent("HEAD"), obs.cache_controls()) == ([], {"max-age=60", "private"})

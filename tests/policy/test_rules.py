@@ -6,21 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from objmeta.policy.fields import Change, with_changes
-from objmeta.policy.models import Spec
-from objmeta.policy.rulebook import Rulebook
-from tests.support.policy_table import OBS, S3, SWIFT, spec
+from tests.support.policy_table import OBS, S3, SWIFT
+from tests.support.rules import NOW, outcome, rulebook
 
-NOW = 1_800_000_000  # 2027-01-15T08:00:00Z
 KEYS = st.text(min_size=1, max_size=30).filter(lambda key: not key.endswith("/"))
-
-
-def rulebook(*rules, **more):
-    return Rulebook(Spec.model_validate(spec(*rules, **more)))
-
-
-def outcome(book, fields=None, key="dir/file.txt", size=1):
-    fields = fields or {}
-    return with_changes(fields, book.intent(key, size).drift(fields, NOW))
 
 
 def value(field, template, key, bucket=OBS):
@@ -88,7 +77,7 @@ def test_removals_that_a_store_shows_as_defaults_hold():
     [
         ("A.HTML", "binary/octet-stream", "text/html"),
         ("a.html", "text/html; charset=utf-8", "text/html; charset=utf-8"),
-        ("a.js", "text/plain; charset=utf-8", "text/javascript"),
+        ("a.js", "text/plain; charset=utf-8", "text/javascript; charset=utf-8"),
         ("a.unknown", "x/y", "x/y"),
         ("a.css/README", "x/y", "x/y"),
         (".css", "x/y", "x/y"),

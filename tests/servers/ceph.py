@@ -6,7 +6,7 @@ import subprocess
 import uuid
 from contextlib import ExitStack, contextmanager
 
-from tests.servers.install import ceph_tool
+from tests.servers.install import debian_tool
 from tests.servers.processes import (
     LOOPBACK,
     START_TIMEOUT,
@@ -55,7 +55,7 @@ def run_ceph():
         _write_config(folder, cluster, monitor, port)
 
         def start(name, *arguments):
-            command = [ceph_tool(name), "-f", *arguments]
+            command = [debian_tool(name), "-f", *arguments]
             return stack.enter_context(LoggedProcess(name, command, folder, _environment(folder)))
 
         _run(folder, "monmaptool", "--create", "--addv", "a", monitor, f"--fsid={cluster}", "map")
@@ -113,7 +113,7 @@ def _environment(folder):
 
 def _run(folder, name, *arguments):
     result = subprocess.run(
-        [ceph_tool(name), *map(str, arguments)],
+        [debian_tool(name), *map(str, arguments)],
         cwd=folder,
         env=_environment(folder),
         capture_output=True,

@@ -1,6 +1,6 @@
 """Installs the servers into a cache folder, on first use or ahead of time.
 
-python -m tests.servers.install [swift] [moto] [keystone] [cluster] [ceph] [minio]
+python -m tests.servers.install [swift] [moto] [keystone] [cluster] [ceph] [minio] [chromium]
 """
 
 import fcntl
@@ -74,9 +74,9 @@ def minio_binary():
     return binary
 
 
-def ceph_tool(name):
+def debian_tool(name):
     if not (path := shutil.which(name, path=USER_ENV["PATH"])):
-        raise RuntimeError(f"{name} is missing; run python -m tests.servers.install ceph")
+        raise RuntimeError(f"{name} is missing; python -m tests.servers.install installs it")
     return path
 
 
@@ -125,6 +125,7 @@ def main(targets):
         **{name: lambda name=name: [server_python(name)] for name in PYTHON_SERVERS},
         "cluster": lambda: map(cluster_tool, GO_PACKAGES),
         "ceph": lambda: install_debian_packages(*CEPH_PACKAGES),
+        "chromium": lambda: install_debian_packages("chromium"),
         "minio": lambda: [minio_binary()],
     }
     if unknown := ", ".join(sorted(set(targets) - set(installers))):

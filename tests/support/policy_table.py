@@ -66,6 +66,20 @@ GOOD = {
     "http date": setting(expires="Thu, 31 Jan 2030 00:00:00 GMT"),
     "sizes": matching(minSize=1024, maxSize="1.5Mi"),
     "nested and escaped braces": matching(include=["{a,{b,c}}/\\{x\\}", "[{]"]),
+    "conditions": matching(
+        where={"cacheControl": "", "tags.A b": "x*"}, unless={"metadata.a": "{1,2}"}
+    ),
+    "regex with groups": spec(
+        {
+            "match": {"regex": r"^teams/(?P<team>[^/]+)/\d"},
+            "set": {
+                "tags": {"t": "$(team)"},
+                "metadata": {"t": "$(team)"},
+                "contentLanguage": "$(team)",
+            },
+        }
+    ),
+    "auto": setting(contentType="auto; charset=utf-8", contentEncoding="auto"),
     "named objects": spec(selector={"objects": [{"key": "a"}, {"key": "b", "versionId": "v"}]}),
     "removals": removing("expires", "metadata.cache-control", "tags.A b", "metadata", "tags"),
     "address and port": spec(bucket=OBS | {"endpoint": "http://[::1]:9000/"}),
@@ -122,8 +136,31 @@ BAD = {
     "non-ascii header": Bad(setting(cacheControl="é"), "must be ASCII"),
     "number": Bad(setting(metadata={"a": 1}), "put it in quotes", "of type string"),
     "unknown variable": Bad(setting(contentDisposition="$(name)"), "may hold only $(key)"),
-    "unknown custom variable": Bad(
-        setting(metadata={"a": "$(x)"}), "may hold only", "should match"
+    "unknown custom variable": Bad(setting(metadata={"a": "$(x)"}), "may hold only", None),
+    "unknown tag variable": Bad(setting(tags={"a": "$(x)"}), "may hold only"),
+    "open variable": Bad(setting(metadata={"a": "$(key"}), "may hold only", "should match"),
+    "unknown group": Bad(
+        spec({"match": {"regex": "(?P<a>.)"}, "set": {"tags": {"a": "$(b)"}}}), "named groups", None
+    ),
+    "group named key": Bad(matching(regex="(?P<key>.)"), "another name", None),
+    "glob as regex": Bad(matching(regex="*.js"), "belongs in `include`", "not an RE2 expression"),
+    "look-ahead": Bad(matching(regex="^(?!sw)"), "no look-around", "not an RE2 expression"),
+    "huge regex": Bad(matching(regex=r"\pL{999}"), "too large", None),
+    "empty where": Bad(matching(where={}), "must not be empty", "at least 1 properties"),
+    "wire-spelt where": Bad(
+        matching(where={"Cache-Control": ""}), "mean `cacheControl`", "is not a field"
+    ),
+    "whole group in where": Bad(matching(unless={"tags": "a"}), "is not a field"),
+    "open brace in where": Bad(matching(where={"expires": "{a"}), "never closed", "should match"),
+    "value in match": Bad(
+        matching(contentEncoding="aws-chunked"), "where: {contentEncoding:", "unknown field"
+    ),
+    "prefix in match": Bad(matching(prefix="a/"), 'include: ["FOLDER/**"]', "unknown field"),
+    "bare seconds": Bad(setting(cacheControl=300), "write max-age=300", "of type string"),
+    "auto with another parameter": Bad(setting(contentType="auto; q=1"), "auto; charset=utf-8"),
+    "selecting by tags on swift": Bad(
+        spec({"match": {"where": {"tags.a": "1"}}, "remove": ["expires"]}, bucket=SWIFT),
+        "Swift cannot store tags",
     ),
     "not a media type": Bad(setting(contentType="Auto"), "must be auto, or a media type"),
     "expires in days": Bad(setting(expires="30d"), "must be a time like"),
