@@ -46,7 +46,7 @@ def ok(body=b""):
 def list_page(objects, query):
     given = parse_qs(query.decode())
     start = int(given["marker"][0][-13:-4]) + 1 if "marker" in given else 0
-    end = min(start + 1000, objects)
+    end = min(start + int(given.get("max-keys", [1000])[0]), objects)
     encoding = b"<EncodingType>url</EncodingType>" if "encoding-type" in given else b""
     entries = b"".join([ENTRY % (number, number) for number in range(start, end)])
     return ok(LISTING % (b"true" if end < objects else b"false", end - 1, encoding, entries))

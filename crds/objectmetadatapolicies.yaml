@@ -578,7 +578,8 @@ spec:
                     minimum: 0.1
                     type: number
                   maxChanges:
-                    description: The most objects changed in one pass. The rest count as drifted.
+                    description: The most objects changed in one pass, and by the operator in one interval.
+                      The rest count as drifted.
                     maximum: 1000000000
                     minimum: 0
                     type: integer
@@ -607,6 +608,13 @@ spec:
                 description: Above 1, full passes run as an Indexed Job of that many pods.
                 maximum: 256
                 minimum: 1
+                type: integer
+              priority:
+                default: 0
+                description: In a conflict with a policy of the same namespace, the higher wins, then
+                  the older.
+                maximum: 1000000
+                minimum: -1000000
                 type: integer
               rehearse:
                 default: true
@@ -940,6 +948,11 @@ spec:
                 description: When the last complete pass ended.
                 format: date-time
                 type: string
+              nextPassTime:
+                description: When the next pass or retry is due. Absent if none is, until an edit or a
+                  request.
+                format: date-time
+                type: string
               lastHandledReconcileAt:
                 description: The last value of the reconcile.objmeta.dev/requestedAt annotation that was
                   acted on.
@@ -1044,6 +1057,81 @@ spec:
                     type: string
                 required:
                 - generation
+                type: object
+              schedule:
+                description: 'For the operator''s own use: all that it needs to go on after a restart.'
+                properties:
+                  basis:
+                    description: A digest of the bucket, selection, rules, directive and mode that the
+                      rest is valid for.
+                    type: string
+                  isSurveyed:
+                    description: Whether a full pass has ended.
+                    type: boolean
+                  passId:
+                    description: The last pass, as the journal names it.
+                    type: string
+                  passEndedAt:
+                    description: When the last complete pass ended.
+                    type: number
+                  rotatedAt:
+                    description: When the last share of the objects had its turn to be read again.
+                    type: number
+                  triedAt:
+                    description: When the last pass or retry ended, however it did.
+                    type: number
+                  failures:
+                    description: How many of those in a row have stopped, or left objects to retry.
+                    type: integer
+                  retryKeys:
+                    description: The objects to retry, percent-encoded. With none, a retry is a routine
+                      pass.
+                    items:
+                      type: string
+                    type: array
+                  changesMade:
+                    description: How much of limits.maxChanges is used, or set aside for the pass under
+                      way.
+                    type: integer
+                  changedAt:
+                    description: When the last of them was made. Absent while a pass may be making more.
+                    type: number
+                  secretVersion:
+                    description: The resourceVersion of the Secret when it was last tried. Empty if there
+                      was none.
+                    type: string
+                  bucket:
+                    description: A digest of spec.bucket, for which the next three are valid.
+                    type: string
+                  location:
+                    description: The bucket's address.
+                    type: string
+                  countsInConflicts:
+                    description: Whether the credentials have worked, and not been refused since.
+                    type: boolean
+                  secretMissingSince:
+                    description: After an hour without its Secret, the policy no longer counts in conflicts.
+                    type: number
+                  ledger:
+                    description: What routine passes need not read. Absent for up to 1,000 objects, which
+                      are all read.
+                    properties:
+                      parts:
+                        description: For each of 1,024 parts of the key space, a digest of the known entries
+                          of the listing.
+                        type: string
+                      newest:
+                        description: The latest time of any of them.
+                        type: string
+                      lastKey:
+                        description: The last of their keys, percent-encoded.
+                        type: string
+                      nextSlot:
+                        description: The part that the rotation reads next.
+                        type: integer
+                    required:
+                    - parts
+                    type: object
                 type: object
             type: object
             default:

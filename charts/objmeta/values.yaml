@@ -29,6 +29,8 @@ proxy:
 # Requests to stores in flight, over all policies.
 maxRequests: 512
 logFormat: json
+# info names each corrected object; debug the drifted and skipped ones too.
+logLevel: info
 # For /healthz, /readyz and /metrics.
 port: 8080
 
@@ -39,6 +41,8 @@ jobs:
   resources:
     requests: {cpu: 500m, memory: 128Mi}
     limits: {memory: 256Mi}
+  podLabels: {}
+  podAnnotations: {}
 
 crds:
   install: true
@@ -84,6 +88,8 @@ extraArgs: []
 extraEnv: []
 
 # For the operator's pods and those of its Jobs.
+extraVolumes: []
+extraVolumeMounts: []
 nodeSelector: {}
 tolerations: []
 priorityClassName: ""
@@ -95,4 +101,6 @@ securityContext:
   readOnlyRootFilesystem: true
   capabilities: {drop: [ALL]}
 
+# For every resource of the chart, and the pods of Jobs.
+commonLabels: {}
 fullnameOverride: ""

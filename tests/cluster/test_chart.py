@@ -200,7 +200,7 @@ def test_upgrade_and_uninstall_keep_the_policies(release, cluster, obs, tmp_path
     obs.fill(2)
     release.install(older)
     old = release.start_operator()
-    release.apply_with_keys(obs.policy())
+    release.apply_with_keys(obs.policy(interval="2s"))
     uid = release.await_ready()["metadata"]["uid"]
     assert "OLDER" in release.kubectl("get", "omp").stdout
 

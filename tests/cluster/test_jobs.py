@@ -3,6 +3,7 @@
 import base64
 import json
 
+from objmeta.sandbox.obs import Account
 from tests.cluster.release import complaints
 from tests.servers.processes import LOOPBACK
 from tests.support.faults import careless_writes
@@ -230,3 +231,33 @@ def test_conditions_counts_and_warnings_work_across_a_jobs_pods(release, obs):
     assert [text.partition(":")[0] for text in status["warnings"]] == ["rules[0].match.include[2]"]
     assert obs.cache_controls() == {"max-age=60", "private"}
     assert obs.bucket.get("teams/b/own.css").tags == {"team": "b"}
+
+
+def test_a_pod_outlives_its_credentials_and_has_the_charts_labels(release, obs):
+    volume = {"extraVolumes": [{"name": "x", "emptyDir": {}}]}
+    volume["extraVolumeMounts"] = [{"name": "x", "mountPath": "/x"}]
+    jobs = JOBS | {"podLabels": {"own": "1"}, "podAnnotations": {"note": "$(a)"}}
+    release.install(jobs=jobs, commonLabels={"team": "web"}, logLevel="debug", **volume)
+    release.start_operator()
+    obs.fill(20)
+    release.apply_with_keys(obs.policy(parallelism=2))
+    first, second = waiting_shards(release, only_job(release), 2)
+    for pod in (first, *release.cluster.get("pods", None, release.namespace)["items"]):
+        assert pod["metadata"]["labels"]["team"] == "web"
+        assert pod["spec"]["containers"][0]["volumeMounts"][0]["mountPath"] == "/x"
+    assert (first["metadata"]["labels"]["own"], first["metadata"]["annotations"]["note"]) == (
+        "1",
+        "$(a)",
+    )
+
+    hold = obs.hold(lambda request: True)
+    shard = release.run_pod(first)
+    assert hold.reached.wait(60)
+    obs.emulator.accounts = {"NEW": Account("new-secret")}
+    release.apply(secret({"OBS_ACCESS_KEY_ID": "NEW", "OBS_SECRET_ACCESS_KEY": "new-secret"}))
+    shard.sync_volumes()
+    hold.released.set()
+    assert shard.report() == 0
+    run_to_end(release, [second])
+    assert release.await_ready()["status"]["objects"] == counts(corrected=20)
+    assert '"outcome": "corrected"' in shard.log()

@@ -8,6 +8,7 @@ from aiohttp import web
 
 from objmeta.sandbox.obs.server import serve_in_thread
 from tests.support import faults
+from tests.support.cli import objmeta
 from tests.support.manifests import condition, counts
 from tests.support.relay import forwarder
 from tests.support.waiting import eventually
@@ -190,3 +191,23 @@ def test_a_busy_api_server_does_not_fail_the_start(obs, api, start_operator, set
         start_operator(kubeconfig=kubeconfig)
         settled(policy)
     assert busy.count == 2
+
+
+def test_a_missing_crd_is_named(api, tmp_path):
+    async def unknown_kind(request, forward):
+        return web.Response(status=404, text="404 page not found")
+
+    with api_behind(api, tmp_path, unknown_kind) as (kubeconfig, _):
+        result = objmeta("run", "-A", env={"KUBECONFIG": str(kubeconfig)})
+    assert (result.returncode, "install the CRD" in result.stderr) == (2, True)
+
+
+def test_a_prefix_that_cannot_be_listed_does_not_starve_the_others(obs, api, operator, settled):
+    obs.fill(250, "a/", **IN_SYNC)
+    denied = faults.status(403, x_obs_error_code="AccessDenied")
+    obs.emulator.intercept = faults.when(lambda r: r.query.get("prefix") == "b/", denied)
+    api.apply(policy := obs.policy(selector={"include": ["a/**", "b/**"]}, interval="1s"))
+    settled(policy, reason="AccessDenied")
+    for key in ("a/0", "a/z"):
+        obs.bucket.put(key)
+    eventually(lambda: obs.cache_controls() == {"max-age=60"})

@@ -5,6 +5,7 @@ import pytest
 from objmeta.engine.memory import Memory
 from objmeta.sandbox.obs import Account, Quirks
 from objmeta.stores.errors import CredentialsError
+from tests.support.cli import with_manifests
 from tests.support.engine import claim_of, open_runtime, run_claim, run_pass
 from tests.support.manifests import counts
 
@@ -215,3 +216,35 @@ async def test_the_tags_are_read_for_an_older_policy_that_selects_by_them(obs):
             await run_claim(claim, runtime) for claim in stake(runtime, pinning, obs.policy())
         ]
     assert reports[1].reasons() == {"tagged": ("skipped", "Conflict"), "plain": ("corrected", None)}
+
+
+async def test_a_policy_forgets_a_key_that_a_rival_wrote(obs):
+    keys, memory = obs.fill(1100), Memory()
+    few = {"objects": [{"key": key} for key in keys[:3]]}
+    async with open_runtime() as runtime:
+        audit, writer = stake(runtime, obs.policy(mode="Audit"), obs.policy(selector=few))
+        audit.verified = memory.verified
+        await run_claim(audit, runtime, memory=memory)
+        await run_claim(writer, runtime)
+        obs.emulator.requests.clear()
+        report = await run_claim(audit, runtime, memory=memory)
+    assert (report.counts, len(obs.sent("HEAD"))) == (counts(inSync=3, drifted=1097), 3)
+
+
+@pytest.mark.parametrize(
+    ("line", "winner"),
+    [
+        ([("a", 0), ("a", 1)], 1),
+        ([("a", 1), ("a", 1)], 0),
+        ([("a", 0), ("b", 99)], 0),
+        ([("a", 0), ("b", 0), ("a", 1)], 2),
+    ],
+)
+def test_priority_trades_places_within_a_namespace(obs, line, winner):
+    obs.bucket.put("k")
+    policies = [
+        obs.policy({"set": {"cacheControl": f"p{n}"}}, name=f"p{n}", namespace=space, priority=p)
+        for n, (space, p) in enumerate(line)
+    ]
+    with_manifests("apply", *policies)
+    assert (obs.cache_controls(), len(obs.emulator.writes)) == ({f"p{winner}"}, 1)

@@ -1,6 +1,7 @@
 """What a pass costs, counted in requests."""
 
 import asyncio
+import contextlib
 from datetime import UTC, datetime
 
 import pytest
@@ -30,7 +31,7 @@ def read_keys(obs):
     return {seen.key for seen in obs.sent("HEAD")}
 
 
-async def test_a_routine_pass_reads_the_new_the_changed_the_unsettled_and_a_thousand_more(obs):
+async def test_a_routine_pass_reads_the_new_the_changed_and_a_thousand_more(obs):
     keys = obs.fill(3000, **IN_SYNC)
     obs.bucket.put("archived", storage_class="COLD")
     memory = Memory()
@@ -43,9 +44,9 @@ async def test_a_routine_pass_reads_the_new_the_changed_the_unsettled_and_a_thou
     report = await routine_pass(obs, memory)
 
     assert report.counts == counts(inSync=2998, corrected=2, skipped=1)
-    assert {"new", keys[7], "archived"} <= read_keys(obs)
+    assert {"new", keys[7]} <= read_keys(obs)
     assert 1000 <= len(read_keys(obs)) <= 1020
-    assert len(memory.verified) == 3000
+    assert len(memory.verified) == 3001
 
 
 async def test_an_edit_that_the_listing_hides_is_found_by_the_rotation(obs):
@@ -186,3 +187,31 @@ async def test_a_routine_pass_counts_for_each_rule_what_it_does_not_read(obs):
             tally = await Pass(claim, source_of(obs.env), runtime, options).run()
             assert tally.usage.counts() == [1201, 120]
     assert (obs.sent("HEAD"), obs.cache_controls()) == ([], {"max-age=60", "private"})
+
+
+async def test_a_journal_in_the_bucket_costs_the_listing_one_page(obs):
+    obs.emulator.page_size = 10
+    for prefix, count in (("a/", 5), ("j/", 500), ("z/", 5)):
+        obs.fill(count, prefix, **IN_SYNC)
+    assert (await run_pass(obs.policy(journal={"prefix": "j"}))).counts == counts(inSync=10)
+    assert len(obs.sent("GET")) == 2
+
+
+async def test_what_waits_for_max_changes_is_not_read_again_until_it_may_be_changed(obs):
+    obs.fill(1500)
+    policy, memory = obs.policy(limits={"maxChanges": 5, "concurrency": 1}), Memory()
+    await run_pass(policy, memory=memory)
+    obs.emulator.requests.clear()
+    report = await run_pass(policy, memory=memory)
+    assert report.counts == counts(inSync=5, corrected=5, drifted=1490)
+    assert len(read_keys(obs)) == 5
+
+
+async def test_many_passes_at_once_ask_for_smaller_pages(obs):
+    async with open_runtime() as runtime:
+        with contextlib.ExitStack() as others:
+            for _ in range(399):
+                others.enter_context(runtime.budget.joined())
+            await run_claim(claim_of(obs.policy()), runtime)
+        await run_claim(claim_of(obs.policy()), runtime)
+    assert [seen.query["max-keys"] for seen in obs.sent("GET")] == ["80", "1000"]

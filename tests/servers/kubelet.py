@@ -1,6 +1,6 @@
 """Plays the kubelet: runs a pod's first container as a local process and reports on it.
 
-Volumes, probes and restarts are not played.
+Probes, restarts and volumes other than a Secret's are not played.
 """
 
 import base64
@@ -43,6 +43,11 @@ class PodProcess(LoggedProcess):
         folder = cluster.new_folder("pod")
         self._termination_file = folder / "termination-log"
         self._termination_file.touch()
+        self._mounts = {
+            mount["mountPath"]: folder / mount["name"]
+            for mount in self._container.get("volumeMounts", [])
+        }
+        self.sync_volumes()
         with ExitStack() as held:
             self.ip = held.enter_context(_claimed_address())
             self.env = env = self._declared_env()
@@ -65,6 +70,15 @@ class PodProcess(LoggedProcess):
         except subprocess.TimeoutExpired:
             self.kill()
         return self._exit_code()
+
+    def sync_volumes(self):
+        """A Secret's volume is a folder, which a variable that names its mount is pointed at."""
+        for folder in self._mounts.values():
+            (volume,) = (v for v in self._pod["spec"]["volumes"] if v["name"] == folder.name)
+            if name := volume.get("secret", {}).get("secretName"):
+                folder.mkdir(exist_ok=True)
+                for key, text in self._cluster.get("secret", name, self._namespace)["data"].items():
+                    (folder / key).write_bytes(base64.b64decode(text))
 
     def bind(self):
         """Puts the pod on a node. Only then does its deletion wait for its end to be reported."""
@@ -149,7 +163,7 @@ class PodProcess(LoggedProcess):
             if value == self._container["terminationMessagePath"]:
                 value = str(self._termination_file)
             if value is not None:
-                env[variable["name"]] = value
+                env[variable["name"]] = str(self._mounts.get(value, value))
         return env
 
     def _field(self, path):

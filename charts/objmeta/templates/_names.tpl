@@ -21,6 +21,10 @@ app.kubernetes.io/instance: {{ .Release.Name | quote }}
 {{- end -}}
 
 {{- define "objmeta.labels" -}}
+{{ merge (include "objmeta.ownLabels" . | fromYaml) (.Values.commonLabels | default dict) | toYaml }}
+{{- end -}}
+
+{{- define "objmeta.ownLabels" -}}
 {{ include "objmeta.selectorLabels" . }}
 app.kubernetes.io/version: {{ .Chart.AppVersion | quote }}
 app.kubernetes.io/managed-by: {{ .Release.Service }}

@@ -8,6 +8,9 @@ securityContext: {{ toJson .Values.podSecurityContext }}
 {{ $name }}: {{ toJson . }}
 {{- end }}
 {{- end }}
+{{- with .Values.extraVolumes }}
+volumes: {{ toJson . }}
+{{- end }}
 {{- end -}}
 
 {{- define "objmeta.containerSettings" -}}
@@ -19,6 +22,9 @@ image: "{{ $image.repository }}:{{ $image.tag | default .Chart.AppVersion }}"
 {{- end }}
 imagePullPolicy: {{ $image.pullPolicy }}
 securityContext: {{ toJson .Values.securityContext }}
+{{- with .Values.extraVolumeMounts }}
+volumeMounts: {{ toJson . }}
+{{- end }}
 {{- end -}}
 
 {{- define "objmeta.networkEnv" -}}
@@ -49,8 +55,15 @@ containers:
   - name: shard
     {{- include "objmeta.containerSettings" . | nindent 4 }}
     resources: {{ toJson .Values.jobs.resources }}
-    {{- with include "objmeta.networkEnv" . | trim }}
     env:
+      - {name: OBJMETA_LOG_FORMAT, value: {{ .Values.logFormat }}}
+      - {name: OBJMETA_LOG_LEVEL, value: {{ .Values.logLevel | default "info" }}}
+    {{- with include "objmeta.networkEnv" . | trim }}
       {{- . | nindent 6 }}
     {{- end }}
+{{- end -}}
+
+{{- define "objmeta.jobPodMetadata" -}}
+labels: {{ merge dict (.Values.jobs.podLabels | default dict) (.Values.commonLabels | default dict) | toJson }}
+annotations: {{ .Values.jobs.podAnnotations | default dict | toJson }}
 {{- end -}}

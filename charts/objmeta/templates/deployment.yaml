@@ -43,6 +43,7 @@ spec:
             - --identity=$(POD_NAME)
             - --port={{ int .Values.port }}
             - --log-format={{ .Values.logFormat }}
+            - --log-level={{ .Values.logLevel | default "info" }}
             - --max-requests={{ int .Values.maxRequests }}
             {{- if .Values.jobs.enabled }}
             - --max-parallelism={{ int .Values.jobs.maxParallelism }}
@@ -60,6 +61,8 @@ spec:
             {{- if .Values.jobs.enabled }}
             - name: OBJMETA_JOB_POD
               value: {{ include "objmeta.jobPod" . | fromYaml | toJson | include "objmeta.envValue" }}
+            - name: OBJMETA_JOB_POD_METADATA
+              value: {{ include "objmeta.jobPodMetadata" . | fromYaml | toJson | include "objmeta.envValue" }}
             {{- end }}
             {{- with .Values.extraEnv }}
             {{- toYaml . | nindent 12 }}

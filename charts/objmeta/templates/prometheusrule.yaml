@@ -34,4 +34,29 @@ spec:
           annotations:
             summary: The policy {{ $policy }} leaves objects drifted or skipped.
             description: See {{ $describe }}
+        - alert: ObjmetaNamespaceUnreadable
+          expr: max by (watched) (objmeta_namespace_readable{ {{- $job -}} }) == 0
+          for: 5m
+          labels: {severity: warning}
+          annotations:
+            summary: The namespace {{ "{{ $labels.watched }}" }} is gone or forbidden, so its policies are not enforced.
+            description: Take it out of watchNamespaces, or make it again and run helm upgrade for its Role.
+        - alert: ObjmetaPassNeverEnds
+          expr: >-
+            max by (namespace, policy) (time() - (objmeta_pass_start_timestamp_seconds{ {{- $job -}} } > 0))
+            > max by (namespace, policy) (objmeta_interval_seconds{ {{- $job }}, field="fullScanInterval"})
+          for: 30m
+          labels: {severity: warning}
+          annotations:
+            summary: A pass of the policy {{ $policy }} has run for longer than its fullScanInterval.
+            description: See {{ $describe }}
+        - alert: ObjmetaLastSuccessOld
+          expr: >-
+            time() - max by (namespace, policy) (objmeta_last_success_timestamp_seconds{ {{- $job -}} })
+            > sum by (namespace, policy) (max by (namespace, policy, field) (objmeta_interval_seconds{ {{- $job -}} }))
+          for: 30m
+          labels: {severity: warning}
+          annotations:
+            summary: No pass of the policy {{ $policy }} has succeeded for its interval and fullScanInterval together.
+            description: See {{ $describe }}
 {{- end }}

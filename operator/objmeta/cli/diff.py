@@ -20,11 +20,14 @@ _COLOURS = {Outcome.FAILED: "red", Outcome.SKIPPED: "yellow"}
 
 @dataclass
 class _Group:
+    keys: list[str] | None = None  # all of them, if they are to be shown
     count: int = 0
     samples: list[Result] = field(default_factory=list)  # those with the first keys
 
     def add(self, result: Result) -> None:
         self.count += 1
+        if self.keys is not None:
+            self.keys.append(result.key)
         insort(self.samples, result, key=lambda sample: sample.key)
         del self.samples[_SAMPLE_KEYS:]
 
@@ -34,7 +37,7 @@ class _Shape:
     """Results with the same outcome and reason, that add, change and remove the same fields."""
 
     first: Result
-    whole: _Group = field(default_factory=_Group)
+    whole: _Group
     variants: dict[tuple[Change, ...], _Group] | None = field(default_factory=dict)
     varying: set[tuple[str, str]] = field(default_factory=set)  # fields, each with - or +
 
@@ -46,7 +49,8 @@ class _Shape:
             if ours.after != theirs.after:
                 self.varying.add((ours.field, "+"))
         if self.variants is not None:
-            self.variants.setdefault(tuple(result.changes), _Group()).add(result)
+            fresh = _Group(None if self.whole.keys is None else [])
+            self.variants.setdefault(tuple(result.changes), fresh).add(result)
             if len(self.variants) > _MAX_VARIANTS:
                 self.variants = None
 
@@ -59,9 +63,11 @@ def schedules_deletion(result: Result) -> bool:
 
 
 class Diff:
-    def __init__(self) -> None:
+    def __init__(self, every_key: bool = False) -> None:
+        """With `every_key`, memory does grow."""
         self._shapes: dict[object, _Shape] = {}
-        self._others = _Group()
+        self._every_key = every_key
+        self._others = _Group([] if every_key else None)
         self._deletions = 0
 
     def add(self, result: Result) -> None:
@@ -72,7 +78,7 @@ class Diff:
             if sum(s.first.outcome is result.outcome for s in self._shapes.values()) >= _MAX_SHAPES:
                 self._others.add(result)
                 return
-            self._shapes[identity] = _Shape(result)
+            self._shapes[identity] = _Shape(result, _Group([] if self._every_key else None))
         self._shapes[identity].add(result)
 
     def lines(self) -> Iterator[str]:
@@ -114,9 +120,10 @@ def _block(group: _Group, varying: set[tuple[str, str]]) -> Iterator[str]:
 
 
 def _keys(group: _Group) -> Iterator[str]:
-    yield from (f"  {printable(sample.key)}" for sample in group.samples)
-    if group.count > len(group.samples):
-        yield f"  ... and {group.count - len(group.samples):,} more"
+    keys = sorted(group.keys or (sample.key for sample in group.samples))
+    yield from (f"  {printable(key)}" for key in keys)
+    if group.count > len(keys):
+        yield f"  ... and {group.count - len(keys):,} more"
 
 
 def _alarm(text: str) -> str:

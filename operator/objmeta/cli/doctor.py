@@ -10,6 +10,7 @@ import click
 
 from objmeta.cli.failure import Exit
 from objmeta.cli.inputs import load
+from objmeta.cli.options import InCluster
 from objmeta.cli.runtime import connect, run_with_runtime
 from objmeta.engine.connection import Runtime
 from objmeta.engine.doctor.checks import Check, Grade
@@ -23,8 +24,15 @@ _COLOURS = {Grade.OK: "green", Grade.LIMIT: "yellow", Grade.FAIL: "red"}
 _NAME_WIDTH = 20
 
 
-def run_doctor(*, files: Sequence[str], write: bool, output: str, **network: Any) -> Exit:
-    manifests = load(files)
+def run_doctor(
+    *,
+    files: Sequence[str],
+    write: bool,
+    output: str,
+    in_cluster: InCluster | None = None,
+    **network: Any,
+) -> Exit:
+    manifests = load(files, in_cluster=in_cluster)
 
     async def examine_all(runtime: Runtime) -> Exit:
         worst = Exit.OK

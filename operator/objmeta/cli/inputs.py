@@ -1,14 +1,17 @@
 """Reads what `-f` names, and finds each policy's credentials."""
 
+import asyncio
 import os
 import sys
 from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import combinations
 from pathlib import Path
 
 import click
 
 from objmeta.cli.failure import CommandError, tell
+from objmeta.cli.options import InCluster
 from objmeta.policy.advice import advice_on
 from objmeta.policy.documents import MAX_FILE_BYTES
 from objmeta.policy.manifests import InvalidManifestsError, Manifests, load_manifests
@@ -20,8 +23,26 @@ _SUFFIXES = (".yaml", ".yml", ".json")
 _MAX_PROBLEMS = 50
 
 
-def load(paths: Sequence[str], *, strict: bool = False) -> Manifests:
+def load(
+    paths: Sequence[str], *, strict: bool = False, in_cluster: InCluster | None = None
+) -> Manifests:
     """Tells of the warnings; if `strict`, they end the command."""
+    manifests = _from_cluster(in_cluster) if in_cluster else _from_files(paths)
+    warnings = [f"{p.name}: {text}" for p in manifests.policies for text in advice_on(p.spec)]
+    warn(warnings, strict=strict)
+    return manifests
+
+
+def _from_cluster(source: InCluster) -> Manifests:
+    from objmeta.controller.fetching import FetchError, fetch_manifests  # slow to import
+
+    try:
+        return asyncio.run(fetch_manifests(*source, partial(tell, "note")))
+    except FetchError as error:
+        raise CommandError(str(error)) from None
+
+
+def _from_files(paths: Sequence[str]) -> Manifests:
     try:
         manifests = load_manifests(file for path in paths for file in _read(path))
     except OSError as error:
@@ -34,8 +55,6 @@ def load(paths: Sequence[str], *, strict: bool = False) -> Manifests:
         raise CommandError(*error.messages[:_MAX_PROBLEMS], *rest) from None
     if not manifests.policies:
         raise CommandError(f"{', '.join(paths)}: no {KIND} found; check `kind` and the path")
-    warnings = [f"{p.name}: {text}" for p in manifests.policies for text in advice_on(p.spec)]
-    warn(warnings, strict=strict)
     return manifests
 
 

@@ -9,9 +9,11 @@ import click
 
 from objmeta.cli.failure import CommandError, Exit, tell
 from objmeta.cli.inputs import load
+from objmeta.cli.options import InCluster
 from objmeta.cli.runtime import connect, run_with_runtime
 from objmeta.engine.claims import Claim, Claims
 from objmeta.engine.connection import Connection, Runtime
+from objmeta.engine.standing import Evidence
 from objmeta.policy.explaining import explain
 from objmeta.policy.rulebook import Rulebook
 from objmeta.policy.text import printable
@@ -27,6 +29,7 @@ def inspect_object(
     origin: str | None,
     request_headers: str | None,
     output: str,
+    in_cluster: InCluster | None = None,
     **network: Any,
 ) -> Exit:
     asked = {"origin": origin, "access-control-request-headers": request_headers}
@@ -35,7 +38,7 @@ def inspect_object(
         raise CommandError("KEY is empty; give an object's whole key")
     if not all(value.isprintable() for value in headers.values()):
         raise CommandError("--origin and --request-headers must be one line; separate with commas")
-    manifests = load(files)
+    manifests = load(files, in_cluster=in_cluster)
     # With many policies, the ones that have a say on the key; failing that, all.
     policies = [
         p for p in manifests.policies if Rulebook(p.spec).intent(key, None)
@@ -45,8 +48,8 @@ def inspect_object(
         raise CommandError("this provider's versions cannot be addressed; leave out --version-id")
 
     async def inspect_all(runtime: Runtime) -> Exit:
-        status = Exit.OK
-        for age, policy in enumerate(policies):
+        status, first = Exit.OK, runtime.claims.add_elders(manifests.elders)
+        for position, policy in enumerate(policies, first):
             connection = connect(policy, manifests, runtime)
             try:
                 state = await _read(connection, Entry(key, version_id=version_id), headers)
@@ -54,8 +57,8 @@ def inspect_object(
                 tell("error", f"{policy.name}: {key}: {error.reason}: {error.message}")
                 status = Exit.ERROR
                 continue
-            claim = Claim(policy, (f"{age:09}",), await (await connection.store()).locate())
-            claim.decide(holds=True)
+            claim = Claim.in_line(policy, position, await (await connection.store()).locate())
+            claim.note(Evidence.TRUSTED)
             runtime.claims.add(claim)
             report = _describe(claim, runtime.claims, state)
             click.echo(json.dumps(report) if output == "json" else "\n".join(_lines(report)))

@@ -14,7 +14,7 @@ from objmeta import __version__
 from objmeta.cli import options
 from objmeta.cli.failure import CommandError, Exit, tell
 
-_NAME = r"[a-z0-9]([a-z0-9.-]*[a-z0-9])?"
+_NAME = options.RESOURCE_NAME
 
 
 class _Commands(click.Group):
@@ -53,7 +53,7 @@ def validate(files: tuple[str, ...], strict: bool = False) -> None:
 
 
 @cli.command()
-@options.files
+@options.files_or_cluster
 @click.option(
     "--write", is_flag=True, help="Also try each call on scratch objects, then delete them."
 )
@@ -70,7 +70,7 @@ def doctor(**arguments: Any) -> Exit:
 
 
 @cli.command()
-@options.files
+@options.files_or_cluster
 @click.option("--shard", type=options.ShardType(), help="Take share I of N of the keys, from 0.")
 @options.strict
 @options.output
@@ -108,7 +108,7 @@ def apply(**arguments: Any) -> Exit:
 
 
 @cli.command()
-@options.files
+@options.files_or_cluster
 @click.argument("key")
 @click.option("--version-id", help="One version, instead of the latest.")
 @click.option("--origin", help="Ask for the CORS headers that this origin would get.")
@@ -123,7 +123,7 @@ def inspect(**arguments: Any) -> Exit:
 
 
 @cli.command()
-@options.files
+@options.files_or_cluster
 @click.option(
     "--journal",
     "journals",
@@ -166,6 +166,7 @@ def undo(**arguments: Any) -> Exit:
 @click.option("--port", type=click.IntRange(1, 65535), help="Serve /healthz, /readyz and /metrics.")
 @click.option("--address", envvar="OBJMETA_ADDRESS", help="For --port.  [default: all addresses]")
 @click.option("--log-format", type=click.Choice(["text", "json"]), default="text")
+@options.log_level
 @click.option(
     "--max-requests",
     type=click.IntRange(1),
@@ -188,6 +189,12 @@ def undo(**arguments: Any) -> Exit:
     help="The pod spec for Jobs. Without one, spec.parallelism is not honoured.",
 )
 @click.option(
+    "--job-pod-metadata",
+    envvar="OBJMETA_JOB_POD_METADATA",
+    metavar="JSON",
+    help="Labels and annotations for the pods of Jobs.",
+)
+@click.option(
     "--max-parallelism",
     type=click.IntRange(1),
     default=16,
@@ -204,6 +211,8 @@ def run(**arguments: Any) -> None:
 
 @cli.command(hidden=True)
 @click.argument("shard", type=options.ShardType())
+@click.option("--log-format", envvar="OBJMETA_LOG_FORMAT", default="text")
+@options.log_level
 @options.network
 def shard(**arguments: Any) -> int:
     """What a pod of the operator's Job runs: apply --shard, with its order in the environment."""
@@ -226,7 +235,8 @@ def main() -> None:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     try:
-        status = cli.main(prog_name="objmeta", standalone_mode=False)
+        is_plugin = Path(sys.argv[0]).name.startswith("kubectl-")
+        status = cli.main(prog_name="kubectl " * is_plugin + "objmeta", standalone_mode=False)
     except click.ClickException as error:
         error.show()
         status = Exit.ERROR

@@ -1,10 +1,13 @@
 """Options that several commands share."""
 
+import functools
 import re
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import click
+
+RESOURCE_NAME = r"[a-z0-9]([a-z0-9.-]*[a-z0-9])?"
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -38,14 +41,60 @@ def _set_colour(context: click.Context, _: click.Parameter, choice: str) -> None
         context.color = choice == "always"
 
 
-files = click.option(
+_files = functools.partial(
+    click.option,
     "-f",
     "--filename",
     "files",
     metavar="PATH",
     multiple=True,
-    required=True,
     help="A file, a folder, or - for standard input. Repeatable.",
+)
+files = _files(required=True)
+
+
+class InCluster(NamedTuple):
+    name: str
+    namespace: str | None
+    context: str | None
+
+
+def files_or_cluster(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Adds `files`, and `in_cluster`, of which one is given."""
+
+    @_files()
+    @click.option(
+        "--from-cluster",
+        type=Matching("NAME", RESOURCE_NAME, "write one policy's name"),
+        help="Take the policy, its Secret and its rivals from the cluster, in place of -f.",
+    )
+    @click.option(
+        "-n",
+        "--namespace",
+        type=Matching("NAME", RESOURCE_NAME, "write one namespace's name"),
+        help="For --from-cluster.  [default: the context's]",
+    )
+    @click.option("--context", help="For --from-cluster: a context of the kubeconfig.")
+    @functools.wraps(command)
+    def with_source(
+        from_cluster: str | None, namespace: str | None, context: str | None, **arguments: Any
+    ) -> Any:
+        if bool(arguments["files"]) == bool(from_cluster):
+            raise click.UsageError("give either -f / --filename or --from-cluster")
+        if (namespace or context) and not from_cluster:
+            raise click.UsageError("--namespace and --context go with --from-cluster")
+        in_cluster = InCluster(from_cluster, namespace, context) if from_cluster else None
+        return command(in_cluster=in_cluster, **arguments)
+
+    return with_source
+
+
+log_level = click.option(
+    "--log-level",
+    envvar="OBJMETA_LOG_LEVEL",
+    type=click.Choice(["debug", "info", "warning", "error"]),
+    default="info",
+    help="info names each corrected object; debug the drifted and skipped ones too.",
 )
 
 strict = click.option("--strict", is_flag=True, help="Exit with 2 if there is any warning.")

@@ -6,6 +6,7 @@ from typing import Any
 
 from objmeta.cli.failure import CommandError, Exit, tell
 from objmeta.cli.inputs import credentials_for, load
+from objmeta.cli.options import InCluster
 from objmeta.cli.reporting import Reporter
 from objmeta.cli.runtime import fixed, run_with_runtime
 from objmeta.engine.claims import Claim
@@ -27,9 +28,10 @@ def run_passes(
     shard: tuple[int, int] | None,
     output: str,
     strict: bool = False,
+    in_cluster: InCluster | None = None,
     **network: Any,
 ) -> Exit:
-    manifests = load(files, strict=strict and not dry_run)
+    manifests = load(files, strict=strict and not dry_run, in_cluster=in_cluster)
     work = [(policy, credentials_for(policy, manifests)) for policy in manifests.policies]
     try:
         sinks = [FileSink(journal)] if journal else []
@@ -37,11 +39,13 @@ def run_passes(
         raise CommandError(error.message) from None
 
     async def run_all(runtime: Runtime) -> Exit:
-        # Oldest first, so that each policy finds the claims of its elders decided.
-        status = Exit.OK
-        for age, (policy, credentials) in enumerate(work):
-            claim = Claim(policy, rank=(f"{age:09}",))
-            reporter = Reporter(policy, output, claim.warnings, is_whole=shard is None)
+        # Highest first, so that each policy finds the claims of its elders decided.
+        status, first = Exit.OK, runtime.claims.add_elders(manifests.elders)
+        for position, (policy, credentials) in enumerate(work, first):
+            claim = Claim.in_line(policy, position)
+            reporter = Reporter(
+                policy, output, claim.warnings, is_whole=shard is None, every_key=bool(in_cluster)
+            )
             if policy.spec.suspend and not dry_run:
                 reporter.suspended()
                 continue

@@ -33,13 +33,14 @@ class Reporter:
         warnings: Warnings | None = None,
         *,
         is_whole: bool = True,
+        every_key: bool = False,
     ) -> None:
         """`warnings` is for a pass, and `is_whole` says that it is more than one shard."""
         self._policy = policy
         self._warnings = warnings
         self._is_whole = is_whole
         self.has_warnings = False
-        self._diff = Diff() if output == "text" else None
+        self._diff = Diff(every_key) if output == "text" else None
 
     def add(self, result: Result) -> None:
         if self._diff:

@@ -28,6 +28,8 @@ def serve(
     resync_interval: float,
     job_pod: str | None,
     max_parallelism: int,
+    log_level: str = "info",
+    job_pod_metadata: str | None = None,
     **network: Any,
 ) -> None:
     if bool(namespaces) == all_namespaces:
@@ -40,18 +42,32 @@ def serve(
         address=address,
         port=port,
         resync_interval=resync_interval,
-        jobs=JobSettings(_pod_spec(job_pod), max_parallelism) if job_pod else None,
+        jobs=JobSettings(_pod_spec(job_pod), max_parallelism, _pod_metadata(job_pod_metadata))
+        if job_pod
+        else None,
     )
 
     async def run(runtime: Runtime) -> None:
         runtime.budget = Budget(max_requests)
         await run_operator(settings, runtime)
 
-    configure_logs(as_json=log_format == "json")
+    configure_logs(as_json=log_format == "json", level=log_level)
     try:
         run_with_runtime(run, **network)
     except StartupError as error:
         raise CommandError(str(error)) from None
+
+
+def _pod_metadata(text: str | None) -> dict[str, Any]:
+    try:
+        metadata: dict[str, Any] = json.loads(text or "{}")
+        if metadata.keys() <= {"labels", "annotations"} and all(
+            isinstance(part, dict) for part in metadata.values()
+        ):
+            return metadata
+    except (ValueError, AttributeError):
+        pass
+    raise CommandError("--job-pod-metadata must be JSON with the maps labels and annotations")
 
 
 def _pod_spec(text: str) -> dict[str, Any]:

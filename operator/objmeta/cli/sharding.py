@@ -1,26 +1,42 @@
 """One pod of the operator's Job."""
 
+import asyncio
 import os
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from pydantic import ValidationError
 
 from objmeta.cli.failure import CommandError, Exit, tell
-from objmeta.cli.runtime import fixed, run_with_runtime
+from objmeta.cli.runtime import run_with_runtime
+from objmeta.controller.logs import configure_logs
 from objmeta.engine.connection import Runtime
 from objmeta.engine.memory import slot_of
-from objmeta.engine.orders import ORDER_VARIABLE, REPORT_VARIABLE, STALLED_EXIT, Order, ShardReport
+from objmeta.engine.orders import (
+    ORDER_VARIABLE,
+    REPORT_VARIABLE,
+    SECRET_VARIABLE,
+    STALLED_EXIT,
+    Order,
+    ShardReport,
+)
 from objmeta.engine.outcomes import Result
 from objmeta.engine.passes import Pass, PassOptions
 from objmeta.engine.reports import summary, to_report
+from objmeta.engine.result_log import log_result
 from objmeta.engine.shards import Shard
+from objmeta.policy.fields import to_text
+from objmeta.policy.models import Bucket
 from objmeta.policy.text import printable
-from objmeta.stores.credentials import Credentials
+from objmeta.stores.credentials import CA_KEY, Credentials
 from objmeta.stores.errors import SpecError, StoreError
+from objmeta.stores.registry import credential_keys
 
 
-def run_shard(*, shard: tuple[int, int], **network: Any) -> int:
+def run_shard(
+    *, shard: tuple[int, int], log_format: str = "text", log_level: str = "info", **network: Any
+) -> int:
     """Succeeds if the pass got to its end: failed objects are no reason to run the pod again."""
     try:
         order = Order.model_validate_json(os.environ[ORDER_VARIABLE])
@@ -34,16 +50,16 @@ def run_shard(*, shard: tuple[int, int], **network: Any) -> int:
 
     def note(result: Result) -> None:
         report.unsettled_slots |= (not result.is_settled) << slot_of(result.key)
-        if result.needs_a_person:
-            tell("warning", f"{result.key}: {result.reason}: {result.message}")
+        log_result(order.policy.name, result)
 
     async def run(runtime: Runtime) -> None:
-        credentials = fixed(Credentials(os.environ, "the Secret"))
+        credentials = partial(_read_secret, order.policy.spec.bucket)
         options = PassOptions(shard=share, pass_id=order.pass_id, on_result=note)
         tally = await Pass(order.stake_claims(runtime.claims), credentials, runtime, options).run()
         report.report = to_report(tally)
         tell("note", f"{order.policy.name}: {summary(tally)}")
 
+    configure_logs(as_json=log_format == "json", level=log_level)
     try:
         run_with_runtime(run, **network)
     except StoreError as error:
@@ -52,3 +68,17 @@ def run_shard(*, shard: tuple[int, int], **network: Any) -> int:
         tell("error", f"{order.policy.name}: {error.reason}: {error.message}")
     report_file.write_text(report.to_message(), encoding="utf-8")
     return STALLED_EXIT if report.stalls else Exit.ERROR if report.error else Exit.OK
+
+
+async def _read_secret(bucket: Bucket) -> Credentials:
+    """From its volume, which follows the Secret, while the environment stays as it began."""
+    folder = os.environ.get(SECRET_VARIABLE)
+    values = await asyncio.to_thread(_read_files, Path(folder), bucket) if folder else {}
+    return Credentials(values or os.environ, "the Secret")
+
+
+def _read_files(folder: Path, bucket: Bucket) -> dict[str, str]:
+    # The kubelet swaps this link, so all that is read through its target is of one version.
+    current = (folder / "..data").resolve() if (folder / "..data").exists() else folder
+    files = (current / name for name in (*credential_keys(bucket), CA_KEY))
+    return {file.name: to_text(file.read_bytes()) for file in files if file.is_file()}

@@ -11,6 +11,7 @@ import click
 
 from objmeta.cli.failure import CommandError, Exit, tell
 from objmeta.cli.inputs import credentials_for, load
+from objmeta.cli.options import InCluster
 from objmeta.cli.reporting import Reporter
 from objmeta.cli.runtime import connect, fixed, run_with_runtime
 from objmeta.engine.connection import Connection, Runtime
@@ -38,11 +39,12 @@ def undo_passes(
     any_endpoint: bool,
     dry_run: bool,
     output: str,
+    in_cluster: InCluster | None = None,
     **network: Any,
 ) -> Exit:
     if not journals and not list_passes:
         raise click.UsageError("give --journal FILE or --journal PASS; --list shows the passes")
-    manifests = load(files)
+    manifests = load(files, in_cluster=in_cluster)
     pass_ids = [name for name in journals if re.fullmatch(PASS_ID, name)]
     paths = [Path(name) for name in journals if name not in pass_ids]
 

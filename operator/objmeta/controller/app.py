@@ -59,7 +59,14 @@ class _Operator:
         self._settings = settings
         self._services = services
         self._scheduler = Scheduler(services)
-        self.inventory = Inventory(services.kube, settings.namespaces, self._scheduler)
+        self.inventory = Inventory(
+            services.kube,
+            settings.namespaces,
+            self._scheduler,
+            lambda name, is_readable: services.metrics.namespace_readable.labels(name).set(
+                is_readable
+            ),
+        )
         self._loops: list[asyncio.Task[None]] = []
 
     async def start(self, stack: AsyncExitStack) -> None:

@@ -51,10 +51,14 @@ class StatusEditor:
             self.started(message)
 
     def finished(self, tally: Tally, note: str | None, rules: int = 0) -> Event | None:
-        report, counts = to_report(tally), tally.counts
-        self.status.objects, self.status.findings = report.objects, report.findings
         self.status.rules = tally.usage.counts(rules)
         self.status.last_pass_time = units.rfc_3339(time.time())
+        return self.retried(tally, tally, note)
+
+    def retried(self, tally: Tally, latest: Tally, note: str | None) -> Event | None:
+        """`tally` is of the whole pass, and `latest` of the part that has just been done."""
+        report, counts = to_report(tally), tally.counts
+        self.status.objects, self.status.findings = report.objects, report.findings
         message = "; ".join(filter(None, (summary(tally), _trouble(tally), note)))
         left = next(
             (o for o in (Outcome.FAILED, Outcome.SKIPPED, Outcome.DRIFTED) if counts[o]), None
@@ -66,9 +70,9 @@ class StatusEditor:
             READY, "False" if failed else "True", reason if failed else "Succeeded", message
         )
         changed |= self._set(IN_SYNC, "False" if left else "True", reason, message)
-        if counts[Outcome.CORRECTED] and not (failed or tally.reverted):
+        if latest.counts[Outcome.CORRECTED] and not (failed or tally.reverted):
             return Event("Corrected", message)
-        if changed or counts[Outcome.CORRECTED]:
+        if changed or latest.counts[Outcome.CORRECTED]:
             return Event(reason, message, warning=reason != "Succeeded")
         return None
 
@@ -101,7 +105,9 @@ class StatusEditor:
             ready.message = "suspended"
         else:
             self._remove(READY)
+        progress = self.status.progress
         self._settle()
+        self.status.progress = None if progress and progress.job else progress
         changed = self._set(IN_SYNC, "Unknown", "Suspended", "no passes run while suspended")
         return Event("Suspended", "no passes run while suspended") if changed else None
 

@@ -18,6 +18,7 @@ LEASE_SECONDS = 15
 # The leader stops this long after its last renewal, well before another may begin.
 _RENEW_DEADLINE = 10.0
 _RETRY = 2.0
+_ATTEMPT = 3.0  # so that one that hangs leaves time for another
 
 log = logging.getLogger(__name__)
 
@@ -63,6 +64,14 @@ class Election:
 
     async def _try_to_hold(self) -> float | None:
         """The time from which the lease is ours, or None."""
+        try:
+            async with asyncio.timeout(_ATTEMPT):
+                return await self._hold()
+        except TimeoutError:
+            log.warning("cannot reach the lease: no answer within %g s", _ATTEMPT)
+            return None
+
+    async def _hold(self) -> float | None:
         now = asyncio.get_running_loop().time()
         try:
             lease = await self._kube.find(f"{self._leases}/{self._name}")

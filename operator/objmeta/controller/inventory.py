@@ -5,10 +5,10 @@ The list mends what a watch misses across a gap, and shows when the watch is dea
 
 import asyncio
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from objmeta.controller.kube import Json, Kube, KubeError
-from objmeta.controller.resource import Resource, policies_path
+from objmeta.controller.resource import Resource, policies_in
 from objmeta.controller.scheduler import Scheduler
 
 _LISTS_UNTIL_DEAD = 3
@@ -17,11 +17,17 @@ log = logging.getLogger(__name__)
 
 
 class Inventory:
-    def __init__(self, kube: Kube, namespaces: Sequence[str], scheduler: Scheduler) -> None:
+    def __init__(
+        self,
+        kube: Kube,
+        namespaces: Sequence[str],
+        scheduler: Scheduler,
+        on_access: Callable[[str, bool], None] | None = None,
+    ) -> None:
         self._kube = kube
-        self._paths = [policies_path(namespace) for namespace in namespaces] or [
-            policies_path(None)
-        ]
+        self._namespaces = namespaces
+        self._on_access = on_access
+        self._refusals: dict[str, KubeError] = {}  # by namespace
         self._scheduler = scheduler
         self._watched: dict[str, int] = {}  # the newest generation that the watch gave, by uid
         self._last_listed: dict[str, int] = {}
@@ -58,15 +64,24 @@ class Inventory:
             self._scheduler.observe(resource)
 
     async def list_policies(self) -> list[Resource]:
+        """A namespace that is gone or forbidden has none, and is in no other's way."""
+        if not self._namespaces:
+            return await policies_in(self._kube, None)
         resources: list[Resource] = []
-        for path in self._paths:
-            query = {"limit": "100"}
-            while True:
-                page = await self._kube.get(path, **query)
-                resources += map(Resource.of, page["items"])
-                if not (token := page["metadata"].get("continue")):
-                    break
-                query["continue"] = token
+        for namespace in self._namespaces:
+            try:
+                resources += await policies_in(self._kube, namespace)
+                self._refusals.pop(namespace, None)
+            except KubeError as error:
+                if error.status != 403:
+                    raise
+                if namespace not in self._refusals:
+                    log.warning("cannot serve the namespace %s: %s", namespace, error)
+                self._refusals[namespace] = error
+            if self._on_access:
+                self._on_access(namespace, namespace not in self._refusals)
+        if len(self._refusals) == len(self._namespaces):
+            raise self._refusals[self._namespaces[0]]
         return resources
 
     async def keep_in_step(self, interval: float) -> None:

@@ -5,7 +5,13 @@ import secrets
 
 from objmeta.controller.kube import Json
 from objmeta.controller.resource import Resource
-from objmeta.engine.orders import ORDER_VARIABLE, REPORT_VARIABLE, STALLED_EXIT, Order
+from objmeta.engine.orders import (
+    ORDER_VARIABLE,
+    REPORT_VARIABLE,
+    SECRET_VARIABLE,
+    STALLED_EXIT,
+    Order,
+)
 from objmeta.policy.models import Policy
 from objmeta.stores.credentials import CA_KEY, CA_VARIABLE
 from objmeta.stores.errors import SpecError
@@ -13,6 +19,7 @@ from objmeta.stores.registry import credential_keys
 
 OWNER_LABEL = "objmeta.dev/policy-uid"
 _REPORT_FILE = "/dev/termination-log"
+_SECRET_VOLUME, _SECRET_FOLDER = "objmeta-credentials", "/var/run/objmeta/credentials"
 _MAX_ORDER_BYTES = 120_000  # Linux allows one environment variable 128 KiB.
 
 
@@ -33,7 +40,14 @@ def anonymous(elder: Policy, to: Policy) -> Policy:
     return Policy.model_validate(elder.as_json() | {"metadata": metadata, "spec": needed})
 
 
-def job_manifest(name: str, resource: Resource, order: Order, shards: int, pod: Json) -> Json:
+def job_manifest(
+    name: str,
+    resource: Resource,
+    order: Order,
+    shards: int,
+    pod: Json,
+    pod_metadata: Json | None = None,
+) -> Json:
     """`pod` is the installation's pod spec, whose one container has the operator's image."""
     # With no `$` left, the kubelet finds no $(key) or $$( to expand.
     text = order.model_dump_json(exclude_none=True).replace("$", "\\u0024")
@@ -53,8 +67,16 @@ def job_manifest(name: str, resource: Resource, order: Order, shards: int, pod: 
         *container.get("env", ()),
         {"name": ORDER_VARIABLE, "value": text},
         {"name": REPORT_VARIABLE, "value": _REPORT_FILE},
+        {"name": SECRET_VARIABLE, "value": _SECRET_FOLDER},
         *_credential_references(order.policy),
     ]
+    # The kubelet renews a volume, so the pod can outlive temporary credentials.
+    assert order.policy.spec.bucket.secret_ref
+    secret = {"secretName": order.policy.spec.bucket.secret_ref.name}
+    pod["volumes"] = [*pod.get("volumes", ()), {"name": _SECRET_VOLUME, "secret": secret}]
+    mount = {"name": _SECRET_VOLUME, "mountPath": _SECRET_FOLDER, "readOnly": True}
+    container["volumeMounts"] = [*container.get("volumeMounts", ()), mount]
+    pod_metadata = pod_metadata or {}
     labels = {OWNER_LABEL: resource.uid, "app.kubernetes.io/managed-by": "objmeta"}
     return {
         "apiVersion": "batch/v1",
@@ -80,7 +102,10 @@ def job_manifest(name: str, resource: Resource, order: Order, shards: int, pod: 
             },
             "podReplacementPolicy": "Failed",  # never two pods on the same keys
             "ttlSecondsAfterFinished": 3600,
-            "template": {"metadata": {"labels": labels}, "spec": pod},
+            "template": {
+                "metadata": pod_metadata | {"labels": pod_metadata.get("labels", {}) | labels},
+                "spec": pod,
+            },
         },
     }
 

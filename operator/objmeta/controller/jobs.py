@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import time
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from pydantic import ValidationError
 
@@ -16,6 +16,7 @@ from objmeta.engine.journal import new_pass_id
 from objmeta.engine.orders import Order, ShardReport
 from objmeta.engine.outcomes import Tally
 from objmeta.engine.reports import to_tally
+from objmeta.policy.models import Policy
 from objmeta.stores.errors import BucketError, SpecError
 
 _POLL = 1.0
@@ -29,6 +30,7 @@ _INDEX = "batch.kubernetes.io/job-completion-index"
 class JobSettings:
     pod: Json
     max_parallelism: int
+    pod_metadata: Json = field(default_factory=dict)  # labels and annotations
 
 
 @dataclass
@@ -60,11 +62,13 @@ class Jobs:
                 while any(_is_active(pod) for pod in await self._list_pods(self._ours)):  # noqa: ASYNC110
                     await asyncio.sleep(_POLL)
 
-    async def launch(self, name: str, claim: Claim, claims: Claims) -> None:
+    async def launch(
+        self, name: str, claim: Claim, claims: Claims, max_changes: int | None = None
+    ) -> None:
         """Takes the selected objects for the Job's own: key locks do not reach across pods."""
         sharing = [r for r in claims.rivals(claim) if claim.rulebook.may_share_objects(r.rulebook)]
         elders = [
-            rival for rival in sharing if rival.rank < claim.rank and claim.policy.spec.writes
+            rival for rival in sharing if rival.place < claim.place and claim.policy.spec.writes
         ]
         for elder in elders:
             await elder.known.wait()
@@ -74,7 +78,7 @@ class Jobs:
         await claims.await_current_locks(claim)
         order = Order(
             pass_id=new_pass_id(),
-            policy=claim.policy,
+            policy=claim.policy if max_changes is None else _limited(claim.policy, max_changes),
             elders=[
                 anonymous(e.policy, claim.policy)
                 for e in elders
@@ -83,7 +87,9 @@ class Jobs:
         )
         shards = min(claim.policy.spec.parallelism, self._settings.max_parallelism)
         try:
-            manifest = job_manifest(name, self._resource, order, shards, self._settings.pod)
+            manifest = job_manifest(
+                name, self._resource, order, shards, self._settings.pod, self._settings.pod_metadata
+            )
             await self._kube.create(self._jobs, manifest)
         except KubeError as error:
             raise BucketError("JobFailed", f"cannot create the Job: {error}") from None
@@ -133,6 +139,11 @@ class Jobs:
 
     async def _list_pods(self, selector: str) -> list[Json]:
         return list((await self._kube.get(self._pods, labelSelector=selector))["items"])
+
+
+def _limited(policy: Policy, max_changes: int) -> Policy:
+    limits = policy.spec.limits.model_copy(update={"max_changes": max_changes})
+    return policy.model_copy(update={"spec": policy.spec.model_copy(update={"limits": limits})})
 
 
 def _another_job_runs(claim: Claim, claims: Claims) -> bool:

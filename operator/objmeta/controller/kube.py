@@ -32,22 +32,23 @@ class KubeError(Exception):
         return self.status in (0, 401, 429) or self.status >= 500
 
 
-async def log_in() -> Configuration:
+async def log_in(context: str | None = None) -> Configuration:
     """Reads KUBECONFIG, else the pod's service account, else ~/.kube/config. Always afresh."""
     configuration = Configuration()
     kubeconfig = os.environ.get("KUBECONFIG")
     try:
-        if not kubeconfig and "KUBERNETES_SERVICE_HOST" in os.environ:
+        if not (kubeconfig or context) and "KUBERNETES_SERVICE_HOST" in os.environ:
             config.load_incluster_config(configuration, try_refresh_token=False)  # type: ignore[no-untyped-call]
         else:
             await config.load_kube_config(  # type: ignore[no-untyped-call]
-                kubeconfig, client_configuration=configuration, persist_config=False
+                kubeconfig, context, client_configuration=configuration, persist_config=False
             )
     except Exception as error:  # The loader raises all sorts, and some of them quote the file.
         source = kubeconfig or "the default kubeconfig or service account"
         raise KubeError(
             0,
-            f"cannot log in with {source} ({type(error).__name__}); check KUBECONFIG",
+            f"cannot log in with {source} ({type(error).__name__}); check KUBECONFIG"
+            + (" and --context" if context else ""),
         ) from None
     if token := configuration.api_key.get("BearerToken"):
         configuration.api_key["BearerToken"] = token.strip()
@@ -55,7 +56,10 @@ async def log_in() -> Configuration:
 
 
 class Kube:
-    def __init__(self, configuration: Configuration, concurrency: int = 16) -> None:
+    def __init__(
+        self, configuration: Configuration, concurrency: int = 16, context: str | None = None
+    ) -> None:
+        self._context = context
         self._configuration = configuration
         self._logged_in_at = time.monotonic()
         self._turns = asyncio.Semaphore(concurrency)
@@ -112,6 +116,8 @@ class Kube:
         try:
             answer: Json = json.loads(content)
         except ValueError:
+            if status == 404:  # So it answers for a kind that it does not know.
+                raise KubeError(status, f"HTTP 404: the API server does not serve {path}") from None
             raise KubeError(max(status, 500), f"{method} {path}: the answer is not JSON") from None
         if status >= 400:
             raise KubeError(status, f"HTTP {status}: {answer.get('message')}")
@@ -139,4 +145,4 @@ class Kube:
 
     async def _renew_token(self) -> None:
         self._logged_in_at = time.monotonic()
-        self._configuration.api_key = (await log_in()).api_key
+        self._configuration.api_key = (await log_in(self._context)).api_key

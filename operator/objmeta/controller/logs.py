@@ -22,13 +22,17 @@ class _Formatter(logging.Formatter):
             "exception": record.exc_info and self.formatException(record.exc_info),
         }
         present = {name: value for name, value in parts.items() if value}
-        return json.dumps(present) if self._as_json else " ".join(map(str, present.values()))
+        details = {name: value for name, value in getattr(record, "details", {}).items() if value}
+        if self._as_json:
+            return json.dumps(present | details)
+        changes = [json.dumps(details["changes"])] if "changes" in details else []
+        return " ".join([*map(str, present.values()), *changes])
 
 
-def configure_logs(*, as_json: bool) -> None:
+def configure_logs(*, as_json: bool, level: str = "info") -> None:
     handler = logging.StreamHandler()
     handler.setFormatter(_Formatter(as_json=as_json))
     # Libraries stay at WARNING: below it kopf logs every event, and at DEBUG whole bodies.
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
-    logging.getLogger("objmeta").setLevel(logging.INFO)
+    logging.getLogger("objmeta").setLevel(level.upper())
     logging.captureWarnings(True)

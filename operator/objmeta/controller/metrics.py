@@ -1,10 +1,16 @@
 """Prometheus metrics. A policy's series go when it goes."""
 
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 
 from objmeta.engine.outcomes import Outcome, Tally
+from objmeta.engine.reports import to_tally
+from objmeta.policy import units
+from objmeta.policy.models import Spec
+from objmeta.policy.status import Report, Status
 
 _POLICY = ("namespace", "policy")
 
@@ -14,6 +20,24 @@ class Metrics:
         self.registry = registry = CollectorRegistry()
         ProcessCollector(registry=registry)
         self.leader = Gauge("objmeta_leader", "1 if this replica does the work.", registry=registry)
+        self.namespace_readable = Gauge(
+            "objmeta_namespace_readable",
+            "0 for a watched namespace that is gone, or whose policies may not be listed.",
+            ("watched",),
+            registry=registry,
+        )
+        self.pass_start = Gauge(
+            "objmeta_pass_start_timestamp_seconds",
+            "When this replica began the pass under way; 0 between passes.",
+            _POLICY,
+            registry=registry,
+        )
+        self.intervals = Gauge(
+            "objmeta_interval_seconds",
+            "The policy's interval and fullScanInterval, for alerts.",
+            (*_POLICY, "field"),
+            registry=registry,
+        )
         self.objects = Gauge(
             "objmeta_objects",
             "Objects of the last complete pass, by outcome.",
@@ -62,6 +86,7 @@ class Metrics:
         for family in (
             *(self.objects, self.corrections, self.passes, self.ready),
             *(self.pass_duration, self.last_success, self.requests, self.latency),
+            *(self.pass_start, self.intervals),
         ):
             family.remove_by_labels({"namespace": namespace, "policy": name})
 
@@ -75,18 +100,54 @@ class PolicyMetrics:
         self._metrics.requests.labels(*self._labels, method, status).inc()
         self._metrics.latency.labels(*self._labels).observe(seconds)
 
-    def finished(self, tally: Tally, seconds: float) -> None:
-        for outcome in Outcome:
-            self._metrics.objects.labels(*self._labels, outcome.value).set(tally.counts[outcome])
-        self._metrics.pass_duration.labels(*self._labels).set(seconds)
-        self._ended(tally, "failed" if tally.counts[Outcome.FAILED] else "succeeded")
+    def restore(self, spec: Spec, status: Status) -> None:
+        """So that no series waits for the end of a pass, which may be a day away."""
+        metrics, labels = self._metrics, self._labels
+        metrics.corrections.labels(*labels)
+        metrics.pass_start.labels(*labels)
+        for result in ("succeeded", "failed", "stopped"):
+            metrics.passes.labels(*labels, result)
+        for name, text in (
+            ("interval", spec.interval),
+            ("fullScanInterval", spec.full_scan_interval),
+        ):
+            metrics.intervals.labels(*labels, name).set(units.seconds(text))
+        if status.objects:
+            self._count(to_tally(Report(objects=status.objects)))
+        ready = next((each.status for each in status.conditions if each.type == "Ready"), "Unknown")
+        if ready != "Unknown":
+            metrics.ready.labels(*labels).set(ready == "True")
+        if ready == "True" and status.schedule and status.schedule.pass_ended_at:
+            metrics.last_success.labels(*labels).set(status.schedule.pass_ended_at)
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        start = self._metrics.pass_start.labels(*self._labels)
+        start.set(time.time())
+        try:
+            yield
+        finally:
+            start.set(0)
+
+    def corrected(self, count: int) -> None:
+        self._metrics.corrections.labels(*self._labels).inc(count)
+
+    def finished(self, tally: Tally, seconds: float | None) -> None:
+        """A retry has no `seconds`."""
+        self._count(tally)
+        if seconds is not None:
+            self._metrics.pass_duration.labels(*self._labels).set(seconds)
+        self._ended("failed" if tally.counts[Outcome.FAILED] else "succeeded")
 
     def stopped(self, tally: Tally) -> None:
-        self._ended(tally, "stopped")
+        self._ended("stopped")
 
-    def _ended(self, tally: Tally, result: str) -> None:
+    def _count(self, tally: Tally) -> None:
+        for outcome in Outcome:
+            self._metrics.objects.labels(*self._labels, outcome.value).set(tally.counts[outcome])
+
+    def _ended(self, result: str) -> None:
         metrics, labels = self._metrics, self._labels
-        metrics.corrections.labels(*labels).inc(tally.counts[Outcome.CORRECTED])
         metrics.passes.labels(*labels, result).inc()
         metrics.ready.labels(*labels).set(result == "succeeded")
         if result == "succeeded":

@@ -14,14 +14,14 @@ from objmeta.policy.problems import problems_in
 from objmeta.policy.status import Status
 from objmeta.policy.text import printable
 from objmeta.stores.credentials import Credentials
-from objmeta.stores.errors import CredentialsError, SpecError, TransientError
+from objmeta.stores.errors import AbsentCredentialsError, SpecError, TransientError
 
 REQUEST_ANNOTATION = "reconcile.objmeta.dev/requestedAt"
 
 log = logging.getLogger(__name__)
 
 
-class SecretUnavailableError(CredentialsError):
+class SecretUnavailableError(AbsentCredentialsError):
     pass
 
 
@@ -68,6 +68,11 @@ class Resource:
         return f"{policies_path(self.namespace)}/{self.name}"
 
     @property
+    def rank(self) -> tuple[str, ...]:
+        """Lower is older."""
+        return self.created, self.namespace, self.name
+
+    @property
     def reference(self) -> Json:
         return {"apiVersion": API_VERSION, "kind": KIND, "name": self.name, "uid": self.uid}
 
@@ -90,12 +95,28 @@ class Resource:
         return policy
 
 
+async def policies_in(kube: Kube, namespace: str | None) -> list[Resource]:
+    resources: list[Resource] = []
+    query = {"limit": "100"}
+    while True:
+        page = await kube.get(policies_path(namespace), **query)
+        resources += map(Resource.of, page["items"])
+        if not (token := page["metadata"].get("continue")):
+            return resources
+        query["continue"] = token
+
+
+def secret_path(policy: Policy) -> str:
+    reference = policy.spec.bucket.secret_ref
+    assert reference
+    return f"/api/v1/namespaces/{policy.metadata.namespace}/secrets/{reference.name}"
+
+
 async def read_credentials(kube: Kube, policy: Policy) -> Credentials:
     """From the policy's own namespace, and nowhere else."""
-    assert policy.spec.bucket.secret_ref
-    name = policy.spec.bucket.secret_ref.name
+    name = (path := secret_path(policy)).rpartition("/")[2]
     try:
-        secret = await kube.find(f"/api/v1/namespaces/{policy.metadata.namespace}/secrets/{name}")
+        secret = await kube.find(path)
         if secret is not None:
             return Credentials(decode_secret(secret), f"the Secret {name}")
     except (KubeError, MalformedSecretError) as error:

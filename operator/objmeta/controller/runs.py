@@ -3,34 +3,42 @@
 import asyncio
 import logging
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
 from urllib.parse import quote, unquote
 
 from objmeta.controller.job_manifest import job_name
 from objmeta.controller.jobs import JobResult, Jobs
+from objmeta.controller.planning import Action, Step, changes_used, rotation_gap
 from objmeta.controller.resource import Resource, read_credentials
+from objmeta.controller.retries import Retries, after_retry
 from objmeta.controller.services import Services
 from objmeta.engine.claims import Claim
+from objmeta.engine.journal import new_pass_id
 from objmeta.engine.memory import SLOTS, Memory
 from objmeta.engine.outcomes import Outcome, Result, Tally
 from objmeta.engine.pacing import Observer
 from objmeta.engine.passes import Pass, PassOptions
 from objmeta.engine.progress import Checkpoint
 from objmeta.engine.reports import summary, to_report, to_tally
+from objmeta.engine.result_log import log_result
+from objmeta.engine.standing import Evidence
 from objmeta.engine.tasks import task_group
 from objmeta.policy import units
 from objmeta.policy.fields import to_bytes
-from objmeta.policy.status import Progress
+from objmeta.policy.status import Counts, Progress, Report, Schedule, Status
 from objmeta.stores.errors import StoreError
 
 Publish = Callable[[Progress, str], Awaitable[None]]
 CHECKPOINT_EVERY = 3.0
+_RECORDS_A_SECOND = 100_000  # A checkpoint goes through all that are known, so it slows with them.
 
 log = logging.getLogger(__name__)
 
 
 class Runs:
+    """It keeps `status.schedule` up to date, and `save` stores the status."""
+
     def __init__(
         self,
         resource: Resource,
@@ -38,19 +46,37 @@ class Runs:
         services: Services,
         on_request: Observer,
         publish: Publish,
+        *,
+        memory: Memory | None = None,
+        on_correction: Callable[[int], None] | None = None,
+        save: Callable[[], Awaitable[None]] | None = None,
     ) -> None:
         self._resource = resource
         self._claim = claim
         self._services = services
         self._spec = claim.policy.spec
         self._jobs = services.jobs and Jobs(services.kube, services.jobs, resource)
-        self._memory = Memory()
+        self._memory = memory or Memory()
         self._on_request = on_request
+        self._on_correction = on_correction or (lambda count: None)
         self._publish = publish
+        self._save = save
+        self._status, self._schedule = Status(), Schedule()
         self._request: str | None = None
-        self._needs_full_pass = True
-        self._last_started = time.monotonic()
         self._pass: Pass | None = None
+        self._retries = Retries()
+        self.seconds = 0.0  # that the last run took
+
+    def take_up(self, status: Status) -> None:
+        assert status.schedule
+        self._status, self._schedule = status, status.schedule
+        claim, verified = self._claim, self._memory.verified
+        if verified.awaits_listing and claim.policy.spec.mode == "Enforce":
+            # Without a say, its fields were the others' to write, perhaps after its last save.
+            rivals = self._services.runtime.claims.rivals(claim)
+            lacked_say = not claim.holds or claim.policy.spec.suspend
+            if lacked_say and any(claim.rulebook.may_share_objects(r.rulebook) for r in rivals):
+                verified.clear()
 
     @property
     def note(self) -> str | None:
@@ -63,71 +89,129 @@ class Runs:
         return None
 
     def tally(self) -> Tally:
-        """Of the pass that last ran in this process, finished or not."""
+        """Of the pass or retry that last ran in this process, finished or not."""
         return self._pass.tally() if self._pass else Tally()
 
     def resumable_progress(self) -> Progress | None:
-        """After a pass has stopped. Going on past failures would leave them untried."""
-        checkpoint = self._pass and self._pass.checkpoint()
-        if not checkpoint or not checkpoint.key or checkpoint.tally.counts[Outcome.FAILED]:
-            return None
-        return self._progress(checkpoint)
+        """Where a restart would go on with the pass under way."""
+        return self._progress(self._pass.checkpoint()) if self._pass else None
 
-    async def run(self, request: str | None, progress: Progress | None) -> Tally:
-        """`progress` is that of an interrupted pass for this generation and request."""
-        if request != self._request:
-            self._request, self._needs_full_pass = request, True
-            self._memory.verified.clear()
-            self._memory.kinds.clear()
-        self._pass = None
-        if self._jobs and (job := progress and progress.job):
-            return await self._in_job(self._jobs, adopted=job)
-        if self._jobs and self._needs_full_pass and self._is_worth_sharding():
+    def start_afresh(self) -> None:
+        """For a person's request."""
+        self._memory.verified.clear()
+        self._memory.kinds.clear()
+        self._schedule.is_surveyed, self._schedule.changes_made = False, 0
+
+    async def run(
+        self, request: str | None, progress: Progress | None, step: Step | None = None
+    ) -> Tally:
+        """`progress` is that of an interrupted pass. Returns the counts for the whole bucket."""
+        step = step or Step(Action.RESUME if progress else Action.FULL)
+        schedule, started = self._schedule, time.time()
+        self._request, self._pass, self._retries = request, None, Retries()
+        if step.is_requested:
+            self.start_afresh()
+        if step.action in (Action.FULL, Action.ROUTINE) or not schedule.pass_id:
+            schedule.pass_id = new_pass_id()
+            self._memory.refused.clear()
+        if not progress:
+            schedule.changes_made = changes_used(self._spec, schedule, started)
+        try:
+            tally = await self._take(step.action, progress)
+        except Exception:
+            schedule.failures, schedule.retry_keys = schedule.failures + 1, []
+            raise
+        finally:
+            schedule.tried_at = now = time.time()
+            schedule.changed_at = schedule.changed_at or now
+            self.seconds = now - started
+        if step.action is Action.CHECK:
+            return tally
+        if step.action is not Action.RETRY:
+            schedule.is_surveyed, schedule.pass_ended_at = True, now
+        failed = (self.tally() if step.action is Action.RETRY else tally).counts[Outcome.FAILED]
+        keys = self._retries.keys(failed, self._spec)
+        schedule.retry_keys = keys or []
+        schedule.failures = 0 if keys == [] else schedule.failures + 1
+        return tally
+
+    async def _take(self, action: Action, progress: Progress | None) -> Tally:
+        if action is Action.CHECK:
+            location = self._claim.location
+            await self._new_pass().check_access()
+            if location not in (None, self._claim.location):
+                self._schedule.is_surveyed, self._schedule.pass_ended_at = False, 0
+            return Tally()
+        if action is Action.RETRY:
+            keys = [_unquoted(key) for key in self._schedule.retry_keys]
+            return after_retry(self._last_tally(), keys, await self._here(keys=keys))
+        if self._jobs and progress and progress.job:
+            return await self._in_job(self._jobs, adopted=progress.job)
+        if self._jobs and action is Action.FULL and self._is_worth_sharding():
             return await self._in_job(self._jobs, adopted=None)
-        return await self._here(progress)
+        await self._new_pass().recover()
+        if progress and progress.checkpoint:
+            self._retries.add_findings(tally := to_tally(progress))
+            return await self._here(Checkpoint(_unquoted(progress.checkpoint), tally))
+        if gap := rotation_gap(self._spec, self._schedule, now := time.time()):
+            self._memory.verified.rotate(gap, units.seconds(self._spec.full_scan_interval))
+            self._schedule.rotated_at = now
+        return await self._here()
 
     def _is_worth_sharding(self) -> bool:
         return self._spec.parallelism > 1 and not self._spec.named_objects
 
-    def _new_pass(self, resume_from: Checkpoint | None = None) -> Pass:
+    def _last_tally(self) -> Tally:
+        status = self._status
+        return to_tally(Report(objects=status.objects or Counts(), findings=status.findings or []))
+
+    def _new_pass(self, resume_from: Checkpoint | None = None, keys: Sequence[str] = ()) -> Pass:
         credentials = partial(read_credentials, self._services.kube, self._claim.policy)
         options = PassOptions(
             memory=self._memory,
             resume_from=resume_from,
+            pass_id=self._schedule.pass_id or new_pass_id(),
             on_request=self._on_request,
-            on_result=self._log,
+            on_result=self._note,
+            keys=keys,
+            changes_made=self._schedule.changes_made,
+            reserve=self._reserve,
+            findings=self._last_tally().findings,
         )
         return Pass(self._claim, credentials, self._services.runtime, options)
 
-    def _log(self, result: Result) -> None:
-        if result.needs_a_person:
-            where = {"policy": str(self._resource)}
-            log.warning("%s: %s: %s", result.key, result.reason, result.message, extra=where)
+    def _note(self, result: Result) -> None:
+        log_result(str(self._resource), result)
+        self._retries.add(result)
+        if result.outcome is Outcome.CORRECTED:
+            self._on_correction(1)
 
-    async def _here(self, progress: Progress | None) -> Tally:
-        resume_from = None
-        if progress and progress.checkpoint:
-            key = unquote(progress.checkpoint, errors="surrogateescape")
-            resume_from = Checkpoint(key, to_tally(progress), progress.changes_made)
-        elif not self._needs_full_pass:
-            gap = max(time.monotonic() - self._last_started, units.seconds(self._spec.interval))
-            self._memory.verified.rotate(gap, units.seconds(self._spec.full_scan_interval))
-        if resume_from is None:
-            self._last_started = time.monotonic()
-        self._pass = self._new_pass(resume_from)
-        async with task_group() as tasks:
-            reporting = tasks.create_task(self._report_progress(self._pass))
-            tally = await self._pass.run()
-            reporting.cancel()
-        self._needs_full_pass = False
+    async def _reserve(self, changes: int) -> None:
+        self._schedule.changes_made, self._schedule.changed_at = changes, None
+        if self._save:
+            await self._save()
+
+    async def _here(self, resume_from: Checkpoint | None = None, keys: Sequence[str] = ()) -> Tally:
+        self._pass = running = self._new_pass(resume_from, keys)
+        try:
+            async with task_group() as tasks:
+                # A retry is short, and no pass to go on with.
+                reporting = None if keys else tasks.create_task(self._report_progress())
+                tally = await running.run()
+                if reporting:
+                    reporting.cancel()
+        finally:
+            if self._schedule.changed_at is None:  # Gives back what was set aside, and not used.
+                self._schedule.changes_made = running.checkpoint().changes_made
         return tally
 
-    async def _report_progress(self, running: Pass) -> None:
+    async def _report_progress(self) -> None:
         while True:
-            await asyncio.sleep(CHECKPOINT_EVERY)
-            await self._publish(
-                self._progress(running.checkpoint()), f"so far {summary(running.tally())}"
+            await asyncio.sleep(
+                max(CHECKPOINT_EVERY, len(self._memory.verified) / _RECORDS_A_SECOND)
             )
+            if progress := self.resumable_progress():
+                await self._publish(progress, f"so far {summary(self.tally())}")
 
     def _progress(self, checkpoint: Checkpoint, job: str | None = None) -> Progress:
         return Progress(
@@ -143,29 +227,51 @@ class Runs:
 
     async def _in_job(self, jobs: Jobs, adopted: str | None) -> Tally:
         name = adopted or job_name(self._resource)
-        verified = self._memory.verified
+        claim, verified, schedule = self._claim, self._memory.verified, self._schedule
+        claims, limit = self._services.runtime.claims, self._spec.limits.max_changes
+        used = (
+            self._status.progress.changes_made if self._status.progress else schedule.changes_made
+        )
+
+        async def publish(tally: Tally, message: str) -> None:
+            await self._publish(self._progress(Checkpoint("", tally, used), name), message)
 
         async def report(result: JobResult) -> None:
             message = f"the Job {name} has finished {result.done} of {result.total} shards"
-            await self._publish(self._progress(Checkpoint(tally=result.tally), name), message)
+            await publish(result.tally, message)
 
         try:
             if adopted:
-                self._claim.presume(holds=True)  # Its credentials worked when the Job was made.
+                claim.note(Evidence.READ)  # Its credentials worked when the Job was made.
             else:
                 # Listed first, so that whatever is uploaded while the shards run counts as new.
-                self._last_started = time.monotonic()
+                verified.clear()
+                schedule.rotated_at = time.time()
                 await self._new_pass().survey()
                 await jobs.remove_all()
-                await self._publish(self._progress(Checkpoint(), name), f"starting the Job {name}")
-                await jobs.launch(name, self._claim, self._services.runtime.claims)
+            if limit is not None:  # All that is left, as nobody knows what a lost pod has spent.
+                schedule.changes_made, schedule.changed_at = max(limit, used), None
+            if not adopted:
+                await publish(Tally(), f"starting the Job {name}")
+                await jobs.launch(name, claim, claims, limit and max(0, limit - used))
             result = await jobs.follow(name, report)
-        except StoreError:
-            verified.clear()
-            self._claim.delegated = False
+        except BaseException as error:
+            verified.clear()  # The survey took for done what the shards may not have done.
+            claim.delegated &= not isinstance(error, StoreError)
             raise
-        self._claim.delegated = False
+        finally:
+            if self._spec.writes:
+                claims.announce_write(claim, None)
+        claim.delegated = False
         verified.forget(slot for slot in range(SLOTS) if result.unsettled_slots >> slot & 1)
-        # An adopted Job's survey was lost with the last leader, so the next pass is a Job too.
-        self._needs_full_pass = bool(adopted)
+        counts = result.tally.counts
+        if limit is not None and not counts[Outcome.DRIFTED]:
+            spent = counts.total() - counts[Outcome.IN_SYNC]
+            schedule.changes_made = min(schedule.changes_made, used + spent)
+        self._on_correction(counts[Outcome.CORRECTED])
+        self._retries.add_findings(result.tally)
         return result.tally
+
+
+def _unquoted(key: str) -> str:
+    return unquote(key, errors="surrogateescape")

@@ -54,8 +54,14 @@ class Scheduler:
             if current.uid == resource.uid and current.generation >= resource.generation:
                 previous.reconciler.notice(resource.request)
                 return
+        reconciler = Reconciler(
+            resource,
+            self._services,
+            lambda new: self._replace(resource, new),
+            previous.reconciler if previous else None,
+        )
+        if previous:
             self._cancel(previous)
-        reconciler = Reconciler(resource, self._services, lambda new: self._replace(resource, new))
         if reconciler.claim:
             self._services.runtime.claims.add(reconciler.claim)
         task = asyncio.create_task(self._run(reconciler, previous), name=str(resource))

@@ -1,10 +1,11 @@
 """What all the policies of one operator share."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from objmeta.controller.jobs import JobSettings
 from objmeta.controller.kube import Kube
 from objmeta.controller.metrics import Metrics
+from objmeta.controller.secrets import SecretVersions
 from objmeta.engine.connection import Runtime
 
 
@@ -14,3 +15,4 @@ class Services:
     runtime: Runtime
     metrics: Metrics
     jobs: JobSettings | None  # None: this installation runs no Jobs
+    secrets: SecretVersions = field(default_factory=SecretVersions)

@@ -3,15 +3,19 @@
 import asyncio
 import time
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from types import TracebackType
 
 from objmeta.engine.disputes import disputed, disputed_in
+from objmeta.engine.standing import Evidence, Standing
+from objmeta.engine.verified import Verified
 from objmeta.policy.fields import TAGS, Fields
 from objmeta.policy.intent import Intent
 from objmeta.policy.lint.warnings import Warnings
 from objmeta.policy.models import Policy
+from objmeta.policy.precedence import by_precedence
 from objmeta.policy.rulebook import Rulebook
 
 
@@ -27,55 +31,106 @@ class Claim:
     # Its writes come from other processes, which the key locks of this one do not reach.
     delegated: bool = False
     rulebook: Rulebook = field(init=False)
+    place: tuple[str, ...] = field(init=False)  # lower wins; the rank, unless priority trades it
+    standing: Standing = field(init=False)
+    verified: Verified | None = field(init=False, default=None)  # which rivals' writes outdate
 
     def __post_init__(self) -> None:
         self.rulebook = Rulebook(self.policy.spec)
+        self.place = self.rank
+        self.standing = Standing(self.holds if self.known.is_set() else None)
+
+    @classmethod
+    def in_line(cls, policy: Policy, position: int, location: str | None = None) -> "Claim":
+        """For policies that are in order of precedence already."""
+        return cls(policy, (f"{position:09}",), location)
 
     @cached_property
     def warnings(self) -> Warnings:
         return Warnings(self.rulebook)
 
+    def note(self, evidence: Evidence) -> None:
+        self.stand(self.standing.after(evidence, time.time()))
+
+    def stand(self, standing: Standing) -> None:
+        """The one place where a say is won or lost."""
+        self.standing, self.holds = standing, bool(standing.holds)
+        if standing.holds is not None:
+            self.known.set()
+
     def decide(self, *, holds: bool) -> None:
-        self.holds = holds
-        self.known.set()
+        self.stand(Standing(holds))
 
     def presume(self, *, holds: bool) -> None:
         """Decides, unless an earlier pass has."""
-        if not self.known.is_set():
-            self.decide(holds=holds)
+        self.note(Evidence.READ if holds else Evidence.INCONCLUSIVE)
 
     def described_to(self, other: "Claim") -> str:
         """Tenants do not learn each other's names."""
-        if self.policy.metadata.namespace == other.policy.metadata.namespace:
-            return f"the older policy {self.policy.metadata.name}"
-        return "an older policy in another namespace"
+        ours, theirs = self.policy, other.policy
+        if ours.metadata.namespace != theirs.metadata.namespace:
+            return "an older policy in another namespace"
+        is_higher = ours.spec.priority > theirs.spec.priority
+        return f"the {'higher-priority' if is_higher else 'older'} policy {ours.metadata.name}"
 
 
 class Claims:
     def __init__(self) -> None:
-        self._by_bucket: dict[str, list[Claim]] = defaultdict(list)
+        self._all: dict[str, list[Claim]] = defaultdict(list)  # by the bucket's name
+        self._by_bucket: dict[str, list[Claim]] = {}  # those that write, in order of precedence
         self._locks: dict[tuple[str | None, str], asyncio.Event] = {}
 
     def add(self, claim: Claim) -> None:
-        """A policy that sends no writes is in nobody's way."""
-        if claim.policy.spec.writes:
-            claims = self._by_bucket[claim.policy.spec.bucket.name]
-            claims.append(claim)
-            claims.sort(key=lambda each: each.rank)
+        self._all[claim.policy.spec.bucket.name].append(claim)
+        self._line_up(claim.policy.spec.bucket.name)
+
+    def add_elders(self, elders: Iterable[tuple[Policy, str | None]]) -> int:
+        """Policies that run elsewhere, with their locations. Returns the next position in line."""
+        claims = [Claim.in_line(policy, n, location) for n, (policy, location) in enumerate(elders)]
+        for claim in claims:
+            claim.note(Evidence.TRUSTED)
+            self.add(claim)
+        return len(claims)
 
     def remove(self, claim: Claim) -> None:
         name = claim.policy.spec.bucket.name
-        if remaining := [each for each in self._by_bucket.pop(name, ()) if each is not claim]:
-            self._by_bucket[name] = remaining
-        claim.decide(holds=False)
+        self._all[name] = [each for each in self._all[name] if each is not claim]
+        self._line_up(name)
+        claim.note(Evidence.INCONCLUSIVE)  # Others may be waiting to know.
+
+    def _line_up(self, name: str) -> None:
+        """A policy that sends no writes is in nobody's way."""
+        writing = (claim for claim in self._all[name] if claim.policy.spec.writes)
+        by_age = sorted(writing, key=lambda claim: claim.rank)
+        self._by_bucket[name] = by_precedence(by_age, lambda claim: claim.policy)
+        for claim, lender in zip(self._by_bucket[name], by_age, strict=True):
+            claim.place = lender.rank
+        if not self._all[name]:
+            del self._all[name], self._by_bucket[name]
 
     def is_alone(self, claim: Claim) -> bool:
         """Quick, for the usual bucket, on which no other policy writes."""
         claims = self._by_bucket.get(claim.policy.spec.bucket.name)
         return not claims or (len(claims) == 1 and claims[0] is claim)
 
+    def announce_write(self, claim: Claim, key: str | None) -> None:
+        """The others forget what they knew of the key; with None, of all that they may share."""
+        for other in self._all.get(claim.policy.spec.bucket.name, ()):
+            if other is claim or other.verified is None or other.location != claim.location:
+                continue
+            if key is None and claim.rulebook.may_share_objects(other.rulebook):
+                other.verified.clear()
+            elif key is not None and other.rulebook.selects(key):
+                other.verified.forget_key(key)
+
+    def context(self, claim: Claim, key: str, size: int | None) -> str:
+        """It changes whenever what the policy must leave to others of this object may."""
+        if self.is_alone(claim):
+            return ""
+        return "".join(elder.policy.spec.basis for elder, _ in self._holders(claim, key, size))
+
     def rivals(self, claim: Claim) -> list[Claim]:
-        """The other claims that are, or may turn out to be, on the same bucket. Oldest first."""
+        """The other claims that are, or may turn out to be, on the same bucket. Highest first."""
         return [
             other
             for other in self._by_bucket.get(claim.policy.spec.bucket.name, ())
@@ -97,10 +152,7 @@ class Claims:
 
         Without the object's own fields, those that may: every condition is taken to hold.
         """
-        # One that is not known yet may have been edited just now.
-        elders = [
-            e for e in self._elders(claim, key, size) if e[0].holds or not e[0].known.is_set()
-        ]
+        elders = self._holders(claim, key, size)
         if not elders:
             return {}
         intents = [theirs for _, theirs in elders]
@@ -132,13 +184,18 @@ class Claims:
             if location == claim.location:
                 await released.wait()
 
+    def _holders(self, claim: Claim, key: str, size: int | None) -> list[tuple[Claim, Intent]]:
+        # One that is not known yet may have been edited just now.
+        elders = self._elders(claim, key, size)
+        return [(elder, theirs) for elder, theirs in elders if elder.standing.holds is not False]
+
     def _elders(self, claim: Claim, key: str, size: int | None) -> list[tuple[Claim, Intent]]:
         if claim.policy.spec.mode == "Audit":  # It reports drift, whoever else has a say.
             return []
         return [
             (rival, theirs)
             for rival in self._by_bucket.get(claim.policy.spec.bucket.name, ())
-            if rival.rank < claim.rank
+            if rival.place < claim.place
             and rival.location in (None, claim.location)
             and (theirs := rival.rulebook.intent(key, size))
         ]

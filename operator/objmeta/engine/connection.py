@@ -51,6 +51,10 @@ class Connection:
         bucket = self._bucket.model_copy(update={"name": name})
         return Connection(bucket, self._source, self._runtime, self._pacer)
 
+    @property
+    def page_size(self) -> int:
+        return self._runtime.budget.page_size
+
     async def store(self) -> Store:
         return self._store or await self._reopen(stale=None)
 

@@ -8,7 +8,7 @@ from functools import partial
 from objmeta.engine.allowance import Allowance
 from objmeta.engine.connection import Connection
 from objmeta.engine.memory import Memory
-from objmeta.engine.outcomes import FIELD_LOST, REVERTED, Outcome, Result
+from objmeta.engine.outcomes import FIELD_LOST, MAX_CHANGES, REVERTED, Outcome, Result
 from objmeta.engine.rehearsal.trials import Trials, Turn
 from objmeta.engine.writer import (
     NOT_CONVERGING,
@@ -76,6 +76,7 @@ class Fixer:
     any_succeeded: bool = False
     _failures_in_a_row: int = 0
     rehearses: bool = True
+    before_write: Callable[[str], None] | None = None
     # Set by a loss. The caller then starts nothing new, awaits what is under way, and raises it.
     stop: BucketError | None = field(default=None, init=False)
     trials: Trials | None = field(default=None, init=False)
@@ -139,7 +140,7 @@ class Fixer:
                 result = Result(key, Outcome.SKIPPED, (), error.reason, error.message)
             break
         if decision.objection and result.reason in (None, REVERTED):
-            result = Result(key, Outcome.SKIPPED, (), *decision.objection, warnings=result.warnings)
+            result.outcome, (result.reason, result.message) = Outcome.SKIPPED, decision.objection
         result.changes, result.withheld = found, decision.withheld
         return result
 
@@ -152,15 +153,18 @@ class Fixer:
             message = await writer.with_hint(message, edit.changes)
             return Result(key, Outcome.FAILED, (), NOT_CONVERGING, message)
         if self.allowance.is_used_up:
-            return Result(key, Outcome.DRIFTED, (), "MaxChanges", "limits.maxChanges is used up")
+            return Result(key, Outcome.DRIFTED, (), MAX_CHANGES, "limits.maxChanges is used up")
         await writer.prepare(edit)
         warnings = await self.connection.call(lambda store: store.caveats(edit))
         if self.dry_run:
             await trials.predict(edit)
             return Result(key, Outcome.DRIFTED, warnings=warnings)
         experience = await trials.admit(edit, turn)
-        if experience is None or self.allowance.is_used_up:
+        if experience is None or not self.allowance.can_spend:
+            await self.allowance.top_up()
             raise _StaleError
+        if self.before_write:
+            self.before_write(key)
         try:
             with self.allowance.spending():
                 verified = await trials.carry_out(edit, experience)
@@ -173,8 +177,10 @@ class Fixer:
             raise
         if self.memory.note_correction(verified, time.time()):
             message = "corrected three times or more in a day; another writer keeps undoing it"
-            return Result(key, Outcome.CORRECTED, (), REVERTED, message, warnings=warnings)
-        return Result(key, Outcome.CORRECTED, warnings=warnings)
+            return Result(
+                key, Outcome.CORRECTED, (), REVERTED, message, warnings=warnings, was_written=True
+            )
+        return Result(key, Outcome.CORRECTED, warnings=warnings, was_written=True)
 
     def _note_loss(self, key: str, error: LossError, *, was_first: bool) -> None:
         self.memory.kinds.clear()  # The next pass takes nothing for proven.

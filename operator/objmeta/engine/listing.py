@@ -1,6 +1,7 @@
 """Pages through a bucket, and refuses a listing that would never end."""
 
 from collections.abc import AsyncGenerator, Iterable
+from functools import partial
 
 from objmeta.engine.connection import Connection
 from objmeta.policy.fields import to_bytes
@@ -8,24 +9,37 @@ from objmeta.stores.errors import BucketError, CredentialsError, StoreError, Tra
 from objmeta.stores.protocol import Entry, Page, Store
 
 _MAX_EMPTY_PAGES = 1000
+_LAST_CHARACTER = "\ufffd"  # that every store takes in a marker
 
 
 async def pages(
-    connection: Connection, prefixes: Iterable[str], after: str = ""
+    connection: Connection, prefixes: Iterable[str], after: str = "", leap: str | None = None
 ) -> AsyncGenerator[list[Entry], None]:
-    """The keys past `after` under prefixes that are disjoint and in order."""
+    """The keys past `after` under prefixes that are disjoint and in order.
+
+    A page that ends in the folder `leap` is followed by what comes after that folder.
+    """
     for prefix in prefixes:
         inside = after.startswith(prefix)
         if inside or to_bytes(prefix) > to_bytes(after):
             cursor = _Cursor(prefix, after if inside else "")
             while not cursor.finished:
                 try:
-                    entries = await connection.call(cursor.advance)
+                    entries = await connection.call(
+                        partial(cursor.advance, limit=connection.page_size)
+                    )
                 except BucketError:
                     raise
                 except StoreError as error:
                     raise BucketError(error.reason, f"cannot list: {error.message}") from None
                 yield entries
+                if leap and entries and entries[-1].key.startswith(leap) and not cursor.finished:
+                    cursor, leap = _Cursor(prefix, leap + _LAST_CHARACTER), None
+
+
+async def glance(connection: Connection, prefix: str) -> None:
+    """Raises what a listing would."""
+    await connection.call(partial(_Cursor(prefix, "").advance, limit=1))
 
 
 class _Cursor:
@@ -38,9 +52,9 @@ class _Cursor:
         self._empty_pages = 0
         self.finished = False
 
-    async def advance(self, store: Store) -> list[Entry]:
+    async def advance(self, store: Store, limit: int) -> list[Entry]:
         try:
-            page = await store.list(self._prefix, self._after, self._token)
+            page = await store.list(self._prefix, self._after, self._token, limit)
         except StoreError as error:
             if error.reason == "AccessDenied":
                 raise CredentialsError(error.reason, f"cannot list: {error.message}") from None

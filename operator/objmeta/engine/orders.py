@@ -7,6 +7,7 @@ from objmeta.policy.models import Policy
 from objmeta.policy.status import Report
 
 ORDER_VARIABLE = "OBJMETA_ORDER"
+SECRET_VARIABLE = "OBJMETA_SECRET_FOLDER"
 REPORT_VARIABLE = "OBJMETA_REPORT_FILE"
 STALLED_EXIT = 3  # of a shard whose pod must not be run again
 MAX_REPORT_BYTES = 4096  # of a container's termination message
@@ -21,10 +22,7 @@ class Order(BaseModel):
 
     def stake_claims(self, claims: Claims) -> Claim:
         """Registers the elders, and returns the policy's own claim."""
-        for age, elder in enumerate(self.elders):
-            claim = Claim(elder, rank=(f"{age:09}",))
-            claim.decide(holds=True)
-            claims.add(claim)
+        claims.add_elders((elder, None) for elder in self.elders)
         return Claim(self.policy, rank=("youngest",))
 
 

@@ -12,6 +12,7 @@ from objmeta.policy.status import MAX_FINDINGS, Counts
 
 REVERTED = "Reverted"
 FIELD_LOST = "FieldLost"
+MAX_CHANGES = "MaxChanges"
 VANISHED = "Vanished"
 CONCURRENT_UPLOAD = "ConcurrentUpload"
 
@@ -38,6 +39,7 @@ class Result:
     message: str | None = None
     withheld: frozenset[str] = frozenset()  # fields among the changes that the policy leaves alone
     warnings: Sequence[str] = ()
+    was_written: bool = False  # and verified; a skipped object's other changes may have been
 
     @property
     def is_settled(self) -> bool:

@@ -9,8 +9,12 @@ from contextlib import contextmanager
 
 from objmeta.policy.models import Limits
 from objmeta.stores.http.session import Turnstile
+from objmeta.stores.protocol import FULL_PAGE
 
 Observer = Callable[[str, int, float], None]  # a request's method, status and seconds
+
+_ENTRIES_IN_PAGES = 32_000
+_SMALLEST_PAGE = 50
 
 
 class Budget:
@@ -27,6 +31,11 @@ class Budget:
     @property
     def share(self) -> int:
         return max(1, self._total // max(1, self._passes))
+
+    @property
+    def page_size(self) -> int:
+        """Pages of the listings are most of what passes hold in memory, so they are shared too."""
+        return max(_SMALLEST_PAGE, min(FULL_PAGE, _ENTRIES_IN_PAGES // max(1, self._passes)))
 
     @contextmanager
     def joined(self) -> Iterator[None]:

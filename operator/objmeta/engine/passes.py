@@ -1,35 +1,54 @@
 """One pass of one policy: streams the listing through a bounded number of objects under way."""
 
 import asyncio
+import contextlib
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Iterator, Sequence
+from contextlib import aclosing, asynccontextmanager
 from dataclasses import dataclass, field
 from functools import partial
 
 from objmeta.engine import listing
-from objmeta.engine.allowance import Allowance
+from objmeta.engine.allowance import Allowance, Reserve
 from objmeta.engine.claims import Claim
 from objmeta.engine.connection import Connection, CredentialSource, Runtime
 from objmeta.engine.fixer import Decision, Fixer
 from objmeta.engine.journal import Journal, Sink, bucket_sink, new_pass_id
 from objmeta.engine.memory import Memory
-from objmeta.engine.outcomes import Outcome, Result, Tally
+from objmeta.engine.outcomes import MAX_CHANGES, Outcome, Result, Tally
 from objmeta.engine.pacing import Gate, Observer, Pacer
 from objmeta.engine.progress import Checkpoint, Progress, Stretch
 from objmeta.engine.rehearsal.leftovers import clear_if_abandoned
+from objmeta.engine.rehearsal.trials import TOO_MANY_KINDS
 from objmeta.engine.shards import Shard
+from objmeta.engine.standing import Evidence
 from objmeta.engine.tasks import task_group
+from objmeta.engine.verified import Known
 from objmeta.engine.writer import Writer
 from objmeta.policy.intent import Intent
 from objmeta.policy.lint.usage import Census
+from objmeta.policy.models import Spec
 from objmeta.policy.scratch import is_scratch
-from objmeta.stores.errors import BucketError, CredentialsError, StoreError
+from objmeta.stores.errors import (
+    AbsentCredentialsError,
+    BucketError,
+    CredentialsError,
+    NotFoundError,
+    StoreError,
+    UnsafeChangeError,
+)
 from objmeta.stores.protocol import NO_EXTRAS, WITH_TAGS, Entry, Extras, ObjectState
 
 DEFERRED = "Deferred"
 UNSTABLE = "Unstable"
 _STRETCH = 100
 _PAGES_AHEAD = 1
+_OUTCOMES = {
+    Known.IN_SYNC: Outcome.IN_SYNC,
+    Known.DRIFTED: Outcome.DRIFTED,
+    Known.SKIPPED: Outcome.SKIPPED,
+    Known.PENDING: Outcome.DRIFTED,
+}
 
 
 @dataclass(frozen=True)
@@ -42,6 +61,11 @@ class PassOptions:
     journal_sinks: Sequence[Sink] = ()  # beside the policy's own journal
     on_result: Callable[[Result], None] | None = None  # for each object that was not in sync
     on_request: Observer | None = None
+    keys: Sequence[str] = ()  # these objects, in place of the listing
+    changes_made: int = 0  # of limits.maxChanges, by earlier passes
+    reserve: Reserve | None = None
+    # Of the last pass. They stand for those of their objects that are known, and so not read.
+    findings: Sequence[Result] = ()
 
 
 class Pass:
@@ -52,7 +76,8 @@ class Pass:
         self._runtime = runtime
         self._options = options
         self._spec = spec = claim.policy.spec
-        self._named_objects = spec.named_objects
+        self._named_objects = _named_entries(spec, options.keys)
+        memory = options.memory or Memory()
         # A listing's entry changes with its object; an entry that the policy names does not.
         self._verified = (
             None if self._named_objects or not options.memory else options.memory.verified
@@ -62,18 +87,24 @@ class Pass:
         self._under_way = Gate(pacer.concurrency)
         self._progress = Progress(options.resume_from or Checkpoint())
         self._census = Census(claim.rulebook)
+        self._findings = {finding.key: finding for finding in options.findings}
         self._denied = 0
         max_changes = None if options.dry_run else spec.limits.max_changes
         self._fixer = Fixer(
             self._connection,
-            Writer(self._connection, spec.provider, self._journal())
+            Writer(self._connection, spec.provider, self._journal(), memory.refused)
             if spec.mode == "Enforce"
             else None,
             dry_run=options.dry_run,
-            allowance=Allowance(max_changes, self._progress.checkpoint.changes_made),
-            missing_fails=bool(self._named_objects),
-            memory=options.memory or Memory(),
+            allowance=Allowance(
+                max_changes,
+                options.changes_made or self._progress.checkpoint.changes_made,
+                options.reserve,
+            ),
+            missing_fails=bool(spec.named_objects),
+            memory=memory,
             rehearses=spec.rehearse,
+            before_write=partial(runtime.claims.announce_write, claim),
         )
         self._clears_leftovers = spec.mode == "Enforce" and not options.dry_run
         self._gone: Entry | None = None  # one that was listed, and then not found
@@ -96,7 +127,8 @@ class Pass:
         await self._stream(self._dispatch)
         tally = self.tally()
         settled = tally.counts[Outcome.IN_SYNC] + tally.counts[Outcome.CORRECTED]
-        self._claim.decide(holds=self._denied <= settled)
+        if not self._options.keys:  # A few chosen objects say little of the credentials.
+            self._claim.note(Evidence.TRUSTED if self._denied <= settled else Evidence.REFUSED)
         return tally
 
     async def survey(self) -> None:
@@ -104,46 +136,81 @@ class Pass:
 
         async def remember(entries: list[Entry], _: asyncio.TaskGroup) -> None:
             assert self._verified is not None
-            for entry in entries:
-                if self._claim.rulebook.intent(entry.key, entry.size):
-                    self._verified.add(entry)
+            for entry, context in self._selected(entries):
+                self._verified.add(entry, context=context)
 
         await self._stream(remember)
-        self._claim.decide(holds=True)
+        self._claim.note(Evidence.TRUSTED)
+
+    async def check_access(self) -> None:
+        """With one request. Raises BucketError as a pass would."""
+        async with self._attempt():
+            if not self._named_objects:
+                prefix = next(iter(self._claim.rulebook.prefixes()), self._spec.prefix)
+                await listing.glance(self._connection, prefix)
+            else:
+                with contextlib.suppress(NotFoundError, UnsafeChangeError):
+                    await self._connection.call(lambda store: store.read(self._named_objects[0]))
+            self._claim.note(Evidence.READ)
+
+    async def recover(self) -> None:
+        """Lists once, to learn what of a restored ledger still holds."""
+        verified = self._verified
+        if verified is None or not verified.awaits_listing:
+            return
+        async with self._attempt(), aclosing(self._listing()) as pages:
+            verified.withdraw_offers()
+            with contextlib.suppress(CredentialsError):  # The pass will get that far, and tell.
+                async for page in pages:
+                    for entry, context in self._selected(page):
+                        verified.offer(entry, context)
+                    if page and not verified.reaches(page[-1].key):
+                        break
+            verified.confirm()
+
+    def _selected(self, entries: list[Entry]) -> Iterator[tuple[Entry, str]]:
+        for entry in entries:
+            if self._claim.rulebook.matching(entry.key, entry.size):
+                yield entry, self._runtime.claims.context(self._claim, entry.key, entry.size)
+
+    @asynccontextmanager
+    async def _attempt(self) -> AsyncIterator[None]:
+        claim = self._claim
+        try:
+            with self._runtime.budget.joined():
+                location = await self._connection.call(lambda store: store.locate())
+                if self._verified is not None and claim.location not in (None, location):
+                    self._verified.clear()  # Another Secret may lead to another account.
+                claim.location = location
+                yield
+        except StoreError as error:
+            claim.note(_evidence_of(error))
+            if isinstance(error, BucketError):
+                raise
+            raise BucketError(error.reason, error.message) from None
 
     async def _stream(
         self, consume: Callable[[list[Entry], asyncio.TaskGroup], Awaitable[None]]
     ) -> None:
-        ahead: asyncio.Queue[list[Entry] | None] = asyncio.Queue(_PAGES_AHEAD)
+        ahead: asyncio.Queue[list[Entry] | StoreError | None] = asyncio.Queue(_PAGES_AHEAD)
 
         async def fetch() -> None:
             try:
                 async for page in self._pages():
                     await ahead.put(page)
-            except StoreError:
-                if not self._must_stop:  # It would cut short the checks of the last writes.
-                    raise
+            except StoreError as error:  # What was listed before is still seen through.
+                await ahead.put(error)
             await ahead.put(None)
 
-        try:
-            with self._runtime.budget.joined():
-                self._claim.location = await self._connection.call(lambda store: store.locate())
-                async with task_group() as tasks:
-                    fetching = tasks.create_task(fetch())
-                    while not self._must_stop and (page := await ahead.get()) is not None:
-                        await consume(page, tasks)
-                    fetching.cancel()
-                if self._fixer.stop:
-                    raise self._fixer.stop
-                await self._check_addressing()
-        except StoreError as error:
-            # An outage is no reason to hand the policy's fields to another.
-            if isinstance(error, CredentialsError) or error.reason == "AccessDenied":
-                self._claim.decide(holds=False)
-            self._claim.presume(holds=False)
-            if isinstance(error, BucketError):
-                raise
-            raise BucketError(error.reason, error.message) from None
+        async with self._attempt():
+            async with task_group() as tasks:
+                fetching = tasks.create_task(fetch())
+                while isinstance(page := await ahead.get(), list) and not self._must_stop:
+                    await consume(page, tasks)
+                fetching.cancel()
+            if stop := self._fixer.stop or (page if isinstance(page, StoreError) else None):
+                raise stop
+            await self._check_addressing()
         if self._verified is not None:
             await self._verified.end_pass()
 
@@ -153,7 +220,12 @@ class Pass:
 
     async def _check_addressing(self) -> None:
         """An object that was merely deleted meanwhile is no longer listed."""
-        if not self._gone or self._has_found_any or not self._spec.provider.addressed_by:
+        if (
+            not self._gone
+            or self._named_objects
+            or self._has_found_any
+            or not self._spec.provider.addressed_by
+        ):
             return
         key = self._gone.key
         page = await self._connection.call(lambda store: store.list(key, "", None))
@@ -166,13 +238,15 @@ class Pass:
 
     async def _pages(self) -> AsyncIterator[list[Entry]]:
         if self._named_objects:
-            names = dict.fromkeys((name.key, name.version_id) for name in self._named_objects)
-            yield [Entry(key, version_id=version_id) for key, version_id in names]
+            yield self._named_objects
             return
-        prefixes, after = self._claim.rulebook.prefixes(), self._progress.checkpoint.key
-        async for page in listing.pages(self._connection, prefixes, after):
-            self._claim.presume(holds=True)
+        async for page in self._listing(self._progress.checkpoint.key):
+            self._claim.note(Evidence.READ)
             yield page
+
+    def _listing(self, after: str = "") -> AsyncGenerator[list[Entry], None]:
+        prefixes = self._claim.rulebook.prefixes()
+        return listing.pages(self._connection, prefixes, after, self._spec.own_journal_folder)
 
     async def _dispatch(self, page: list[Entry], tasks: asyncio.TaskGroup) -> None:
         # Named objects are in no order, so no key of theirs can be a checkpoint: they go as one.
@@ -188,8 +262,7 @@ class Pass:
                     if self._clears_leftovers and is_scratch(entry.key):
                         await clear_if_abandoned(self._connection, entry)
                     continue
-                if self._is_known_in_sync(entry, intent):
-                    stretch.tally.counts[Outcome.IN_SYNC] += 1
+                if self._count_if_known(entry, stretch.tally):
                     self._census.count(entry.key, entry.size, intent, stretch.tally.usage)
                     self._fixer.any_succeeded = self._has_found_any = True
                     continue
@@ -201,12 +274,19 @@ class Pass:
             self._progress.release(stretch)
             await asyncio.sleep(0)  # A stretch of known objects awaits nothing else.
 
-    def _is_known_in_sync(self, entry: Entry, intent: Intent) -> bool:
-        return (
-            self._verified is not None
-            and not self._runtime.claims.disputes(self._claim, entry.key, entry.size, intent)
-            and self._verified.recall(entry)
-        )
+    def _count_if_known(self, entry: Entry, tally: Tally) -> bool:
+        if self._verified is None:
+            return False
+        context = self._runtime.claims.context(self._claim, entry.key, entry.size)
+        known = self._verified.look_up(entry, context)
+        if known is None or (known is Known.PENDING and not self._fixer.allowance.is_final):
+            return False
+        outcome, finding = _OUTCOMES[known], self._findings.get(entry.key)
+        if finding and finding.outcome is outcome:
+            tally.add(finding)
+        else:
+            tally.counts[outcome] += 1
+        return True
 
     async def _handle(self, entry: Entry, intent: Intent, stretch: Stretch) -> None:
         claims, claim = self._runtime.claims, self._claim
@@ -214,9 +294,11 @@ class Pass:
             await claims.await_elders(claim, entry.key, entry.size, intent)
         async with claims.lock(claim, entry.key):
             subject = _Subject(entry.size, intent, _extras_for(intent))
+            # Taken before the read, so that a change meanwhile leaves the object unknown.
+            context = claims.context(claim, entry.key, entry.size)
             result = await self._fixer.fix(entry, subject.extras, partial(self._decide, subject))
         if result:
-            self._note(entry, result)
+            self._note(entry, result, context)
             stretch.tally.add(result)
             self._census.count(entry.key, subject.size, subject.intent, stretch.tally.usage)
         else:
@@ -227,8 +309,9 @@ class Pass:
 
     def _decide(self, subject: "_Subject", state: ObjectState) -> Decision | None:
         claim, key, size = self._claim, state.entry.key, state.size
-        claim.presume(holds=True)
-        self._has_found_any = True
+        if not self._has_found_any:
+            self._has_found_any = True
+            claim.note(Evidence.READ)
         if size != subject.size:
             if (resized := claim.rulebook.intent(key, size)) is None:
                 return None
@@ -257,13 +340,16 @@ class Pass:
             message = "another policy's Job is editing these objects; they wait until it is done"
             decision.withhold({change.field for change in decision.changes}, DEFERRED, message)
 
-    def _note(self, entry: Entry, result: Result) -> None:
-        if self._verified is not None and result.is_settled:
-            self._verified.add(entry)
+    def _note(self, entry: Entry, result: Result, context: str) -> None:
+        if self._verified is not None:
+            if (known := _knowledge_of(result)) is None:
+                self._verified.forget_key(entry.key)
+            else:
+                self._verified.add(entry, known, context)
         if result.outcome is Outcome.IN_SYNC:
             return
         if result.outcome is Outcome.CORRECTED:
-            self._claim.decide(holds=True)
+            self._claim.note(Evidence.TRUSTED)
         self._denied += result.reason == "AccessDenied"
         if self._options.on_result:
             self._options.on_result(result)
@@ -283,6 +369,29 @@ class _Subject:
     size: int | None
     intent: Intent
     extras: Extras
+
+
+def _named_entries(spec: Spec, keys: Sequence[str]) -> list[Entry]:
+    named = (Entry(name.key, version_id=name.version_id) for name in spec.named_objects)
+    return list(dict.fromkeys(map(Entry, keys) if keys else named))
+
+
+def _knowledge_of(result: Result) -> Known | None:
+    """None if the next pass may well find otherwise."""
+    if result.is_settled:
+        return Known.IN_SYNC
+    if result.outcome is Outcome.SKIPPED:
+        return None if result.reason in (DEFERRED, TOO_MANY_KINDS) else Known.SKIPPED
+    if result.outcome is Outcome.DRIFTED:
+        return {None: Known.DRIFTED, MAX_CHANGES: Known.PENDING}.get(result.reason)
+    return None
+
+
+def _evidence_of(error: StoreError) -> Evidence:
+    if isinstance(error, AbsentCredentialsError):
+        return Evidence.NO_SECRET
+    is_refusal = isinstance(error, CredentialsError) or error.reason == "AccessDenied"
+    return Evidence.REFUSED if is_refusal else Evidence.INCONCLUSIVE
 
 
 def _extras_for(intent: Intent) -> Extras:

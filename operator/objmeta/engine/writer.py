@@ -27,6 +27,7 @@ NOT_CONVERGING = "NotConverging"
 STOPPED = "Stopped"
 # If the journal takes longer than this many seconds, the object is read again before the write.
 _FRESH_FOR = 1.0
+_MOST_REFUSALS = 1000
 
 _LOSSES = (Ruling.DROPPED, Ruling.HARMED, Ruling.OVERWROTE)
 
@@ -50,10 +51,18 @@ class LossError(StoreError):
 class Writer:
     """After a loss it starts no other write, but sees those under way to their end."""
 
-    def __init__(self, connection: Connection, provider: Provider, journal: Journal | None) -> None:
+    def __init__(
+        self,
+        connection: Connection,
+        provider: Provider,
+        journal: Journal | None,
+        refused: set[int] | None = None,
+    ) -> None:
+        """`refused` outlives it, so that the retry of a refused edit is not journalled again."""
         self._connection = connection
         self.provider = provider
         self._journal = journal
+        self._refused = set() if refused is None else refused
         self.has_stopped = False
 
     async def prepare(self, edit: Edit) -> None:
@@ -61,7 +70,18 @@ class Writer:
 
     async def carry_out(self, edit: Edit) -> ObjectState:
         """The state in which a read confirmed every change. Raises StoreError otherwise."""
-        recorded: set[Change] = set()
+        state = edit.state
+        identity = hash((state.entry.key, state.version, state.etag, *edit.changes))
+        was_refused = identity in self._refused and not _carried(edit)
+        self._refused.discard(identity)
+        try:
+            return await self._in_steps(edit, {*edit.changes} if was_refused else set())
+        except RefusedError as error:
+            if error.reason != STOPPED and len(self._refused) < _MOST_REFUSALS:
+                self._refused.add(identity)
+            raise
+
+    async def _in_steps(self, edit: Edit, recorded: set[Change]) -> ObjectState:
         failures, is_partly_done = 0, False
         while True:
             is_fresh = await self._record(edit, recorded)

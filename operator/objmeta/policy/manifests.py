@@ -11,6 +11,7 @@ from objmeta.policy.checks import Path
 from objmeta.policy.documents import Node, UnreadableFileError, read_documents
 from objmeta.policy.fields import to_text
 from objmeta.policy.models import GROUP, KIND, Policy
+from objmeta.policy.precedence import by_precedence
 from objmeta.policy.problems import Problem, problems_in
 
 
@@ -24,6 +25,8 @@ class InvalidManifestsError(Exception):
 class Manifests:
     policies: list[Policy] = field(default_factory=list)
     secrets: dict[tuple[str | None, str], dict[str, str]] = field(default_factory=dict, repr=False)
+    # Other policies of a cluster that outrank these, highest first, with their buckets' locations.
+    elders: list[tuple[Policy, str | None]] = field(default_factory=list)
 
     def secret_for(self, policy: Policy) -> dict[str, str] | None:
         """The Secret that the policy names. A missing namespace matches any, as with kubectl -n."""
@@ -45,7 +48,7 @@ class Manifests:
 
 
 def load_manifests(files: Iterable[tuple[str, bytes]]) -> Manifests:
-    """Policies come oldest first: by creationTimestamp, then those without one as given."""
+    """Policies come by precedence. Those without a creationTimestamp are as old as given."""
     manifests = Manifests()
     messages: list[str] = []
     for source, content in files:
@@ -59,6 +62,7 @@ def load_manifests(files: Iterable[tuple[str, bytes]]) -> Manifests:
     if messages:
         raise InvalidManifestsError(messages)
     manifests.policies.sort(key=lambda policy: policy.metadata.creation_timestamp or "~")
+    manifests.policies = by_precedence(manifests.policies, lambda policy: policy)
     return manifests
 
 

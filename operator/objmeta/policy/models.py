@@ -1,7 +1,9 @@
 """The ObjectMetadataPolicy. Docstrings here become the text of `kubectl explain`."""
 
+import hashlib
 import json
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Annotated, Any, Literal
 
 from pydantic import ConfigDict, Field, model_validator
@@ -301,7 +303,8 @@ class Limits(Model):
     requests_per_second: Annotated[float, Field(ge=0.1, le=1_000_000)] | None = None
     """The most requests a second."""
     max_changes: Annotated[int, Field(ge=0, le=1_000_000_000)] | None = None
-    """The most objects changed in one pass. The rest count as drifted."""
+    """The most objects changed in one pass, and by the operator in one interval. The rest count
+    as drifted."""
 
 
 class JournalLocation(Model):
@@ -343,6 +346,10 @@ def _pattern_characters(spec: Any) -> int:
     return sum(map(len, globs_in(spec))) + sum(map(len, others))
 
 
+def _digest(*values: Any) -> str:
+    return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()[:16]
+
+
 class Spec(Model):
     bucket: Bucket
     """Where the objects are."""
@@ -367,6 +374,8 @@ class Spec(Model):
     """Where to record the previous values before each write, for `objmeta undo`."""
     parallelism: Annotated[int, Field(ge=1, le=256)] = 1
     """Above 1, full passes run as an Indexed Job of that many pods."""
+    priority: Annotated[int, Field(ge=-1_000_000, le=1_000_000)] = 0
+    """In a conflict with a policy of the same namespace, the higher wins, then the older."""
     rehearse: bool = True
     """Where an edit is a copy, try each kind of edit first on a scratch object, which is then
     deleted. Without that, a faulty store can harm one real object before it is noticed."""
@@ -428,6 +437,19 @@ class Spec(Model):
         if self.journal and self.journal.bucket in (None, self.bucket.name):
             return self.journal.folder
         return None
+
+    @cached_property
+    def basis(self) -> str:
+        """Equal for all the specs that find the same drift, and do the same about it."""
+        parts = self.as_json()
+        return _digest(
+            [parts.get(part) for part in ("selector", "rules", "directive", "mode")],
+            self.bucket_digest,
+        )
+
+    @cached_property
+    def bucket_digest(self) -> str:
+        return _digest(self.bucket.as_json())
 
     @property
     def writes(self) -> bool:

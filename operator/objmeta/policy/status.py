@@ -101,6 +101,54 @@ class Progress(Report):
     """The Job that runs the pass, if parallelism is above 1."""
 
 
+class Ledger(_Part):
+    parts: str
+    """For each of 1,024 parts of the key space, a digest of the known entries of the listing."""
+    newest: str = ""
+    """The latest time of any of them."""
+    last_key: str = ""
+    """The last of their keys, percent-encoded."""
+    next_slot: int = 0
+    """The part that the rotation reads next."""
+
+
+class Schedule(_Part):
+    """Times are in seconds since 1970."""
+
+    basis: str = ""
+    """A digest of the bucket, selection, rules, directive and mode that the rest is valid for."""
+    is_surveyed: bool = False
+    """Whether a full pass has ended."""
+    pass_id: str | None = None
+    """The last pass, as the journal names it."""
+    pass_ended_at: float = 0
+    """When the last complete pass ended."""
+    rotated_at: float = 0
+    """When the last share of the objects had its turn to be read again."""
+    tried_at: float = 0
+    """When the last pass or retry ended, however it did."""
+    failures: int = 0
+    """How many of those in a row have stopped, or left objects to retry."""
+    retry_keys: list[str] = []
+    """The objects to retry, percent-encoded. With none, a retry is a routine pass."""
+    changes_made: int = 0
+    """How much of limits.maxChanges is used, or set aside for the pass under way."""
+    changed_at: float | None = None
+    """When the last of them was made. Absent while a pass may be making more."""
+    secret_version: str | None = None
+    """The resourceVersion of the Secret when it was last tried. Empty if there was none."""
+    bucket: str = ""
+    """A digest of spec.bucket, for which the next three are valid."""
+    location: str | None = None
+    """The bucket's address."""
+    counts_in_conflicts: bool | None = None
+    """Whether the credentials have worked, and not been refused since."""
+    secret_missing_since: float | None = None
+    """After an hour without its Secret, the policy no longer counts in conflicts."""
+    ledger: Ledger | None = None
+    """What routine passes need not read. Absent for up to 1,000 objects, which are all read."""
+
+
 class Status(_Part):
     observed_generation: int = -1
     """The last generation that the operator has acted on."""
@@ -124,7 +172,11 @@ class Status(_Part):
     """Up to 20 things in the spec that are valid, and almost surely not meant."""
     last_pass_time: _Time | None = None
     """When the last complete pass ended."""
+    next_pass_time: _Time | None = None
+    """When the next pass or retry is due. Absent if none is, until an edit or a request."""
     last_handled_reconcile_at: str | None = None
     """The last value of the reconcile.objmeta.dev/requestedAt annotation that was acted on."""
     progress: Progress | None = None
     """How far a long pass has come. Absent between passes."""
+    schedule: Schedule | None = None
+    """For the operator's own use: all that it needs to go on after a restart."""

@@ -4,6 +4,7 @@ It validates nothing and has no RBAC; the cluster tests use a real API server fo
 """
 
 import asyncio
+import itertools
 import json
 import uuid
 from collections.abc import Iterator
@@ -33,6 +34,7 @@ class EmbeddedCluster:
         self, client: httpx.Client, api: kmock.KubernetesEmulator, kubeconfig: Path
     ) -> None:
         self._client = client
+        self._versions = itertools.count(1)
         self.api = api
         self.kubeconfig = kubeconfig
 
@@ -45,7 +47,8 @@ class EmbeddedCluster:
         if existing := self.get(manifest):
             is_edit = manifest.get("spec") != existing.get("spec")
             generation = existing["metadata"]["generation"] + is_edit
-            patch = manifest | {"metadata": manifest["metadata"] | {"generation": generation}}
+            counters = {"generation": generation, "resourceVersion": str(next(self._versions))}
+            patch = manifest | {"metadata": manifest["metadata"] | counters}
             if is_edit:
                 patch["spec"] = _replacing(existing["spec"], manifest["spec"])
             headers = {"Content-Type": "application/merge-patch+json"}
@@ -55,6 +58,7 @@ class EmbeddedCluster:
             "namespace": "default",
             "uid": str(uuid.uuid4()),
             "generation": 1,
+            "resourceVersion": str(next(self._versions)),
             "creationTimestamp": f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}",
         }
         body = manifest | {"metadata": generated | manifest["metadata"]}

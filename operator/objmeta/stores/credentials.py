@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 
-from objmeta.stores.errors import CredentialsError
+from objmeta.stores.errors import AbsentCredentialsError, CredentialsError
 
 CA_KEY = "ca.crt"
 CA_VARIABLE = "OBJMETA_CA_CRT"  # `ca.crt` is no name for an environment variable
@@ -34,7 +34,7 @@ class Credentials:
     def require(self, *names: str) -> str:
         if value := self.get(*names):
             return value
-        raise CredentialsError(
+        raise AbsentCredentialsError(
             "MissingCredentials", f"{' or '.join(names)} is not set in {self.source}; add it"
         )
 
@@ -48,4 +48,4 @@ class Credentials:
         return self.for_header(name) if self.get(name) else None
 
     def invalid(self, name: str, problem: str) -> CredentialsError:
-        return CredentialsError("InvalidCredentials", f"{name} in {self.source} {problem}")
+        return AbsentCredentialsError("InvalidCredentials", f"{name} in {self.source} {problem}")

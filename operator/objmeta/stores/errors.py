@@ -57,6 +57,10 @@ class CredentialsError(BucketError):
     pass
 
 
+class AbsentCredentialsError(CredentialsError):
+    """They are missing or malformed, so the store has had nothing to refuse."""
+
+
 class SpecError(BucketError):
     pass
 

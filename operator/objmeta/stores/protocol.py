@@ -8,6 +8,8 @@ from typing import NamedTuple, Protocol
 from objmeta.policy.fields import TAGS, Change, Fields, with_changes
 from objmeta.stores.description import Description, Observation
 
+FULL_PAGE = 1000
+
 
 class Entry(NamedTuple):
     """An object as a listing shows it, or as a policy names it."""
@@ -117,7 +119,9 @@ class Store(Protocol):
     async def locate(self) -> str:
         """A name that is equal for all the stores of one bucket. May have to log in."""
 
-    async def list(self, prefix: str, after: str, token: str | None) -> Page:
+    async def list(
+        self, prefix: str, after: str, token: str | None, limit: int = FULL_PAGE
+    ) -> Page:
         """A page of the keys under `prefix` that sort after `after`."""
 
     async def read(

@@ -13,6 +13,7 @@ from objmeta.stores.errors import BucketError, StoreError, UnsafeChangeError
 from objmeta.stores.protocol import CONTENT, Edit, ObjectState, Rehearsal
 
 UNSAFE_STORE = "UnsafeStore"
+TOO_MANY_KINDS = "TooManyKinds"
 MAX_KINDS_A_PASS = 1024
 # A refusal may be of one object's values, or of them all. So several have their try.
 _MAX_FAILED_REHEARSALS = 8
@@ -119,7 +120,7 @@ class Trials:
         if not experience.is_proven and kind not in self._met:
             if len(self._met) == MAX_KINDS_A_PASS:
                 message = f"a pass tries {MAX_KINDS_A_PASS:,} kinds of edit; the next goes on"
-                raise UnsafeChangeError("TooManyKinds", message)
+                raise UnsafeChangeError(TOO_MANY_KINDS, message)
             self._met.add(kind)
         return kind, experience
 

@@ -35,6 +35,7 @@ from objmeta.stores.obs.signing import ObsAuth
 from objmeta.stores.once import Once
 from objmeta.stores.protocol import (
     BELONGINGS,
+    FULL_PAGE,
     NO_EXTRAS,
     Edit,
     Entry,
@@ -92,8 +93,12 @@ class ObsStore(RestStore):
         self._key_worked_last = False
         self._shows_stored_disposition: Once[bool] = Once()
 
-    async def list(self, prefix: str, after: str, token: str | None) -> Page:
-        return await self._list({"prefix": prefix, "marker": token or after}, "NextMarker")
+    async def list(
+        self, prefix: str, after: str, token: str | None, limit: int = FULL_PAGE
+    ) -> Page:
+        return await self._list(
+            {"prefix": prefix, "marker": token or after, "max-keys": str(limit)}, "NextMarker"
+        )
 
     async def read(
         self, entry: Entry, extras: Extras = NO_EXTRAS, headers: Mapping[str, str] | None = None

@@ -39,7 +39,16 @@ from objmeta.stores.http.session import (
     encode_path,
     encode_query,
 )
-from objmeta.stores.protocol import WITH_TAGS, Edit, Entry, ObjectState, Page, Receipt, Rehearsal
+from objmeta.stores.protocol import (
+    FULL_PAGE,
+    WITH_TAGS,
+    Edit,
+    Entry,
+    ObjectState,
+    Page,
+    Receipt,
+    Rehearsal,
+)
 from objmeta.stores.rest import xml
 from objmeta.stores.rest.address import Address
 from objmeta.stores.rest.encoded_words import decoded
@@ -79,7 +88,9 @@ class RestStore(ABC):
         return self._address.location
 
     @abstractmethod
-    async def list(self, prefix: str, after: str, token: str | None) -> Page: ...
+    async def list(
+        self, prefix: str, after: str, token: str | None, limit: int = FULL_PAGE
+    ) -> Page: ...
 
     async def upload(self, key: str, content: bytes) -> None:
         headers = {"content-type": "application/x-ndjson", "content-md5": md5_base64(content)}
@@ -186,7 +197,7 @@ class RestStore(ABC):
 
     async def _fetch_listing(self, query: Query) -> Reply:
         given = {name: value for name, value in query.items() if value}
-        given |= {"max-keys": "1000", "encoding-type": "url"}
+        given |= {"encoding-type": "url"}
         reply = await self._send("GET", "", given, max_bytes=MAX_LISTING_BYTES)
         if not reply.ok:
             raise error_for(reply, self.vendor, self.list_action)

@@ -22,6 +22,7 @@ from objmeta.stores.http.session import MAX_LISTING_BYTES, Reply, Session, encod
 from objmeta.stores.protocol import (
     BELONGINGS,
     CONTENT,
+    FULL_PAGE,
     NO_EXTRAS,
     Edit,
     Entry,
@@ -79,16 +80,19 @@ class S3Store(RestStore):
         self._belongings = Belongings(self._send, self._settings, self._header_map, self._read_tags)
         self._forces_download = False
 
-    async def list(self, prefix: str, after: str, token: str | None) -> Page:
+    async def list(
+        self, prefix: str, after: str, token: str | None, limit: int = FULL_PAGE
+    ) -> Page:
+        scope = {"prefix": prefix, "max-keys": str(limit)}
         if not (token and token.startswith(xml.BY_MARKER)):
             position = {"continuation-token": token} if token else {"start-after": after}
-            query = {"list-type": "2", "prefix": prefix, **position}
+            query = {"list-type": "2", **scope, **position}
             page = await self._list(query, "NextContinuationToken")
             if token or not page.entries or to_bytes(page.entries[0].key) > to_bytes(after):
                 return page
         # The server ignores list-type=2, and with it the position.
         marker = token.removeprefix(xml.BY_MARKER) if token else after
-        page = await self._list({"prefix": prefix, "marker": marker}, "NextMarker")
+        page = await self._list(scope | {"marker": marker}, "NextMarker")
         return page._replace(token=page.token and xml.BY_MARKER + page.token)
 
     async def read(

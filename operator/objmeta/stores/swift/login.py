@@ -7,7 +7,13 @@ from typing import Any
 import httpx
 
 from objmeta.stores.credentials import Credentials
-from objmeta.stores.errors import BucketError, CredentialsError, TransientError, malformed
+from objmeta.stores.errors import (
+    AbsentCredentialsError,
+    BucketError,
+    CredentialsError,
+    TransientError,
+    malformed,
+)
 from objmeta.stores.http.session import Reply, Session, error_by_status
 
 CREDENTIAL_KEYS = (
@@ -40,7 +46,7 @@ async def log_in(credentials: Credentials, region: str | None, session: Session)
     elif credentials.get("OS_AUTH_TOKEN"):
         url, token = credentials.require("OS_STORAGE_URL"), credentials.for_header("OS_AUTH_TOKEN")
     else:
-        raise CredentialsError(
+        raise AbsentCredentialsError(
             "MissingCredentials",
             f"{credentials.source} has no Swift log-in; add OS_PASSWORD, "
             "OS_APPLICATION_CREDENTIAL_SECRET, ST_KEY or OS_AUTH_TOKEN, and what goes with it",

@@ -29,6 +29,7 @@ from objmeta.stores.http.session import (
 )
 from objmeta.stores.once import Once
 from objmeta.stores.protocol import (
+    FULL_PAGE,
     NO_EXTRAS,
     Edit,
     Entry,
@@ -65,8 +66,10 @@ class SwiftStore:
     async def locate(self) -> str:
         return f"{await self._account.locate()}/{self._container}"
 
-    async def list(self, prefix: str, after: str, token: str | None) -> Page:
-        query = {"format": "json", "limit": "1000", "prefix": prefix, "marker": token or after}
+    async def list(
+        self, prefix: str, after: str, token: str | None, limit: int = FULL_PAGE
+    ) -> Page:
+        query = {"format": "json", "limit": str(limit), "prefix": prefix, "marker": token or after}
         target = self._path() + encode_query(query)
         reply = await self._account.send("GET", target, {}, max_bytes=MAX_LISTING_BYTES)
         self._check_container(reply)

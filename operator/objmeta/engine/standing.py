@@ -1,0 +1,29 @@
+"""Whether a policy counts in conflicts, by what its passes have shown. Pure."""
+
+from enum import Enum, auto
+from typing import NamedTuple
+
+SECRET_GRACE = 3600
+
+
+class Evidence(Enum):
+    READ = auto()  # the store let it read
+    TRUSTED = auto()  # it wrote, or ended a pass without mostly being refused
+    REFUSED = auto()  # by the store
+    INCONCLUSIVE = auto()  # an outage, or any other fault
+    NO_SECRET = auto()
+
+
+class Standing(NamedTuple):
+    holds: bool | None = None  # None: it has not been tried
+    secret_missing_since: float | None = None
+
+    def after(self, evidence: Evidence, now: float) -> "Standing":
+        if evidence is Evidence.INCONCLUSIVE:  # No reason to hand its fields to another.
+            return self._replace(holds=bool(self.holds))
+        if evidence is Evidence.NO_SECRET:
+            since = self.secret_missing_since or now
+            return Standing(bool(self.holds) and now - since <= SECRET_GRACE, since)
+        if evidence is Evidence.READ:  # That alone does not win back what a refused write lost.
+            return Standing(self.holds is not False)
+        return Standing(evidence is Evidence.TRUSTED)

@@ -1,0 +1,135 @@
+"""What to do next, from the spec, the status and the clock."""
+
+import json
+
+import pytest
+
+from objmeta.controller.planning import Action, Step, Wishes, changes_used, next_step, taken_up
+from objmeta.engine.standing import Evidence, Standing
+from objmeta.policy import units
+from objmeta.policy.models import Spec
+from objmeta.policy.status import Status
+from tests.support import policy_table
+from tests.support.cli import ROOT
+
+NOW, HOUR = 1_800_000_000, 3600
+WAIT, ROUTINE, FULL, RESUME = Action.WAIT, Action.ROUTINE, Action.FULL, Action.RESUME
+
+
+def spec_of(*rules, **more):
+    return Spec.model_validate(
+        policy_table.spec(*rules, **{"interval": "1h", "limits": {"maxChanges": 5}} | more)
+    )
+
+
+def condition(kind, reason):
+    common = {"status": "True", "message": "", "lastTransitionTime": units.rfc_3339(NOW)}
+    return {"conditions": [{"type": kind, "reason": reason, **common}]}
+
+
+SPEC = spec_of()
+EDITED = spec_of(interval="2h", priority=1)
+OTHER_RULES = spec_of({"remove": ["expires"]})
+SETTLED = {
+    "basis": SPEC.basis,
+    "isSurveyed": True,
+    "passEndedAt": NOW - 60,
+    "triedAt": NOW - 60,
+    "secretVersion": "1",
+}
+FAILED = {"failures": 7, "retryKeys": ["k"]}
+UNDER_WAY = {"progress": {"generation": 1, "checkpoint": "m"}}
+JOB = {"progress": {"generation": 1, "job": "j"}}
+STALLED = condition("Stalled", "FieldLost")
+
+# The spec; what differs in the schedule, in the status and in the cluster; the step.
+CASES = {
+    "settled": (SPEC, {}, {}, {}, Step(WAIT, NOW - 60 + HOUR)),
+    "due": (SPEC, {"passEndedAt": NOW - HOUR}, {}, {}, Step(ROUTINE)),
+    "new": (SPEC, None, {"observedGeneration": -1}, {}, Step(FULL)),
+    "requested": (SPEC, {}, {}, {"request": "a"}, Step(FULL, is_requested=True)),
+    "other rules": (OTHER_RULES, {}, UNDER_WAY, {"generation": 2}, Step(FULL)),
+    "another interval": (EDITED, {}, {}, {"generation": 2}, Step(ROUTINE)),
+    "the same, under way": (EDITED, {}, UNDER_WAY, {"generation": 2}, Step(RESUME)),
+    "the same, with a Job": (EDITED, {}, JOB, {"generation": 2}, Step(FULL)),
+    "interrupted": (SPEC, {}, UNDER_WAY, {}, Step(RESUME)),
+    "and requested": (SPEC, {}, UNDER_WAY, {"request": "a"}, Step(FULL, is_requested=True)),
+    "a Job, and requested": (SPEC, {}, JOB, {"request": "a"}, Step(RESUME)),
+    "just failed": (SPEC, FAILED, {}, {}, Step(WAIT, NOW - 60 + 128)),
+    "failed a while ago": (SPEC, FAILED | {"triedAt": NOW - 128}, {}, {}, Step(Action.RETRY)),
+    "failed for long": (SPEC, FAILED | {"failures": 99}, {}, {}, Step(WAIT, NOW - 60 + HOUR)),
+    "failed, and due": (SPEC, FAILED | {"passEndedAt": 0}, {}, {}, Step(ROUTINE)),
+    "failed, new Secret": (SPEC, FAILED, {}, {"secret_version": "2"}, Step(Action.RETRY)),
+    "just stopped": (SPEC, {"failures": 7, "passEndedAt": 0}, {}, {}, Step(WAIT, NOW + 68)),
+    "stopped a while ago": (SPEC, {"failures": 1}, {}, {}, Step(ROUTINE)),
+    "in its first pass": (SPEC, {"failures": 1, "isSurveyed": False}, {}, {}, Step(FULL)),
+    "stopped, new Secret": (SPEC, {"failures": 99}, {}, {"secret_version": "2"}, Step(ROUTINE)),
+    "new Secret": (SPEC, {}, {}, {"secret_version": "2"}, Step(Action.CHECK)),
+    "no Secret": (SPEC, {}, {}, {"secret_version": ""}, Step(Action.CHECK)),
+    "no word of it": (SPEC, {}, {}, {"secret_version": None}, Step(WAIT, NOW - 60 + HOUR)),
+    "stalled": (SPEC, {"failures": 1}, STALLED, {"secret_version": "2"}, Step(WAIT)),
+    "stalled, and edited": (EDITED, {"failures": 1}, STALLED, {"generation": 2}, Step(ROUTINE)),
+    "just suspended": (spec_of(suspend=True), {}, {}, {"generation": 2}, Step(Action.SUSPEND)),
+    "suspended": (spec_of(suspend=True), {"passEndedAt": 0}, UNDER_WAY, {}, Step(WAIT)),
+    "stalled by the first release": (SPEC, None, STALLED, {}, Step(WAIT)),
+    "interrupted in the first release": (SPEC, None, UNDER_WAY, {}, Step(RESUME)),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_next_step(name):
+    spec, schedule, status, wishes, expected = CASES[name]
+    stored = {"observedGeneration": 1, **status}
+    stored["schedule"] = None if schedule is None else SETTLED | schedule
+    wishes = Wishes(1, None, "1")._replace(**wishes)
+    for _restart in range(2):
+        status = taken_up(Status.model_validate(stored), spec, wishes.generation, NOW)
+        assert next_step(spec, status, wishes, NOW) == expected
+        stored = json.loads(status.model_dump_json(exclude_none=True))
+
+
+@pytest.mark.parametrize("spec", [SPEC, OTHER_RULES])
+@pytest.mark.parametrize(("changed_at", "used"), [(NOW - HOUR + 1, 5), (NOW - HOUR, 0), (None, 5)])
+def test_changes_count_for_an_interval_whatever_is_edited(spec, changed_at, used):
+    stored = Status.model_validate(
+        {"schedule": SETTLED | {"changesMade": 5, "changedAt": changed_at}}
+    )
+    assert changes_used(spec, taken_up(stored, spec, 2, NOW).schedule, NOW) == used
+
+
+def test_a_status_that_the_first_release_wrote_keeps_its_time_its_say_and_its_changes():
+    written = json.loads((ROOT / "tests/data/policy-9270f10.json").read_text())
+    spec, stored = Spec.model_validate(written["spec"]), Status.model_validate(written["status"])
+    ended = units.instant(stored.last_pass_time).timestamp()
+    status = taken_up(stored, spec, 1, ended + 1)
+    assert status.model_dump(exclude_none=True).items() >= written["status"].items()
+    assert (
+        changes_used(spec, status.schedule, ended + 1),
+        status.schedule.counts_in_conflicts,
+    ) == (5, True)
+    wishes = Wishes(1, None, None)
+    assert next_step(spec, status, wishes, ended + 1) == Step(WAIT, ended + HOUR)
+    assert next_step(spec, status, wishes, ended + HOUR) == Step(FULL)
+
+
+@pytest.mark.parametrize(
+    ("evidence", "holds"),
+    [
+        ("", None),
+        ("READ", True),
+        ("INCONCLUSIVE", False),
+        ("NO_SECRET", False),
+        ("READ INCONCLUSIVE INCONCLUSIVE INCONCLUSIVE INCONCLUSIVE", True),
+        ("READ REFUSED", False),
+        ("READ REFUSED READ", False),
+        ("READ REFUSED TRUSTED", True),
+        ("READ NO_SECRET NO_SECRET", True),
+        ("READ NO_SECRET INCONCLUSIVE NO_SECRET", False),
+        ("READ NO_SECRET READ NO_SECRET NO_SECRET", True),
+    ],
+)
+def test_a_policys_say(evidence, holds):
+    standing = Standing()
+    for number, name in enumerate(evidence.split()):
+        standing = standing.after(Evidence[name], NOW + number * 40 * 60)
+    assert standing.holds is holds
