@@ -70,6 +70,13 @@ class Release(ExitStack):
         operator.wait_until(lambda: "is watching" in operator.log())
         return operator
 
+    def restart(self, operator):
+        """In a new pod, as after an upgrade."""
+        if operator.process.poll() is None:
+            assert operator.stop() == 0
+        self.cluster.kubectl("delete", "pod", operator.name, "--force", "-n", self.namespace)
+        return self.start_operator()
+
     def waiting_pods(self, namespace, *more_args):
         pods = self.cluster.get("pods", None, namespace, *more_args)["items"]
         return [pod for pod in pods if pod["metadata"]["uid"] not in self._started]

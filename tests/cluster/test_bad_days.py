@@ -16,12 +16,6 @@ from tests.support.waiting import eventually
 IN_SYNC = {"headers": {"cache-control": "max-age=60"}}
 
 
-def restart(release, operator):
-    assert operator.stop() == 0
-    release.cluster.kubectl("delete", "pod", operator.name, "--force", "-n", release.namespace)
-    return release.start_operator()
-
-
 def after_a_pass(release, name="test", since=None):
     def has_passed():
         status = release.policy(name)["status"]
@@ -43,7 +37,7 @@ def test_a_restart_keeps_what_is_known_of_objects_in_sync_or_drifted(release, ob
 
     obs.emulator.requests.clear()
     obs.bucket.put("k000007-old", last_modified=datetime(2001, 1, 1, tzinfo=UTC))
-    operator = restart(release, operator)
+    operator = release.restart(operator)
     eventually(lambda: metric(operator, "objmeta_objects", outcome="drifted") == 4000)
     assert not obs.emulator.requests
     assert release.policy()["status"]["nextPassTime"] == first["test"]["nextPassTime"]
@@ -55,6 +49,28 @@ def test_a_restart_keeps_what_is_known_of_objects_in_sync_or_drifted(release, ob
     assert (audited["objects"], len(audited["findings"])) == (counts(drifted=4000), 20)
     for bucket in ("bucket", "audited"):
         assert sum(seen.bucket == bucket for seen in obs.emulator.requests) <= 1040
+
+
+def test_the_rotation_goes_on_when_the_operator_restarts_before_every_pass(release, obs):
+    release.install()
+    keys = obs.fill(3600, **IN_SYNC)
+    operator = release.start_operator()
+    release.apply_with_keys(obs.policy(interval="1d", fullScanInterval="4d"))
+    release.await_ready()
+    obs.emulator.requests.clear()
+    for _ in range(3):
+        assert operator.stop() == 0
+        status = release.policy()["status"]
+        yesterday = status["schedule"]["rotatedAt"] - 86400
+        overdue = {"status": {"schedule": {"passEndedAt": yesterday, "rotatedAt": yesterday}}}
+        release.kubectl(
+            *("patch", "omp/test", "--subresource=status", "--type=merge"),
+            f"-p={json.dumps(overdue)}",
+        )
+        operator = release.restart(operator)
+        after_a_pass(release, since=status["lastPassTime"])
+    assert {seen.key for seen in obs.sent("HEAD")} == set(keys)
+    assert len(obs.sent("HEAD")) < 3700
 
 
 def test_a_refused_object_is_retried_by_key_and_journalled_once(release, obs):
@@ -73,7 +89,7 @@ def test_a_refused_object_is_retried_by_key_and_journalled_once(release, obs):
     eventually(lambda: len(obs.sent("HEAD")) >= 2)
     assert (len(journals.index), {seen.key for seen in obs.emulator.requests}) == (1, {"refused"})
     obs.deny()
-    operator = restart(release, operator)
+    operator = release.restart(operator)
     assert release.await_ready()["status"]["objects"] == counts(inSync=300, corrected=1)
     assert {seen.key for seen in obs.emulator.requests if seen.bucket == "bucket"} == {"refused"}
     (line,) = (entry for entry in map(json.loads, operator.log().splitlines()) if "key" in entry)
@@ -99,7 +115,7 @@ def test_neither_a_restart_nor_a_failure_renews_max_changes(release, obs):
     rule = {"set": {"cacheControl": "max-age=60", "contentLanguage": "de"}}
     release.apply_with_keys(obs.policy(rule, interval="1d", limits={"maxChanges": 5}))
     release.await_condition("Ready", "ObjectsFailed")
-    restart(release, operator)
+    release.restart(operator)
     release.apply(obs.policy(CACHED, interval="1d", limits={"maxChanges": 5}))
     assert release.await_ready()["status"]["objects"] == counts(inSync=5, drifted=25)
     assert len(obs.emulator.writes) == 5
@@ -118,7 +134,7 @@ def test_priority_decides_and_an_outage_at_a_restart_does_not(release, obs):
 
     outage = faults.when(lambda request: request.query.get("prefix") == "a/", faults.status(500))
     obs.emulator.intercept = outage
-    restart(release, operator)
+    release.restart(operator)
     release.await_condition("Ready", "HTTP500", "z-high")
     after_a_pass(release, "a-low", release.policy("a-low")["status"]["lastPassTime"])
     assert (obs.cache_controls(), len(obs.emulator.writes)) == ({"max-age=60"}, 30)
@@ -176,7 +192,7 @@ def test_a_namespace_that_is_gone_stops_no_other(release, cluster, obs):
     cluster.kubectl("delete", "rolebinding", release.name, "-n", old)  # as its deletion does
     eventually(lambda: metric(operator, "objmeta_namespace_readable") == 1)
 
-    operator = restart(release, operator)
+    operator = release.restart(operator)
     obs.fill(2)
     release.apply_with_keys(obs.policy())
     release.await_ready()
@@ -194,7 +210,7 @@ def test_a_mended_secret_is_noticed_whatever_the_back_off(release, obs):
     assert operator.stop() == 0
     long_failing = '-p={"status": {"schedule": {"failures": 20}}}'
     release.kubectl("patch", "omp/test", "--subresource=status", "--type=merge", long_failing)
-    operator = restart(release, operator)
+    operator = release.restart(operator)
     eventually(lambda: metric(operator, "objmeta_interval_seconds"))
 
     release.apply(secret(OBS_ENV))

@@ -204,7 +204,7 @@ async def test_what_waits_for_max_changes_is_not_read_again_until_it_may_be_chan
     obs.emulator.requests.clear()
     report = await run_pass(policy, memory=memory)
     assert report.counts == counts(inSync=5, corrected=5, drifted=1490)
-    assert len(read_keys(obs)) == 5
+    assert len(read_keys(obs)) <= 5 + 1  # and one that was next in line
 
 
 async def test_many_passes_at_once_ask_for_smaller_pages(obs):

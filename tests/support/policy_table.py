@@ -48,6 +48,7 @@ GOOD = {
         journal={"prefix": ".journal", "bucket": "other"},
         parallelism=4,
         rehearse=False,
+        priority=-5,
     ),
     "a tenant's bucket": spec(bucket=S3 | {"name": "acme:bucket"}),
     "whole requests a second": spec(limits={"requestsPerSecond": 100}),
