@@ -19,7 +19,7 @@ test-stores: .venv/dev.stamp
 
 # The slower tier: a real Kubernetes control plane, helm, kubectl and Keystone.
 test-cluster: .venv/dev.stamp
-	$(BIN)/python -m tests.servers.install swift keystone cluster
+	$(BIN)/python -m tests.servers.install swift keystone moto ceph minio cluster
 	$(BIN)/pytest tests/cluster $(ARGS)
 
 lint: .venv/dev.stamp

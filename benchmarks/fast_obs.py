@@ -37,6 +37,7 @@ LISTING = (
 
 requests = Counter()
 written = defaultdict(set)
+verified = {}  # when an object past the end of its listing was first read after its write
 
 
 def ok(body=b""):
@@ -57,6 +58,7 @@ def answer(head):
     if target == b"/_stats":
         fixed = {bucket.decode(): len(numbers) for bucket, numbers in written.items()}
         stats = {"requests": requests, "fixed": fixed, "cpu": time.process_time()}
+        stats["verified"] = verified
         return ok(json.dumps(stats).encode())
     requests[method.decode()] += 1
     path, _, query = target.partition(b"?")
@@ -72,6 +74,8 @@ def answer(head):
         if WANTED.encode() in head and b"x-obs-meta-build: 1234" in head:
             written[bucket].add(number)
         return ok()
+    if number >= int(objects) and number in written[bucket]:
+        verified.setdefault(number, time.monotonic())
     is_wrong = every != b"0" and number % int(every) == 0 and number not in written[bucket]
     return HEAD % (number, b"no-cache" if is_wrong else WANTED.encode())
 

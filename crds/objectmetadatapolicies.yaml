@@ -622,11 +622,55 @@ spec:
                   which is then deleted. Without that, a faulty store can harm one real object before
                   it is noticed.
                 type: boolean
+              notifications:
+                description: How the operator hears of uploads, to fix them at once. Passes go on beside
+                  that.
+                minProperties: 1
+                properties:
+                  webhook:
+                    description: Accept POSTs at /hooks/NAMESPACE/NAME, if the chart has webhook.enabled.
+                    properties:
+                      secretRef:
+                        description: A Secret whose key `token` the sender must show.
+                        properties:
+                          name:
+                            description: Name of a Secret in the policy's own namespace.
+                            maxLength: 253
+                            type: string
+                            x-kubernetes-validations:
+                            - message: 'must be a Kubernetes name: lower-case letters, digits, dots and
+                                hyphens'
+                              rule: self.matches(r'''^[a-z0-9]([a-z0-9.-]*[a-z0-9])?$''')
+                        required:
+                        - name
+                        type: object
+                    required:
+                    - secretRef
+                    type: object
+                  sqs:
+                    description: Take S3's events from a queue.
+                    properties:
+                      queueUrl:
+                        description: A queue that serves this policy alone. It is read with the bucket's
+                          credentials.
+                        maxLength: 512
+                        type: string
+                        x-kubernetes-validations:
+                        - message: must be a queue's URL, like https://sqs.eu-west-1.amazonaws.com/123456789012/uploads
+                          rule: self.matches(r'''^https?://([A-Za-z0-9_][A-Za-z0-9_.-]*|\[[0-9A-Fa-f:.]+\])(:[0-9]{1,5})?(/[A-Za-z0-9_.-]+)+$''')
+                    required:
+                    - queueUrl
+                    type: object
+                type: object
             required:
             - bucket
             - rules
             type: object
             x-kubernetes-validations:
+            - fieldPath: .notifications
+              message: 'sqs is read with the bucket''s credentials, so it needs provider: s3; use webhook'
+              rule: '!has(self.notifications) || !has(self.notifications.sqs) || self.bucket.provider
+                == ''s3'''
             - fieldPath: .bucket
               message: bucket.name on OBS must be 3 to 63 lower-case letters, digits, dots and hyphens
               rule: self.bucket.provider != 'obs' || (self.bucket.name.matches(r'^[a-z0-9][a-z0-9.-]{1,61}[a-z0-9]$'))
@@ -957,6 +1001,20 @@ spec:
                 description: The last value of the reconcile.objmeta.dev/requestedAt annotation that was
                   acted on.
                 type: string
+              notifications:
+                description: How spec.notifications is doing.
+                properties:
+                  webhookPath:
+                    description: Where to POST. Absent until the token is accepted.
+                    type: string
+                  lastReceivedTime:
+                    description: When the last notification came, within a few seconds.
+                    format: date-time
+                    type: string
+                  message:
+                    description: What is wrong, if anything.
+                    type: string
+                type: object
               progress:
                 description: How far a long pass has come. Absent between passes.
                 properties:
@@ -1089,12 +1147,26 @@ spec:
                     items:
                       type: string
                     type: array
-                  changesMade:
-                    description: How much of limits.maxChanges is used, or set aside for the pass under
-                      way.
-                    type: integer
-                  changedAt:
-                    description: When the last of them was made. Absent while a pass may be making more.
+                  changes:
+                    description: What counts against limits.maxChanges.
+                    items:
+                      properties:
+                        count:
+                          description: How many objects were changed, or may be by a pass under way.
+                          type: integer
+                        at:
+                          description: When the last of them was. Absent while there may be more.
+                          type: number
+                      required:
+                      - count
+                      type: object
+                    type: array
+                  isTakingKeys:
+                    description: Whether keys from the webhook may be waiting, which a restart would lose.
+                    type: boolean
+                  missedKeysAt:
+                    description: When notified keys were lost or given up. An early pass makes up for
+                      them.
                     type: number
                   secretVersion:
                     description: The resourceVersion of the Secret when it was last tried. Empty if there

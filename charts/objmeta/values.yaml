@@ -34,6 +34,20 @@ logLevel: info
 # For /healthz, /readyz and /metrics.
 port: 8080
 
+# For spec.notifications.webhook. It speaks plain HTTP: end TLS at the Ingress.
+webhook:
+  enabled: false
+  port: 9292
+  service:
+    type: ClusterIP
+    annotations: {}
+  ingress:
+    enabled: false
+    host: ""
+    className: ""
+    tlsSecretName: ""
+    annotations: {}
+
 jobs:
   # Honours spec.parallelism. It lets the operator create Jobs wherever it serves policies.
   enabled: false
@@ -70,6 +84,8 @@ networkPolicy:
   enabled: false
   # The peers that may read the metrics. Empty is anyone.
   metricsFrom: []
+  # The peers that may reach the webhook, beside the replicas themselves. Empty is anyone.
+  webhookFrom: []
   # Egress rules, which must cover DNS, the API server and the stores. Empty leaves egress open.
   egress: []
 

@@ -28,7 +28,8 @@ def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
     output = subprocess.check_output([sys.executable, "-m", "objmeta", "demo"], **outside)
 
     assert where.startswith(str(tmp_path))
-    assert output.endswith("Done: one object differed, and one write was sent.\n")
+    assert "ms later, after HEAD, PUT, HEAD, it has" in output
+    assert output.endswith("Done: each time one object differed, and one write was sent.\n")
 
 
 def test_the_demo_fails_if_a_step_does_not_happen():
@@ -49,4 +50,4 @@ def test_keep_leaves_a_bucket_to_point_plan_at():
         finally:
             demo.send_signal(signal.SIGTERM)
             demo.communicate()
-    assert (planned.stdout, demo.returncode) == ("website: 6 objects: 6 in sync\n", 0)
+    assert (planned.stdout, demo.returncode) == ("website: 7 objects: 7 in sync\n", 0)

@@ -47,9 +47,13 @@ def api(tmp_path):
 def start_operator(api, tmp_path):
     with ExitStack() as stack:
 
-        def start(*arguments, kubeconfig=api.kubeconfig):
+        def start(*arguments, kubeconfig=api.kubeconfig, webhook=False):
             port = stack.enter_context(reserved_port())
+            if webhook:
+                hooks = stack.enter_context(reserved_port())
+                arguments += (f"--webhook-port={hooks}",)
             operator = stack.enter_context(Operator(tmp_path, kubeconfig, port, arguments))
+            operator.hooks = webhook and f"http://{LOOPBACK}:{hooks}"
             stack.callback(lambda: print(operator.log()))
             operator.wait_until(lambda: answers(f"{operator.url}/readyz"))
             return operator

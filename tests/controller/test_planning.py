@@ -4,7 +4,8 @@ import json
 
 import pytest
 
-from objmeta.controller.planning import Action, Step, Wishes, changes_used, next_step, taken_up
+from objmeta.controller.changes import Changes
+from objmeta.controller.planning import Action, Step, Wishes, next_step, taken_up
 from objmeta.engine.standing import Evidence, Standing
 from objmeta.policy import units
 from objmeta.policy.models import Spec
@@ -46,6 +47,9 @@ STALLED = condition("Stalled", "FieldLost")
 CASES = {
     "settled": (SPEC, {}, {}, {}, Step(WAIT, NOW - 60 + HOUR)),
     "due": (SPEC, {"passEndedAt": NOW - HOUR}, {}, {}, Step(ROUTINE)),
+    "keys just missed": (SPEC, {"missedKeysAt": NOW - 1}, {}, {}, Step(WAIT, NOW + 4)),
+    "keys missed": (SPEC, {"missedKeysAt": NOW - 5}, {}, {}, Step(ROUTINE)),
+    "killed with keys waiting": (SPEC, {"isTakingKeys": True}, {}, {}, Step(WAIT, NOW + 5)),
     "new": (SPEC, None, {"observedGeneration": -1}, {}, Step(FULL)),
     "requested": (SPEC, {}, {}, {"request": "a"}, Step(FULL, is_requested=True)),
     "other rules": (OTHER_RULES, {}, UNDER_WAY, {"generation": 2}, Step(FULL)),
@@ -88,12 +92,17 @@ def test_next_step(name):
         stored = json.loads(status.model_dump_json(exclude_none=True))
 
 
+def changes_used(spec, schedule, now):
+    changes = Changes(spec, schedule, None)
+    changes.expire(now)
+    return changes.allowance.used
+
+
 @pytest.mark.parametrize("spec", [SPEC, OTHER_RULES])
-@pytest.mark.parametrize(("changed_at", "used"), [(NOW - HOUR + 1, 5), (NOW - HOUR, 0), (None, 5)])
+@pytest.mark.parametrize(("changed_at", "used"), [(NOW - HOUR + 1, 5), (NOW - HOUR, 2), (None, 5)])
 def test_changes_count_for_an_interval_whatever_is_edited(spec, changed_at, used):
-    stored = Status.model_validate(
-        {"schedule": SETTLED | {"changesMade": 5, "changedAt": changed_at}}
-    )
+    lots = [{"count": 3, "at": changed_at}, {"count": 2, "at": NOW - 1}]
+    stored = Status.model_validate({"schedule": SETTLED | {"changes": lots}})
     assert changes_used(spec, taken_up(stored, spec, 2, NOW).schedule, NOW) == used
 
 

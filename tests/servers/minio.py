@@ -29,7 +29,7 @@ class Minio(S3Endpoint):
 
 
 @contextmanager
-def run_minio(compression=False, tls=False, data=None):
+def run_minio(compression=False, tls=False, data=None, env=None):
     """`data` is a folder that outlives the server, to start another on."""
     with scratch_folder("minio") as folder, reserved_port() as port:
         url = f"{'https' if tls else 'http'}://{LOOPBACK}:{port}"
@@ -39,6 +39,7 @@ def run_minio(compression=False, tls=False, data=None):
             "MINIO_KMS_SECRET_KEY": f"{KMS_KEY}:{base64.b64encode(bytes(32)).decode()}",
             "MINIO_COMPRESSION_ENABLE": "on" if compression else "off",
             **dict.fromkeys(("MINIO_UPDATE", "MINIO_BROWSER", "MINIO_CALLHOME_ENABLE"), "off"),
+            **(env or {}),
         }
         command = [minio_binary(), "server", "--quiet", f"--address={LOOPBACK}:{port}"]
         command += [f"--certs-dir={folder}", data or folder / "data"]

@@ -18,7 +18,7 @@ class S3Endpoint:
     def s3(self, **config):
         return self.client("s3", **config)
 
-    def client(self, service, **config):
+    def client(self, service, region="us-east-1", **config):
         """A path-style client that ignores the user's AWS profiles and credentials."""
         # Each tuple is (name in the config file, environment variable, default, converter).
         no_profiles = {
@@ -30,7 +30,7 @@ class S3Endpoint:
             service,
             endpoint_url=self.url,
             verify=self._ca_file and str(self._ca_file),
-            region_name="us-east-1",
+            region_name=region,
             aws_access_key_id=self.s3_env["AWS_ACCESS_KEY_ID"],
             aws_secret_access_key=self.s3_env["AWS_SECRET_ACCESS_KEY"],
             config=botocore.config.Config(

@@ -5,6 +5,7 @@ from typing import NamedTuple
 OBS = {"name": "bucket", "endpoint": "obs.example.com", "secretRef": {"name": "keys"}}
 SWIFT = {"provider": "swift", "name": "Some Container", "secretRef": {"name": "keys"}}
 S3 = {"provider": "s3", "name": "bucket", "region": "eu-west-1", "secretRef": {"name": "keys"}}
+SQS = {"queueUrl": "https://sqs.eu-west-1.amazonaws.com/123456789012/uploads"}
 
 
 class Bad(NamedTuple):
@@ -49,6 +50,9 @@ GOOD = {
         parallelism=4,
         rehearse=False,
         priority=-5,
+    ),
+    "notifications": spec(
+        bucket=S3, notifications={"webhook": {"secretRef": {"name": "hook"}}, "sqs": SQS}
     ),
     "a tenant's bucket": spec(bucket=S3 | {"name": "acme:bucket"}),
     "whole requests a second": spec(limits={"requestsPerSecond": 100}),
@@ -192,6 +196,12 @@ BAD = {
         spec(bucket=SWIFT, selector={"objects": [{"key": "a", "versionId": "1"}]}),
         "remove versionId",
     ),
+    "a queue on obs": Bad(spec(notifications={"sqs": SQS}), "needs provider: s3"),
+    "a queue's arn": Bad(
+        spec(bucket=S3, notifications={"sqs": {"queueUrl": "arn:aws:sqs:eu-west-1:1:uploads"}}),
+        "must be a queue's URL",
+    ),
+    "no way to notify": Bad(spec(notifications={}), "give `webhook` or `sqs`", "at least 1 prop"),
     "endpoint on swift": Bad(spec(bucket=SWIFT | {"endpoint": "h"}), "address from the Secret"),
     "wire-spelt removal": Bad(removing("Cache-Control"), "mean `cacheControl`", "should match"),
     "set and removed": Bad(

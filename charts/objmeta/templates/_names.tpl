@@ -38,3 +38,12 @@ namespace: {{ .Release.Namespace | quote }}
 labels:
   {{- include "objmeta.labels" . | nindent 2 }}
 {{- end -}}
+
+{{/* Empty without a webhook. An upgrade with --reuse-values lacks the newer values' defaults. */}}
+{{- define "objmeta.webhookPort" -}}
+{{- if (.Values.webhook).enabled -}}
+{{- $port := int (.Values.webhook.port | default 9292) -}}
+{{- if eq $port (int .Values.port) }}{{ fail "webhook.port must differ from port" }}{{ end -}}
+{{ $port }}
+{{- end -}}
+{{- end -}}

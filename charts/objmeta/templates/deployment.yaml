@@ -42,6 +42,9 @@ spec:
             - --lease={{ .Release.Namespace }}/{{ include "objmeta.fullname" . }}
             - --identity=$(POD_NAME)
             - --port={{ int .Values.port }}
+            {{- with include "objmeta.webhookPort" . }}
+            - --webhook-port={{ . }}
+            {{- end }}
             - --log-format={{ .Values.logFormat }}
             - --log-level={{ .Values.logLevel | default "info" }}
             - --max-requests={{ int .Values.maxRequests }}
@@ -55,6 +58,9 @@ spec:
             - name: POD_NAME
               valueFrom:
                 fieldRef: {fieldPath: metadata.name}
+            - name: OBJMETA_POD_IP
+              valueFrom:
+                fieldRef: {fieldPath: status.podIP}
             {{- with include "objmeta.networkEnv" . | trim }}
             {{- . | nindent 12 }}
             {{- end }}
@@ -70,6 +76,10 @@ spec:
           ports:
             - name: http
               containerPort: {{ int .Values.port }}
+            {{- with include "objmeta.webhookPort" . }}
+            - name: webhook
+              containerPort: {{ . }}
+            {{- end }}
           startupProbe:
             httpGet: {path: /healthz, port: http}
             periodSeconds: 2

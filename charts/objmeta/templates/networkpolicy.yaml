@@ -19,8 +19,23 @@ spec:
       from:
         {{- toYaml . | nindent 8 }}
       {{- end }}
+    {{- $replicas := dict "podSelector" (dict "matchLabels" (include "objmeta.selectorLabels" . | fromYaml)) }}
+    {{- if include "objmeta.webhookPort" . }}
+    - ports:
+        - port: webhook
+      {{- with .Values.networkPolicy.webhookFrom }}
+      from:
+        {{- append . $replicas | toYaml | nindent 8 }}
+      {{- end }}
+    {{- end }}
   {{- with .Values.networkPolicy.egress }}
   egress:
     {{- toYaml . | nindent 4 }}
+    {{- if include "objmeta.webhookPort" $ }}
+    # A standby hands its notifications to the leader.
+    - to: [{{ toJson $replicas }}]
+      ports:
+        - port: webhook
+    {{- end }}
   {{- end }}
 {{- end }}

@@ -1,9 +1,11 @@
 """`demo`: the real operator, in a process of its own, on an embedded cluster and bucket."""
 
 import os
+import secrets
 import shlex
 import shutil
 import signal
+import socket
 import subprocess
 import sys
 import threading
@@ -16,6 +18,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 import click
+import httpx
 import yaml
 
 from objmeta.cli.failure import CommandError, Exit
@@ -23,6 +26,7 @@ from objmeta.sandbox.obs import ACCESS_KEY, SECRET_KEY, Bucket, ObsEmulator
 
 _PATIENCE = 30.0
 _PAGE = "site/index.html"
+_UPLOAD = "site/assets/late.81d3.css"
 _SITE = (
     _PAGE,
     "site/about.html",
@@ -50,10 +54,11 @@ def run_demo(*, keep: bool) -> None:
         policy["spec"]["bucket"]["endpoint"] = stack.enter_context(emulator.serve())
         policy["spec"]["interval"] = "2s"
         secret = _secret(policy["spec"]["bucket"]["secretRef"]["name"])
+        port = _free_port()
         manifests = folder / "policy.yaml"
         manifests.write_text(yaml.safe_dump_all([secret, policy], sort_keys=False), "utf-8")
         cluster = stack.enter_context(embedded_cluster(folder))
-        stack.enter_context(_operator(cluster.kubeconfig, folder / "operator.log"))
+        stack.enter_context(_operator(cluster.kubeconfig, folder / "operator.log", port))
 
         def status() -> dict[str, Any]:
             return dict(cluster.get(policy).get("status", {}))
@@ -86,9 +91,53 @@ def run_demo(*, keep: bool) -> None:
             page is not None and page.headers["cache-control"] == declared, "the page is not healed"
         )
         _require(len(emulator.writes) == writes + 1, "more than the one page was written")
-        click.secho("\nDone: one object differed, and one write was sent.", fg="green", bold=True)
+        _step(f"With a pass a day, {_UPLOAD} is uploaded, and the store notifies the operator:")
+        policy["spec"] |= {
+            "interval": "24h",
+            "notifications": {"webhook": {"secretRef": {"name": secret["metadata"]["name"]}}},
+        }
+        cluster.apply(policy)
+        listening = _await(
+            status,
+            lambda s: (
+                s["observedGeneration"] == 2 and s.get("notifications", {}).get("webhookPath")
+            ),
+            "the webhook",
+        )
+        url = f"http://127.0.0.1:{port}{listening['notifications']['webhookPath']}"
+        _show_upload(emulator, bucket, url, secret["stringData"]["token"])
+        click.secho(
+            "\nDone: each time one object differed, and one write was sent.", fg="green", bold=True
+        )
         if keep:
             _linger(manifests, cluster.kubeconfig)
+
+
+def _show_upload(emulator: ObsEmulator, bucket: Bucket, url: str, token: str) -> None:
+    bucket.put(_UPLOAD, b"", {"content-type": "binary/octet-stream"})
+    started, earlier = time.monotonic(), len(emulator.requests)
+    subject = {"bucket": {"name": bucket.name}, "object": {"key": _UPLOAD}}
+    event = {"specversion": "1.0", "type": "OBS:DWR:ObjectCreated:PUT", "data": {"obs": subject}}
+    reply = httpx.post(url, json=event, params={"token": token}, trust_env=False)
+    _require(reply.status_code == 202, "the notification was refused")
+
+    def progress() -> dict[str, Any]:
+        uploaded = bucket.get(_UPLOAD)
+        assert uploaded
+        sent = [seen.method for seen in list(emulator.requests)[earlier:]]
+        return {"sent": sent, **uploaded.headers}
+
+    fixed = _await(progress, lambda p: p["sent"][-2:] == ["PUT", "HEAD"], "the upload's fix")
+    _require(fixed["content-type"] == "text/css", "the upload is not fixed")
+    click.echo(
+        f"{(time.monotonic() - started) * 1000:.0f} ms later, after {', '.join(fixed['sent'])}, it "
+        f"has\nContent-Type: {fixed['content-type']}\nCache-Control: {fixed['cache-control']}"
+    )
+
+
+def _free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as placeholder:
+        return int(placeholder.getsockname()[1])
 
 
 def _seed(bucket: Bucket) -> Bucket:
@@ -100,6 +149,7 @@ def _seed(bucket: Bucket) -> Bucket:
 
 def _secret(name: str) -> dict[str, Any]:
     values = {"OBS_ACCESS_KEY_ID": ACCESS_KEY, "OBS_SECRET_ACCESS_KEY": SECRET_KEY}
+    values["token"] = secrets.token_hex(16)
     return {"apiVersion": "v1", "kind": "Secret", "metadata": {"name": name}, "stringData": values}
 
 
@@ -112,8 +162,9 @@ def _environment(**more: str) -> dict[str, str]:
 
 
 @contextmanager
-def _operator(kubeconfig: Path, log: Path) -> Iterator[None]:
+def _operator(kubeconfig: Path, log: Path, webhook_port: int) -> Iterator[None]:
     command = [sys.executable, "-m", "objmeta", "run", "--namespace", "default"]
+    command += ["--address=127.0.0.1", f"--webhook-port={webhook_port}"]
     environment = _environment(KUBECONFIG=str(kubeconfig))
     with (
         log.open("wb") as output,

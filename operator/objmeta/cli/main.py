@@ -72,6 +72,7 @@ def doctor(**arguments: Any) -> Exit:
 @cli.command()
 @options.files_or_cluster
 @click.option("--shard", type=options.ShardType(), help="Take share I of N of the keys, from 0.")
+@options.keys_from
 @options.strict
 @options.output
 @options.network
@@ -93,6 +94,7 @@ def plan(**arguments: Any) -> Exit:
     help="Append the previous values to this file, for undo.",
 )
 @click.option("--shard", type=options.ShardType(), help="Take share I of N of the keys, from 0.")
+@options.keys_from
 @options.strict
 @options.output
 @options.network
@@ -164,7 +166,15 @@ def undo(**arguments: Any) -> Exit:
 )
 @click.option("--identity", help="The name to hold the Lease by.  [default: the host name]")
 @click.option("--port", type=click.IntRange(1, 65535), help="Serve /healthz, /readyz and /metrics.")
-@click.option("--address", envvar="OBJMETA_ADDRESS", help="For --port.  [default: all addresses]")
+@click.option("--webhook-port", type=click.IntRange(1, 65535), help="Serve /hooks/NAMESPACE/NAME.")
+@click.option(
+    "--address", envvar="OBJMETA_ADDRESS", help="For both ports.  [default: all addresses]"
+)
+@click.option(
+    "--pod-ip",
+    envvar="OBJMETA_POD_IP",
+    help="Where a standby sends this replica its notifications.  [default: --address]",
+)
 @click.option("--log-format", type=click.Choice(["text", "json"]), default="text")
 @options.log_level
 @click.option(

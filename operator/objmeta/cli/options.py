@@ -97,6 +97,12 @@ log_level = click.option(
     help="info names each corrected object; debug the drifted and skipped ones too.",
 )
 
+keys_from = click.option(
+    "--keys-from",
+    metavar="FILE",
+    help="Take these keys, one a line, in place of the listing. - is standard input.",
+)
+
 strict = click.option("--strict", is_flag=True, help="Exit with 2 if there is any warning.")
 
 

@@ -6,12 +6,14 @@ from typing import Any
 
 from objmeta.cli.failure import CommandError, Exit, tell
 from objmeta.cli.inputs import credentials_for, load
+from objmeta.cli.key_list import Unseen, read_keys
 from objmeta.cli.options import InCluster
 from objmeta.cli.reporting import Reporter
 from objmeta.cli.runtime import fixed, run_with_runtime
 from objmeta.engine.claims import Claim
 from objmeta.engine.connection import Runtime
 from objmeta.engine.journal import FileSink, JournalError
+from objmeta.engine.named_keys import NamedKeys
 from objmeta.engine.outcomes import Outcome
 from objmeta.engine.passes import Pass, PassOptions
 from objmeta.engine.shards import Shard
@@ -29,8 +31,12 @@ def run_passes(
     output: str,
     strict: bool = False,
     in_cluster: InCluster | None = None,
+    keys_from: str | None = None,
     **network: Any,
 ) -> Exit:
+    if keys_from == "-" and "-" in files:
+        raise CommandError("-f and --keys-from cannot both read standard input; give one a file")
+    keys = None if keys_from is None else read_keys(keys_from)
     manifests = load(files, strict=strict and not dry_run, in_cluster=in_cluster)
     work = [(policy, credentials_for(policy, manifests)) for policy in manifests.policies]
     try:
@@ -43,8 +49,9 @@ def run_passes(
         status, first = Exit.OK, runtime.claims.add_elders(manifests.elders)
         for position, (policy, credentials) in enumerate(work, first):
             claim = Claim.in_line(policy, position)
+            is_whole, unseen = shard is None and keys is None, Unseen(claim.rulebook)
             reporter = Reporter(
-                policy, output, claim.warnings, is_whole=shard is None, every_key=bool(in_cluster)
+                policy, output, claim.warnings, is_whole=is_whole, every_key=bool(in_cluster)
             )
             if policy.spec.suspend and not dry_run:
                 reporter.suspended()
@@ -55,12 +62,13 @@ def run_passes(
                 shard=shard and Shard(*shard),
                 journal_sinks=sinks,
                 on_result=reporter.add,
+                keys=None if keys is None else NamedKeys.of(keys, unseen.add),
             )
             one_pass = Pass(claim, fixed(credentials), runtime, options)
             status = max(status, await reporter.follow(one_pass))
             if strict and reporter.has_warnings:
                 status = Exit.ERROR
-            for note in _notes(policy, one_pass, options):
+            for note in (*unseen.notes(), *_notes(policy, one_pass, options)):
                 tell("note", f"{policy.name}: {note}")
         return status
 

@@ -30,6 +30,8 @@ def serve(
     max_parallelism: int,
     log_level: str = "info",
     job_pod_metadata: str | None = None,
+    webhook_port: int | None = None,
+    pod_ip: str | None = None,
     **network: Any,
 ) -> None:
     if bool(namespaces) == all_namespaces:
@@ -45,6 +47,8 @@ def serve(
         jobs=JobSettings(_pod_spec(job_pod), max_parallelism, _pod_metadata(job_pod_metadata))
         if job_pod
         else None,
+        webhook_port=webhook_port,
+        pod_ip=pod_ip,
     )
 
     async def run(runtime: Runtime) -> None:

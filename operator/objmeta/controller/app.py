@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import socket
 from collections.abc import Coroutine, Sequence
 from contextlib import AsyncExitStack, aclosing
 from dataclasses import dataclass
@@ -13,6 +14,8 @@ from objmeta.controller.inventory import Inventory
 from objmeta.controller.jobs import JobSettings
 from objmeta.controller.kube import Kube, KubeError, log_in
 from objmeta.controller.metrics import Metrics
+from objmeta.controller.notifications.mailroom import Mailroom
+from objmeta.controller.notifications.webhook import serve_webhook
 from objmeta.controller.probes import serve_probes
 from objmeta.controller.scheduler import Scheduler
 from objmeta.controller.services import Services
@@ -31,6 +34,8 @@ class OperatorSettings:
     port: int | None
     resync_interval: float
     jobs: JobSettings | None
+    webhook_port: int | None = None
+    pod_ip: str | None = None  # where the other replicas reach this one
 
 
 class StartupError(Exception):
@@ -41,7 +46,11 @@ async def run_operator(settings: OperatorSettings, runtime: Runtime) -> None:
     async with AsyncExitStack() as stack:
         try:
             kube = await stack.enter_async_context(aclosing(Kube(await log_in())))
-            operator = _Operator(settings, Services(kube, runtime, Metrics(), settings.jobs))
+            metrics = Metrics()
+            mailroom = Mailroom(kube, metrics, has_webhook=settings.webhook_port is not None)
+            await stack.enter_async_context(aclosing(mailroom))
+            services = Services(kube, runtime, metrics, settings.jobs, mailroom=mailroom)
+            operator = _Operator(settings, services)
             await operator.start(stack)
         except KubeError as error:
             advice = (
@@ -70,8 +79,18 @@ class _Operator:
         self._loops: list[asyncio.Task[None]] = []
 
     async def start(self, stack: AsyncExitStack) -> None:
-        settings = self._settings
-        await self.inventory.list_policies()  # kopf would wait in silence for a CRD or a right.
+        settings, mailroom = self._settings, self._services.mailroom
+        assert mailroom
+        # kopf would wait in silence for a CRD or a right.
+        for resource in await self.inventory.list_policies():
+            mailroom.observe(resource)
+        if settings.webhook_port is not None:
+            await mailroom.await_tokens()
+            await stack.enter_async_context(
+                serve_webhook(
+                    settings.address, settings.webhook_port, mailroom, self._services.metrics
+                )
+            )
         if settings.port is not None:
             registry = self._services.metrics.registry
             probes = serve_probes(
@@ -81,7 +100,9 @@ class _Operator:
         if settings.lease:
             # A client of its own, so that a renewal never queues behind the policies' requests.
             kube = await stack.enter_async_context(aclosing(Kube(await log_in())))
-            self._spawn(Election(kube, *settings.lease, settings.identity).run(self._lead))
+            election = Election(kube, *settings.lease, settings.identity, _own_webhook(settings))
+            mailroom.leader_address = lambda: election.leader_address
+            self._spawn(election.run(self._lead))
         else:
             self._spawn(self._lead())
         self._spawn(self.inventory.keep_in_step(settings.resync_interval))
@@ -123,6 +144,13 @@ class _Operator:
 
     def _readiness(self) -> str | None:
         return None if self.inventory.is_api_reachable else "the policies cannot be listed"
+
+
+def _own_webhook(settings: OperatorSettings) -> str | None:
+    if settings.webhook_port is None:
+        return None
+    host = settings.pod_ip or settings.address or socket.gethostname()
+    return f"[{host}]:{settings.webhook_port}" if ":" in host else f"{host}:{settings.webhook_port}"
 
 
 def _log_crash(task: asyncio.Task[None]) -> None:

@@ -33,6 +33,10 @@ class StatusEditor:
         return self.status.observed_generation != self._generation
 
     @property
+    def is_stalled(self) -> bool:
+        return self._get(STALLED) is not None
+
+    @property
     def has_lost_fields(self) -> bool:
         stalled = self._get(STALLED)
         return stalled is not None and stalled.reason == FIELD_LOST

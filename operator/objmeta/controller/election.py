@@ -18,13 +18,24 @@ LEASE_SECONDS = 15
 # The leader stops this long after its last renewal, well before another may begin.
 _RENEW_DEADLINE = 10.0
 _RETRY = 2.0
+_ADDRESS = "objmeta.dev/webhook-address"
 _ATTEMPT = 3.0  # so that one that hangs leaves time for another
 
 log = logging.getLogger(__name__)
 
 
 class Election:
-    def __init__(self, kube: Kube, namespace: str, name: str, identity: str | None) -> None:
+    def __init__(
+        self,
+        kube: Kube,
+        namespace: str,
+        name: str,
+        identity: str | None,
+        address: str | None = None,
+    ) -> None:
+        """`address` is where the other replicas reach this one's webhook."""
+        self._address = address
+        self.leader_address: str | None = None  # while another replica leads
         self._kube = kube
         self._name = name
         self._leases = f"/apis/coordination.k8s.io/v1/namespaces/{namespace}/leases"
@@ -77,18 +88,20 @@ class Election:
             lease = await self._kube.find(f"{self._leases}/{self._name}")
             if lease is None:
                 fresh = {
-                    "metadata": {"name": self._name},
+                    "metadata": self._with_address({"name": self._name}),
                     "spec": self._held({"leaseTransitions": -1}),
                 }
                 await self._kube.create(self._leases, fresh)
+                self.leader_address = None
                 return now
             spec = lease.get("spec", {})
             if not self._is_free(spec):
+                self.leader_address = (lease["metadata"].get("annotations") or {}).get(_ADDRESS)
                 return None
+            self.leader_address = None
+            ours = {"metadata": self._with_address(lease["metadata"]), "spec": self._held(spec)}
             # The lease's resourceVersion makes this fail if another has got there first.
-            await self._kube.replace(
-                f"{self._leases}/{self._name}", lease | {"spec": self._held(spec)}
-            )
+            await self._kube.replace(f"{self._leases}/{self._name}", lease | ours)
         except KubeError as error:
             if error.status != 409:
                 log.warning("cannot reach the lease: %s", error)
@@ -101,6 +114,10 @@ class Election:
             self._observed, self._observed_at = spec, now
         is_stale = now - self._observed_at > spec.get("leaseDurationSeconds", LEASE_SECONDS)
         return is_stale or spec.get("holderIdentity") in (None, "", self._identity)
+
+    def _with_address(self, metadata: Json) -> Json:
+        annotations = (metadata.get("annotations") or {}) | {_ADDRESS: self._address or ""}
+        return metadata | {"annotations": annotations}
 
     def _held(self, spec: Json) -> Json:
         now = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S.%fZ")

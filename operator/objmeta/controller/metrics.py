@@ -1,12 +1,12 @@
 """Prometheus metrics. A policy's series go when it goes."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 
-from objmeta.engine.outcomes import Outcome, Tally
+from objmeta.engine.outcomes import Outcome, Result, Tally
 from objmeta.engine.reports import to_tally
 from objmeta.policy import units
 from objmeta.policy.models import Spec
@@ -81,8 +81,47 @@ class Metrics:
             buckets=(0.01, 0.025, 0.05, 0.1, 0.25, 1, 5, 30),
             registry=registry,
         )
+        self.notifications = Counter(
+            "objmeta_notifications",
+            "Notifications that reached this replica: accepted, ignored or invalid.",
+            (*_POLICY, "source", "result"),
+            registry=registry,
+        )
+        self.webhook_refusals = Counter(
+            "objmeta_webhook_refusals", "Requests with a wrong path or token.", registry=registry
+        )
+        self.notified_objects = Counter(
+            "objmeta_notified_objects",
+            "Objects that were read for a notification, by outcome.",
+            (*_POLICY, "outcome"),
+            registry=registry,
+        )
+        self.notified_latency = Histogram(
+            "objmeta_notification_to_verified_seconds",
+            "From a notification's receipt to its object's verified correction.",
+            _POLICY,
+            buckets=(0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60),
+            registry=registry,
+        )
+        self.waiting_keys = Gauge(
+            "objmeta_notified_keys_waiting", "Keys not yet done with.", _POLICY, registry=registry
+        )
+        self.overflows = Counter(
+            "objmeta_notification_overflows",
+            "Times that the waiting keys gave way to a pass.",
+            _POLICY,
+            registry=registry,
+        )
+
+    def drop_notifications(self, namespace: str, name: str) -> None:
+        for family in (
+            *(self.notifications, self.notified_objects, self.notified_latency),
+            *(self.waiting_keys, self.overflows),
+        ):
+            family.remove_by_labels({"namespace": namespace, "policy": name})
 
     def drop(self, namespace: str, name: str) -> None:
+        self.drop_notifications(namespace, name)
         for family in (
             *(self.objects, self.corrections, self.passes, self.ready),
             *(self.pass_duration, self.last_success, self.requests, self.latency),
@@ -131,6 +170,20 @@ class PolicyMetrics:
 
     def corrected(self, count: int) -> None:
         self._metrics.corrections.labels(*self._labels).inc(count)
+
+    def notified(self, source: str, result: str) -> None:
+        self._metrics.notifications.labels(*self._labels, source, result).inc()
+
+    def notified_object(self, result: Result, seconds: float | None) -> None:
+        self._metrics.notified_objects.labels(*self._labels, result.outcome.value).inc()
+        if result.was_written and seconds is not None:
+            self._metrics.notified_latency.labels(*self._labels).observe(seconds)
+
+    def watch_waiting(self, count: Callable[[], int]) -> None:
+        self._metrics.waiting_keys.labels(*self._labels).set_function(count)
+
+    def overflowed(self) -> None:
+        self._metrics.overflows.labels(*self._labels).inc()
 
     def finished(self, tally: Tally, seconds: float | None) -> None:
         """A retry has no `seconds`."""

@@ -13,11 +13,12 @@ from objmeta.engine.outcomes import FIELD_LOST
 from objmeta.engine.standing import Standing
 from objmeta.policy import units
 from objmeta.policy.models import Spec
-from objmeta.policy.status import Schedule, Status
+from objmeta.policy.status import Lot, Schedule, Status
 
 _LEAST_JITTERED = 0.9
+_BURST = 5.0  # seconds for a flood of keys to end, so that one pass makes up for it all
 _OUTLAST_AN_EDIT = {
-    *("changes_made", "changed_at"),
+    "changes",
     *("bucket", "location", "counts_in_conflicts", "secret_missing_since"),
 }
 
@@ -78,13 +79,6 @@ def next_step(spec: Spec, status: Status, wishes: Wishes, now: float) -> Step:
     return Step(Action.RETRY) if now >= retry_at else Step(Action.WAIT, min(pass_at, retry_at))
 
 
-def changes_used(spec: Spec, schedule: Schedule, now: float) -> int:
-    """They count until a whole interval has passed since the last, so no interval has more."""
-    last = schedule.changed_at
-    is_over = last is not None and now >= last + units.seconds(spec.interval)
-    return 0 if is_over or spec.limits.max_changes is None else schedule.changes_made
-
-
 def rotation_gap(spec: Spec, schedule: Schedule, now: float) -> float | None:
     """The seconds that a pass has to make up for. None for an early one, as after a stop."""
     interval, gap = units.seconds(spec.interval), now - schedule.rotated_at
@@ -99,8 +93,8 @@ def taken_up(stored: Status, spec: Spec, generation: int, now: float) -> Status:
     """The status as it holds for this spec, whichever spec or release it was written for."""
     status = stored.model_copy(deep=True)
     schedule = status.schedule or _inferred(status, spec, generation)
-    if schedule.changed_at is None:  # The last operator may have been writing until just now.
-        schedule.changed_at = now if schedule.changes_made else 0
+    if schedule.is_taking_keys:
+        schedule.is_taking_keys, schedule.missed_keys_at = False, schedule.missed_keys_at or now
     progress = status.progress
     has_lost_job = bool(progress and progress.job and progress.generation != generation)
     if schedule.basis != spec.basis or has_lost_job:
@@ -118,7 +112,8 @@ def _pass_time(spec: Spec, schedule: Schedule) -> float:
     """Up to a tenth early, so that policies drift apart; but not with maxChanges."""
     luck = zlib.crc32((schedule.pass_id or "").encode()) / 2**32
     share = 1 if spec.limits.max_changes is not None else 1 - (1 - _LEAST_JITTERED) * luck
-    return schedule.pass_ended_at + share * units.seconds(spec.interval)
+    due = schedule.pass_ended_at + share * units.seconds(spec.interval)
+    return min(due, schedule.missed_keys_at + _BURST) if schedule.missed_keys_at else due
 
 
 def _inferred(status: Status, spec: Spec, generation: int) -> Schedule:
@@ -142,8 +137,7 @@ def _inferred(status: Status, spec: Spec, generation: int) -> Schedule:
         basis=spec.basis,
         pass_ended_at=ended,
         failures=0 if is_ready else 1,
-        changes_made=progress.changes_made if progress else changes,
-        changed_at=None if progress else ended,
+        changes=[Lot(count=progress.changes_made) if progress else Lot(count=changes, at=ended)],
         bucket=spec.bucket_digest,
         counts_in_conflicts=is_ready or None,
     )

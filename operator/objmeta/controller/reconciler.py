@@ -5,20 +5,24 @@ import contextlib
 import logging
 import time
 from collections.abc import Callable
+from functools import partial
 
 from objmeta.controller import secrets
 from objmeta.controller.conditions import Event, StatusEditor
 from objmeta.controller.jobs import Jobs
 from objmeta.controller.kube import Json, KubeError
 from objmeta.controller.metrics import PolicyMetrics
+from objmeta.controller.notifications.listener import Listener
 from objmeta.controller.planning import Action, Step, Wishes, next_step, standing_in, taken_up
-from objmeta.controller.resource import Resource, post_event, secret_path
+from objmeta.controller.resource import Resource, SupersededError, post_event, secret_path
 from objmeta.controller.runs import Runs
 from objmeta.controller.services import Services
+from objmeta.engine.brake import Brake
 from objmeta.engine.claims import Claim
 from objmeta.engine.memory import Memory
 from objmeta.engine.outcomes import Tally
 from objmeta.engine.standing import Evidence
+from objmeta.engine.tasks import task_group
 from objmeta.policy import units
 from objmeta.policy.status import Progress, Status
 from objmeta.stores.errors import BucketError, SpecError, StoreError
@@ -27,13 +31,6 @@ _API_RETRY = 2.0
 _AFTER_API_REFUSAL = 30.0
 
 log = logging.getLogger(__name__)
-
-
-class _SupersededError(Exception):
-    """The policy is gone, or has moved on to another generation."""
-
-    def __init__(self, successor: Resource | None) -> None:
-        self.successor = successor
 
 
 class Reconciler:
@@ -53,6 +50,7 @@ class Reconciler:
         self._wake = asyncio.Event()
         self._saving = asyncio.Lock()
         self._memory = Memory()
+        self._listener: Listener | None = None
         self.claim: Claim | None = None
         self._work: Runs | SpecError
         try:
@@ -103,17 +101,22 @@ class Reconciler:
             self._wake.set()
 
     async def run(self) -> None:
+        try:
+            async with task_group() as tasks:
+                await self._live(tasks)
+        except SupersededError as superseded:
+            self._on_superseded(superseded.successor)
+
+    async def _live(self, tasks: asyncio.TaskGroup) -> None:
         has_begun = False
         while True:
             try:
                 fresh = await self._refresh()
                 if not has_begun:
                     await self._begin(fresh)
+                    self._listen(tasks)
                     has_begun = True
                 await self._take_step(fresh)
-            except _SupersededError as superseded:
-                self._on_superseded(superseded.successor)
-                return
             except KubeError as error:
                 log.warning("%s", error, extra={"policy": str(self.resource)})
                 if self.claim and not error.is_transient:
@@ -127,7 +130,7 @@ class Reconciler:
         fresh = Resource.of(body) if body else None
         ours = (self.resource.uid, self.resource.generation)
         if not fresh or (fresh.uid, fresh.generation) != ours:
-            raise _SupersededError(fresh)
+            raise SupersededError(fresh)
         return fresh
 
     async def _begin(self, fresh: Resource) -> None:
@@ -147,6 +150,18 @@ class Reconciler:
         if isinstance(self._work, Runs) and status.schedule:
             self._work.take_up(status)
 
+    def _listen(self, tasks: asyncio.TaskGroup) -> None:
+        mailroom, resource = self._services.mailroom, self.resource
+        mailbox = mailroom and mailroom.find(resource.namespace, resource.name)
+        if not (mailbox and self.claim and isinstance(self._work, Runs)):
+            self._editor.status.notifications = None
+            return
+        save = partial(self._save, with_ledger=False)
+        self._listener = Listener(
+            mailbox, self.claim, self._work, self._editor, self._services, save, self._wake.set
+        )
+        tasks.create_task(self._listener.run())
+
     async def _take_step(self, fresh: Resource) -> None:
         editor, runs = self._editor, self._work
         request = fresh.request or editor.status.last_handled_reconcile_at
@@ -159,6 +174,10 @@ class Reconciler:
             await self._conclude(editor.warned(()), editor.stopped(runs, Tally(), None))
             await self._wake.wait()
             return
+        if self._listener and (loss := self._listener.loss):
+            runs.stop_after_loss()
+            event, self._listener.loss = self._stopped(runs, *loss), None
+            await self._conclude(event)
         await self._look_at_secret(afresh=True)
         step = self._next_step()
         if step.action is Action.WAIT:
@@ -221,10 +240,9 @@ class Reconciler:
             with self._metrics.running():
                 tally = await self._run(runs, request, progress, step)
         except StoreError as error:
-            self._metrics.stopped(runs.tally())
             if editor.is_new_generation:
                 events.append(editor.warned(claim.warnings.of_spec))
-            events.append(editor.stopped(error, runs.tally(), None))
+            events.append(self._stopped(runs, error, runs.tally()))
         else:
             if step.action is Action.RETRY:
                 self._metrics.finished(tally, None)
@@ -237,12 +255,19 @@ class Reconciler:
         editor.status.last_handled_reconcile_at = request
         await self._conclude(*events)
 
+    def _stopped(self, runs: Runs, error: StoreError, tally: Tally) -> Event | None:
+        self._metrics.stopped(tally)
+        if runs.brake.is_on:
+            error = runs.brake.error or error
+            runs.brake = Brake()  # From here on, the status decides whether anything is written.
+        return self._editor.stopped(error, tally, None)
+
     async def _run(
         self, runs: Runs, request: str | None, progress: Progress | None, step: Step
     ) -> Tally:
         try:
             return await runs.run(request, progress, step)
-        except (StoreError, KubeError, _SupersededError):
+        except (StoreError, KubeError, SupersededError):
             raise
         except Exception as error:
             log.exception("the pass crashed", extra={"policy": str(self.resource)})
@@ -263,10 +288,12 @@ class Reconciler:
         for event in filter(None, events):
             await post_event(self._services.kube, self.resource, *event[:2], warning=event.warning)
 
-    async def _save(self) -> None:
+    async def _save(self, *, with_ledger: bool = True) -> None:
         """Waits out an API server that is away, so that a finished pass is not lost."""
         if self.claim and (schedule := self._editor.status.schedule):
-            schedule.location, schedule.ledger = self.claim.location, self._memory.verified.ledger()
+            schedule.location = self.claim.location
+            if with_ledger:  # It takes a walk through all that is known.
+                schedule.ledger = self._memory.verified.ledger()
             schedule.counts_in_conflicts, schedule.secret_missing_since = self.claim.standing
         # The test keeps it off a new policy of the same name. A merge patch's uid is ignored.
         patch: list[Json] = [
@@ -287,7 +314,7 @@ class Reconciler:
                 return
             except KubeError as error:
                 if error.status == 404:
-                    raise _SupersededError(None) from None
+                    raise SupersededError(None) from None
                 if not error.is_transient:
                     raise
             await asyncio.sleep(_API_RETRY)

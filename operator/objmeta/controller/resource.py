@@ -95,6 +95,13 @@ class Resource:
         return policy
 
 
+class SupersededError(Exception):
+    """The policy is gone, or has moved on to another generation."""
+
+    def __init__(self, successor: Resource | None) -> None:
+        self.successor = successor
+
+
 async def policies_in(kube: Kube, namespace: str | None) -> list[Resource]:
     resources: list[Resource] = []
     query = {"limit": "100"}

@@ -4,20 +4,24 @@ import asyncio
 import logging
 import time
 from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from urllib.parse import quote, unquote
 
+from objmeta.controller.changes import Changes
 from objmeta.controller.job_manifest import job_name
 from objmeta.controller.jobs import JobResult, Jobs
-from objmeta.controller.planning import Action, Step, changes_used, rotation_gap
+from objmeta.controller.planning import Action, Step, rotation_gap
 from objmeta.controller.resource import Resource, read_credentials
 from objmeta.controller.retries import Retries, after_retry
 from objmeta.controller.services import Services
+from objmeta.engine.brake import Brake
 from objmeta.engine.claims import Claim
 from objmeta.engine.journal import new_pass_id
 from objmeta.engine.memory import SLOTS, Memory
+from objmeta.engine.named_keys import NamedKeys
 from objmeta.engine.outcomes import Outcome, Result, Tally
-from objmeta.engine.pacing import Observer
+from objmeta.engine.pacing import Observer, Pacer
 from objmeta.engine.passes import Pass, PassOptions
 from objmeta.engine.progress import Checkpoint
 from objmeta.engine.reports import summary, to_report, to_tally
@@ -57,11 +61,14 @@ class Runs:
         self._spec = claim.policy.spec
         self._jobs = services.jobs and Jobs(services.kube, services.jobs, resource)
         self._memory = memory or Memory()
-        self._on_request = on_request
+        self._pacer = Pacer(self._spec.limits, services.runtime.budget, on_request)
         self._on_correction = on_correction or (lambda count: None)
         self._publish = publish
         self._save = save
         self._status, self._schedule = Status(), Schedule()
+        self._changes = Changes(self._spec, self._schedule, save)
+        self._is_running = False
+        self.brake = Brake()  # The reconciler puts a new one here, once the status tells the loss.
         self._request: str | None = None
         self._pass: Pass | None = None
         self._retries = Retries()
@@ -70,6 +77,8 @@ class Runs:
     def take_up(self, status: Status) -> None:
         assert status.schedule
         self._status, self._schedule = status, status.schedule
+        self._changes = Changes(self._spec, self._schedule, self._save)
+        self.review_changes()
         claim, verified = self._claim, self._memory.verified
         if verified.awaits_listing and claim.policy.spec.mode == "Enforce":
             # Without a say, its fields were the others' to write, perhaps after its last save.
@@ -100,7 +109,28 @@ class Runs:
         """For a person's request."""
         self._memory.verified.clear()
         self._memory.kinds.clear()
-        self._schedule.is_surveyed, self._schedule.changes_made = False, 0
+        self._changes.renew()
+        self._schedule.is_surveyed = False
+
+    def review_changes(self, *, is_idle: bool = False) -> None:
+        """Those of a pass stay undated to its end, so that no pass has more than maxChanges."""
+        if is_idle and not self._is_running:
+            self._changes.allowance.release()
+        self._changes.expire(now := time.time())
+        if not (self._is_running or self._status.progress):
+            self._changes.date(now)
+
+    def stop_after_loss(self) -> None:
+        """Among notified keys. It counts as a pass that has stopped."""
+        schedule = self._schedule
+        schedule.failures, schedule.retry_keys = schedule.failures + 1, []
+        schedule.tried_at = time.time()
+
+    def pass_over(self, keys: NamedKeys) -> Pass:
+        """To run beside whatever else does, within the same limits and the same journal."""
+        self.review_changes()
+        pass_id = self._schedule.pass_id or new_pass_id()
+        return self._pass_with(PassOptions(keys=keys, pass_id=pass_id, on_result=self._report))
 
     async def run(
         self, request: str | None, progress: Progress | None, step: Step | None = None
@@ -113,9 +143,10 @@ class Runs:
             self.start_afresh()
         if step.action in (Action.FULL, Action.ROUTINE) or not schedule.pass_id:
             schedule.pass_id = new_pass_id()
+            schedule.missed_keys_at = None
             self._memory.refused.clear()
-        if not progress:
-            schedule.changes_made = changes_used(self._spec, schedule, started)
+        self._changes.expire(started)
+        self._is_running = True
         try:
             tally = await self._take(step.action, progress)
         except Exception:
@@ -123,7 +154,9 @@ class Runs:
             raise
         finally:
             schedule.tried_at = now = time.time()
-            schedule.changed_at = schedule.changed_at or now
+            self._is_running = False
+            self._changes.allowance.release()
+            self._changes.date(now)
             self.seconds = now - started
         if step.action is Action.CHECK:
             return tally
@@ -166,43 +199,43 @@ class Runs:
         return to_tally(Report(objects=status.objects or Counts(), findings=status.findings or []))
 
     def _new_pass(self, resume_from: Checkpoint | None = None, keys: Sequence[str] = ()) -> Pass:
-        credentials = partial(read_credentials, self._services.kube, self._claim.policy)
         options = PassOptions(
-            memory=self._memory,
             resume_from=resume_from,
             pass_id=self._schedule.pass_id or new_pass_id(),
-            on_request=self._on_request,
             on_result=self._note,
-            keys=keys,
-            changes_made=self._schedule.changes_made,
-            reserve=self._reserve,
+            keys=NamedKeys.of(keys) if keys else None,
             findings=self._last_tally().findings,
         )
+        return self._pass_with(options)
+
+    def _pass_with(self, options: PassOptions) -> Pass:
+        options = replace(
+            options,
+            memory=self._memory,
+            pacer=self._pacer,
+            allowance=self._changes.allowance,
+            brake=self.brake,
+        )
+        credentials = partial(read_credentials, self._services.kube, self._claim.policy)
         return Pass(self._claim, credentials, self._services.runtime, options)
 
     def _note(self, result: Result) -> None:
-        log_result(str(self._resource), result)
         self._retries.add(result)
+        self._report(result)
+
+    def _report(self, result: Result) -> None:
+        log_result(str(self._resource), result)
         if result.outcome is Outcome.CORRECTED:
             self._on_correction(1)
 
-    async def _reserve(self, changes: int) -> None:
-        self._schedule.changes_made, self._schedule.changed_at = changes, None
-        if self._save:
-            await self._save()
-
     async def _here(self, resume_from: Checkpoint | None = None, keys: Sequence[str] = ()) -> Tally:
         self._pass = running = self._new_pass(resume_from, keys)
-        try:
-            async with task_group() as tasks:
-                # A retry is short, and no pass to go on with.
-                reporting = None if keys else tasks.create_task(self._report_progress())
-                tally = await running.run()
-                if reporting:
-                    reporting.cancel()
-        finally:
-            if self._schedule.changed_at is None:  # Gives back what was set aside, and not used.
-                self._schedule.changes_made = running.checkpoint().changes_made
+        async with task_group() as tasks:
+            # A retry is short, and no pass to go on with.
+            reporting = None if keys else tasks.create_task(self._report_progress())
+            tally = await running.run()
+            if reporting:
+                reporting.cancel()
         return tally
 
     async def _report_progress(self) -> None:
@@ -229,9 +262,8 @@ class Runs:
         name = adopted or job_name(self._resource)
         claim, verified, schedule = self._claim, self._memory.verified, self._schedule
         claims, limit = self._services.runtime.claims, self._spec.limits.max_changes
-        used = (
-            self._status.progress.changes_made if self._status.progress else schedule.changes_made
-        )
+        allowance = self._changes.allowance
+        used = self._status.progress.changes_made if self._status.progress else 0
 
         async def publish(tally: Tally, message: str) -> None:
             await self._publish(self._progress(Checkpoint("", tally, used), name), message)
@@ -249,8 +281,11 @@ class Runs:
                 schedule.rotated_at = time.time()
                 await self._new_pass().survey()
                 await jobs.remove_all()
+                used = allowance.used
             if limit is not None:  # All that is left, as nobody knows what a lost pod has spent.
-                schedule.changes_made, schedule.changed_at = max(limit, used), None
+                allowance.release()
+                allowance.used = max(limit, allowance.used)
+                self._changes.record()
             if not adopted:
                 await publish(Tally(), f"starting the Job {name}")
                 await jobs.launch(name, claim, claims, limit and max(0, limit - used))
@@ -267,7 +302,7 @@ class Runs:
         counts = result.tally.counts
         if limit is not None and not counts[Outcome.DRIFTED]:
             spent = counts.total() - counts[Outcome.IN_SYNC]
-            schedule.changes_made = min(schedule.changes_made, used + spent)
+            allowance.used -= max(0, limit - used - spent)
         self._on_correction(counts[Outcome.CORRECTED])
         self._retries.add_findings(result.tally)
         return result.tally

@@ -35,14 +35,18 @@ class Scheduler:
     async def stop(self) -> None:
         self._is_active = False
         for running in list(self._running.values()):
-            self.forget(running.reconciler.resource)
+            self._end(running.reconciler.resource)
         if self._tasks:
             await asyncio.wait(self._tasks)
 
     def resources(self) -> list[Resource]:
-        return [running.reconciler.resource for running in self._running.values()]
+        served = [running.reconciler.resource for running in self._running.values()]
+        mailroom = self._services.mailroom
+        return served if self._is_active or not mailroom else mailroom.resources()
 
     def observe(self, resource: Resource) -> None:
+        if self._services.mailroom:  # A standby takes notifications too.
+            self._services.mailroom.observe(resource)
         if not self._is_active:
             return
         if resource.is_being_deleted:  # It lingers for another's finalizer, as in Argo CD's prune.
@@ -70,6 +74,11 @@ class Scheduler:
         task.add_done_callback(self._ended)
 
     def forget(self, resource: Resource) -> None:
+        if self._services.mailroom:
+            self._services.mailroom.forget(resource)
+        self._end(resource)
+
+    def _end(self, resource: Resource) -> None:
         running = self._running.get(str(resource))
         if running and running.reconciler.resource.uid == resource.uid:
             self._cancel(self._running.pop(str(resource)))

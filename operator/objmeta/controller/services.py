@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from objmeta.controller.jobs import JobSettings
 from objmeta.controller.kube import Kube
 from objmeta.controller.metrics import Metrics
+from objmeta.controller.notifications.mailroom import Mailroom
 from objmeta.controller.secrets import SecretVersions
 from objmeta.engine.connection import Runtime
 
@@ -16,3 +17,4 @@ class Services:
     metrics: Metrics
     jobs: JobSettings | None  # None: this installation runs no Jobs
     secrets: SecretVersions = field(default_factory=SecretVersions)
+    mailroom: Mailroom | None = None

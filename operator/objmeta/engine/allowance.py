@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from objmeta.engine.writer import RefusedError
 from objmeta.stores.errors import UnsafeChangeError
 
-Reserve = Callable[[int], Awaitable[None]]
+Reserve = Callable[[], Awaitable[None]]
 # A crash forfeits one block at most.
 _SMALLEST_BLOCK, _BLOCKS = 64, 20
 
@@ -19,13 +19,13 @@ class Allowance:
     def __init__(
         self, limit: int | None = None, used: int = 0, reserve: Reserve | None = None
     ) -> None:
-        """`reserve` stores that so much is used, so that a crash cannot give it back."""
+        """`reserve` stores `committed`, so that a crash cannot give it back."""
         self._limit = math.inf if limit is None else limit
         self.used = used
-        self._reserve = reserve
-        self._reserved = math.inf if reserve is None or limit is None else used
+        self.in_doubt = 0  # the edits under way, among the used
+        self._reserve = None if limit is None else reserve
+        self._spare = self._being_reserved = 0
         self._reserving = asyncio.Lock()
-        self._in_doubt = 0
         self._resolved = asyncio.Event()
 
     @property
@@ -35,38 +35,54 @@ class Allowance:
     @property
     def is_final(self) -> bool:
         """Used up, with no edit under way that could give its part back."""
-        return self.is_used_up and not self._in_doubt
+        return self.is_used_up and not self.in_doubt
 
     @property
     def can_spend(self) -> bool:
-        return self.used < min(self._limit, self._reserved)
+        return not self.is_used_up and (self._spare > 0 or not self._reserve)
+
+    @property
+    def committed(self) -> int:
+        """What is used, or may be without another word."""
+        return self.used + self._spare + self._being_reserved
 
     async def top_up(self) -> None:
         async with self._reserving:
-            if self._reserve and self._reserved <= self.used < self._limit:
+            if self._reserve and not (self._spare or self.is_used_up):
                 block = max(_SMALLEST_BLOCK, self._limit // _BLOCKS)
-                wanted = int(min(self._limit, self.used + block))
-                await self._reserve(wanted)
-                self._reserved = wanted
+                self._being_reserved = int(min(block, self._limit - self.used))
+                try:
+                    await self._reserve()
+                    self._spare += self._being_reserved
+                finally:
+                    self._being_reserved = 0
+
+    def release(self) -> None:
+        """Gives back what was reserved, and not used."""
+        self._spare = 0
 
     async def await_refund(self) -> bool:
         """If it is used up by edits still under way, whether one of them gave its part back."""
         has_waited = False
-        while self.is_used_up and self._in_doubt:
+        while self.is_used_up and self.in_doubt:
             has_waited = True
             await self._resolved.wait()
         return has_waited and not self.is_used_up
 
     @contextmanager
     def spending(self) -> Iterator[None]:
-        self.used += 1
-        self._in_doubt += 1
+        self._spend(1)
+        self.in_doubt += 1
         try:
             yield
         except (UnsafeChangeError, RefusedError):
-            self.used -= 1
+            self._spend(-1)
             raise
         finally:
-            self._in_doubt -= 1
+            self.in_doubt -= 1
             self._resolved.set()
             self._resolved.clear()
+
+    def _spend(self, count: int) -> None:
+        self.used += count
+        self._spare -= count if self._reserve else 0

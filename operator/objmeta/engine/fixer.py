@@ -77,14 +77,17 @@ class Fixer:
     _failures_in_a_row: int = 0
     rehearses: bool = True
     before_write: Callable[[str], None] | None = None
-    # Set by a loss. The caller then starts nothing new, awaits what is under way, and raises it.
-    stop: BucketError | None = field(default=None, init=False)
     trials: Trials | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
         if self.writer:
             kinds = self.memory.kinds
             self.trials = Trials(self.connection, self.writer, kinds, rehearses=self.rehearses)
+
+    @property
+    def stop(self) -> BucketError | None:
+        """After a loss. The caller starts nothing new, awaits what is under way, and raises it."""
+        return self.writer.brake.error if self.writer else None
 
     async def fix(self, entry: Entry, extras: Extras, decide: Decide) -> Result | None:
         """None if the object is gone or not selected. Raises BucketError to stop the pass."""
@@ -189,7 +192,8 @@ class Fixer:
         stalls = was_first or (not self.stop and self.memory.note_loss(time.time()))
         if stalls or not self.stop:
             message = f"no more is written, since a write harmed {key}: {error.message}"
-            self.stop = (SpecError if stalls else BucketError)(FIELD_LOST, message)
+            assert self.writer
+            self.writer.brake.error = (SpecError if stalls else BucketError)(FIELD_LOST, message)
 
     def _count_failure(self, key: str, error: StoreError) -> None:
         if isinstance(error, UnreachableError):

@@ -98,7 +98,11 @@ class Pacer(Turnstile):
             now = time.monotonic()
             start = max(now, self._next_start)
             self._next_start = start + self._spacing
-            await asyncio.sleep(start - now)
+            try:
+                await asyncio.sleep(start - now)
+            except asyncio.CancelledError:
+                self._requests.leave()
+                raise
 
     def leave(self, method: str, status: int, seconds: float) -> None:
         if 0 < status < 400 and self._allowed < self._ceiling:

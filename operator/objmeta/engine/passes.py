@@ -2,19 +2,21 @@
 
 import asyncio
 import contextlib
-import time
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Iterator, Sequence
 from contextlib import aclosing, asynccontextmanager
 from dataclasses import dataclass, field
 from functools import partial
 
-from objmeta.engine import listing
-from objmeta.engine.allowance import Allowance, Reserve
+from objmeta.engine import decisions, listing
+from objmeta.engine.allowance import Allowance
+from objmeta.engine.brake import Brake
 from objmeta.engine.claims import Claim
 from objmeta.engine.connection import Connection, CredentialSource, Runtime
+from objmeta.engine.decisions import Subject
 from objmeta.engine.fixer import Decision, Fixer
 from objmeta.engine.journal import Journal, Sink, bucket_sink, new_pass_id
 from objmeta.engine.memory import Memory
+from objmeta.engine.named_keys import NamedKeys
 from objmeta.engine.outcomes import MAX_CHANGES, Outcome, Result, Tally
 from objmeta.engine.pacing import Gate, Observer, Pacer
 from objmeta.engine.progress import Checkpoint, Progress, Stretch
@@ -27,7 +29,6 @@ from objmeta.engine.verified import Known
 from objmeta.engine.writer import Writer
 from objmeta.policy.intent import Intent
 from objmeta.policy.lint.usage import Census
-from objmeta.policy.models import Spec
 from objmeta.policy.scratch import is_scratch
 from objmeta.stores.errors import (
     AbsentCredentialsError,
@@ -37,10 +38,9 @@ from objmeta.stores.errors import (
     StoreError,
     UnsafeChangeError,
 )
-from objmeta.stores.protocol import NO_EXTRAS, WITH_TAGS, Entry, Extras, ObjectState
+from objmeta.stores.protocol import Entry, ObjectState
 
-DEFERRED = "Deferred"
-UNSTABLE = "Unstable"
+DEFERRED = decisions.DEFERRED
 _STRETCH = 100
 _PAGES_AHEAD = 1
 _OUTCOMES = {
@@ -61,9 +61,11 @@ class PassOptions:
     journal_sinks: Sequence[Sink] = ()  # beside the policy's own journal
     on_result: Callable[[Result], None] | None = None  # for each object that was not in sync
     on_request: Observer | None = None
-    keys: Sequence[str] = ()  # these objects, in place of the listing
-    changes_made: int = 0  # of limits.maxChanges, by earlier passes
-    reserve: Reserve | None = None
+    keys: NamedKeys | None = None  # in place of the listing
+    # For passes of one policy that run side by side.
+    pacer: Pacer | None = None
+    allowance: Allowance | None = None
+    brake: Brake | None = None
     # Of the last pass. They stand for those of their objects that are known, and so not read.
     findings: Sequence[Result] = ()
 
@@ -76,13 +78,13 @@ class Pass:
         self._runtime = runtime
         self._options = options
         self._spec = spec = claim.policy.spec
-        self._named_objects = _named_entries(spec, options.keys)
-        memory = options.memory or Memory()
+        named = (Entry(name.key, version_id=name.version_id) for name in spec.named_objects)
+        self._named_objects = list(dict.fromkeys(named))
+        self._lists = not (self._named_objects or options.keys)
+        self._memory = memory = options.memory or Memory()
         # A listing's entry changes with its object; an entry that the policy names does not.
-        self._verified = (
-            None if self._named_objects or not options.memory else options.memory.verified
-        )
-        pacer = Pacer(spec.limits, runtime.budget, options.on_request)
+        self._verified = memory.verified if self._lists and options.memory else None
+        pacer = options.pacer or Pacer(spec.limits, runtime.budget, options.on_request)
         self._connection = Connection(spec.bucket, credentials, runtime, pacer)
         self._under_way = Gate(pacer.concurrency)
         self._progress = Progress(options.resume_from or Checkpoint())
@@ -92,15 +94,12 @@ class Pass:
         max_changes = None if options.dry_run else spec.limits.max_changes
         self._fixer = Fixer(
             self._connection,
-            Writer(self._connection, spec.provider, self._journal(), memory.refused)
+            Writer(self._connection, spec.provider, self._journal(), memory.refused, options.brake)
             if spec.mode == "Enforce"
             else None,
             dry_run=options.dry_run,
-            allowance=Allowance(
-                max_changes,
-                options.changes_made or self._progress.checkpoint.changes_made,
-                options.reserve,
-            ),
+            allowance=options.allowance
+            or Allowance(max_changes, self._progress.checkpoint.changes_made),
             missing_fails=bool(spec.named_objects),
             memory=memory,
             rehearses=spec.rehearse,
@@ -179,8 +178,8 @@ class Pass:
         try:
             with self._runtime.budget.joined():
                 location = await self._connection.call(lambda store: store.locate())
-                if self._verified is not None and claim.location not in (None, location):
-                    self._verified.clear()  # Another Secret may lead to another account.
+                if claim.location not in (None, location):
+                    self._memory.verified.clear()  # Another Secret may lead to another account.
                 claim.location = location
                 yield
         except StoreError as error:
@@ -220,12 +219,8 @@ class Pass:
 
     async def _check_addressing(self) -> None:
         """An object that was merely deleted meanwhile is no longer listed."""
-        if (
-            not self._gone
-            or self._named_objects
-            or self._has_found_any
-            or not self._spec.provider.addressed_by
-        ):
+        is_suspect = self._lists and not self._has_found_any and self._spec.provider.addressed_by
+        if not (self._gone and is_suspect):
             return
         key = self._gone.key
         page = await self._connection.call(lambda store: store.list(key, "", None))
@@ -237,12 +232,15 @@ class Pass:
             )
 
     async def _pages(self) -> AsyncIterator[list[Entry]]:
-        if self._named_objects:
+        if keys := self._options.keys:
+            async for page in keys.pages(self._claim.rulebook):
+                yield page
+        elif self._named_objects:
             yield self._named_objects
-            return
-        async for page in self._listing(self._progress.checkpoint.key):
-            self._claim.note(Evidence.READ)
-            yield page
+        else:
+            async for page in self._listing(self._progress.checkpoint.key):
+                self._claim.note(Evidence.READ)
+                yield page
 
     def _listing(self, after: str = "") -> AsyncGenerator[list[Entry], None]:
         prefixes = self._claim.rulebook.prefixes()
@@ -250,7 +248,7 @@ class Pass:
 
     async def _dispatch(self, page: list[Entry], tasks: asyncio.TaskGroup) -> None:
         # Named objects are in no order, so no key of theirs can be a checkpoint: they go as one.
-        size = len(page) if self._named_objects else _STRETCH
+        size = _STRETCH if self._lists else len(page)
         shard, rulebook = self._options.shard, self._claim.rulebook
         for start in range(0, len(page), size):
             entries = page[start : start + size]
@@ -293,7 +291,7 @@ class Pass:
         if not claims.is_alone(claim):
             await claims.await_elders(claim, entry.key, entry.size, intent)
         async with claims.lock(claim, entry.key):
-            subject = _Subject(entry.size, intent, _extras_for(intent))
+            subject = Subject(entry.size, intent)
             # Taken before the read, so that a change meanwhile leaves the object unknown.
             context = claims.context(claim, entry.key, entry.size)
             result = await self._fixer.fix(entry, subject.extras, partial(self._decide, subject))
@@ -303,49 +301,23 @@ class Pass:
             self._census.count(entry.key, subject.size, subject.intent, stretch.tally.usage)
         else:
             self._gone = entry
+        if keys := self._options.keys:
+            keys.on_done(entry.key, result)
         # Not in a `finally`: an object that was cut short must hold the checkpoint back.
         self._progress.release(stretch)
         self._under_way.leave()
 
-    def _decide(self, subject: "_Subject", state: ObjectState) -> Decision | None:
-        claim, key, size = self._claim, state.entry.key, state.size
+    def _decide(self, subject: Subject, state: ObjectState) -> Decision | None:
         if not self._has_found_any:
             self._has_found_any = True
-            claim.note(Evidence.READ)
-        if size != subject.size:
-            if (resized := claim.rulebook.intent(key, size)) is None:
-                return None
-            subject.size, subject.intent, subject.extras = size, resized, _extras_for(resized)
-        intent, now = subject.intent, time.time()
-        settled = intent.settled(state.fields, now)
-        decision = Decision(settled.drift(state.fields, now), settled.names, subject.extras)
-        if settled.unstable:
-            names = ", ".join(sorted(settled.unstable))
-            message = f"the rules change {names} round and round; objmeta inspect shows which"
-            decision.withhold(set(), UNSTABLE, message)
-        if not self._runtime.claims.is_alone(claim):
-            self._give_way(decision, intent, state)
-        return decision
-
-    def _give_way(self, decision: Decision, intent: Intent, state: ObjectState) -> None:
-        claims, claim, key, size = self._runtime.claims, self._claim, state.entry.key, state.size
-        if claims.elders_consult_tags(claim, key, size):
-            decision.extras |= WITH_TAGS
-        if disputes := claims.disputes(claim, key, size, intent, state.fields):
-            owners = dict.fromkeys(elder.described_to(claim) for elder in disputes.values())
-            message = f"{', '.join(sorted(disputes))} is set otherwise by {' and '.join(owners)}"
-            decision.withhold(set(disputes), "Conflict", message)
-        writes = decision.changes and self._spec.mode == "Enforce"
-        if writes and claims.is_written_elsewhere(claim, key, size):
-            message = "another policy's Job is editing these objects; they wait until it is done"
-            decision.withhold({change.field for change in decision.changes}, DEFERRED, message)
+            self._claim.note(Evidence.READ)
+        return decisions.decide(self._runtime.claims, self._claim, subject, state)
 
     def _note(self, entry: Entry, result: Result, context: str) -> None:
-        if self._verified is not None:
-            if (known := _knowledge_of(result)) is None:
-                self._verified.forget_key(entry.key)
-            else:
-                self._verified.add(entry, known, context)
+        if self._verified is not None and (known := _knowledge_of(result)) is not None:
+            self._verified.add(entry, known, context)
+        elif result.outcome is not Outcome.IN_SYNC:
+            self._memory.verified.forget_key(entry.key)
         if result.outcome is Outcome.IN_SYNC:
             return
         if result.outcome is Outcome.CORRECTED:
@@ -360,20 +332,6 @@ class Pass:
         if policy.spec.journal:
             sinks.append(bucket_sink(policy, pass_id, self._connection))
         return Journal(self._claim, pass_id, sinks) if sinks else None
-
-
-@dataclass(slots=True)
-class _Subject:
-    """An object as it was last seen: in the listing, and then in each read."""
-
-    size: int | None
-    intent: Intent
-    extras: Extras
-
-
-def _named_entries(spec: Spec, keys: Sequence[str]) -> list[Entry]:
-    named = (Entry(name.key, version_id=name.version_id) for name in spec.named_objects)
-    return list(dict.fromkeys(map(Entry, keys) if keys else named))
 
 
 def _knowledge_of(result: Result) -> Known | None:
@@ -392,7 +350,3 @@ def _evidence_of(error: StoreError) -> Evidence:
         return Evidence.NO_SECRET
     is_refusal = isinstance(error, CredentialsError) or error.reason == "AccessDenied"
     return Evidence.REFUSED if is_refusal else Evidence.INCONCLUSIVE
-
-
-def _extras_for(intent: Intent) -> Extras:
-    return WITH_TAGS if intent.names_tags else NO_EXTRAS

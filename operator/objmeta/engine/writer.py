@@ -5,6 +5,7 @@ import time
 from collections.abc import Sequence
 from dataclasses import replace
 
+from objmeta.engine.brake import Brake
 from objmeta.engine.connection import MAX_ATTEMPTS, Connection
 from objmeta.engine.journal import Journal, JournalError
 from objmeta.engine.losses import describe_loss
@@ -57,13 +58,14 @@ class Writer:
         provider: Provider,
         journal: Journal | None,
         refused: set[int] | None = None,
+        brake: Brake | None = None,
     ) -> None:
         """`refused` outlives it, so that the retry of a refused edit is not journalled again."""
         self._connection = connection
         self.provider = provider
         self._journal = journal
         self._refused = set() if refused is None else refused
-        self.has_stopped = False
+        self.brake = brake or Brake()
 
     async def prepare(self, edit: Edit) -> None:
         await self._connection.call(lambda store: store.prepare(edit))
@@ -85,7 +87,7 @@ class Writer:
         failures, is_partly_done = 0, False
         while True:
             is_fresh = await self._record(edit, recorded)
-            if self.has_stopped:
+            if self.brake.is_on:
                 message = "left as it is, since a write has harmed another object"
                 raise (StoreError if is_partly_done else RefusedError)(STOPPED, message)
             step = self._step(edit, is_fresh, failures)
@@ -118,7 +120,7 @@ class Writer:
 
     async def _record(self, edit: Edit, recorded: set[Change]) -> bool:
         """Returns whether what was read is still fresh."""
-        if not self._journal or self.has_stopped or recorded.issuperset(edit.changes):
+        if not self._journal or self.brake.is_on or recorded.issuperset(edit.changes):
             return True
         started = time.monotonic()
         await self._journal.record(edit.state, edit.changes, carried=_carried(edit))
@@ -152,7 +154,7 @@ class Writer:
     ) -> tuple[ObjectState, Verdict, str | None]:
         """The state and verdict after the repairs, and the loss in words unless it is routine."""
         is_routine = found.ruling is Ruling.DROPPED
-        self.has_stopped |= not is_routine
+        self.brake.is_on |= not is_routine
         verdict, failure = found, ""
         if found.repairs:
             try:
@@ -164,7 +166,7 @@ class Writer:
                 verdict = judge(edit, answer, after, self.provider)
         if is_routine and verdict.ruling not in _LOSSES:
             return after, verdict, None
-        self.has_stopped = True
+        self.brake.is_on = True
         return after, verdict, describe_loss(found, after) + failure
 
     async def _write(self, edit: Edit) -> _Answer:
@@ -193,7 +195,7 @@ class Writer:
         if at_stake := _at_stake(edit):
             message += f"; this store may have dropped {at_stake}"
         if is_suspect or at_stake:
-            self.has_stopped = True
+            self.brake.is_on = True
             raise LossError(FIELD_LOST, message)
         if isinstance(error, BucketError):
             raise error

@@ -35,6 +35,7 @@ from objmeta.policy.scalars import (
     Includes,
     Instant,
     Key,
+    QueueUrl,
     Redirect,
     Regex,
     Removal,
@@ -322,6 +323,25 @@ class JournalLocation(Model):
         return self.prefix.removesuffix("/") + "/"
 
 
+class Webhook(Model):
+    secret_ref: SecretRef
+    """A Secret whose key `token` the sender must show."""
+
+
+class Sqs(Model):
+    queue_url: QueueUrl
+    """A queue that serves this policy alone. It is read with the bucket's credentials."""
+
+
+class Notifications(_NonEmpty):
+    webhook: Webhook | None = None
+    """Accept POSTs at /hooks/NAMESPACE/NAME, if the chart has webhook.enabled."""
+    sqs: Sqs | None = None
+    """Take S3's events from a queue."""
+
+    checks = (_not_empty("give `webhook` or `sqs`"),)
+
+
 def globs_in(data: Any, name: str = "") -> Iterator[str]:
     return _texts_under(("include", "exclude"), data, name)
 
@@ -379,8 +399,19 @@ class Spec(Model):
     rehearse: bool = True
     """Where an edit is a copy, try each kind of edit first on a scratch object, which is then
     deleted. Without that, a faulty store can harm one real object before it is noticed."""
+    notifications: Notifications | None = None
+    """How the operator hears of uploads, to fix them at once. Passes go on beside that."""
 
     checks = (
+        Check(
+            "sqs is read with the bucket's credentials, so it needs provider: s3; use webhook",
+            lambda self: (
+                not (self.notifications and self.notifications.sqs) or self.bucket.provider == "s3"
+            ),
+            "!has(self.notifications) || !has(self.notifications.sqs)"
+            " || self.bucket.provider == 's3'",
+            at="notifications",
+        ),
         *(check for provider in PROVIDERS.values() for check in provider_checks(provider)),
         Check(
             "the journal's folder holds all that the selector lists; give it a folder of its own",

@@ -72,6 +72,16 @@ Endpoint = Annotated[
     Check("has an invalid address or port", _check_url),
 ]
 
+QueueUrl = Annotated[
+    str,
+    Field(max_length=512),
+    matching(
+        r"^https?://([A-Za-z0-9_][A-Za-z0-9_.-]*|\[[0-9A-Fa-f:.]+\])(:[0-9]{1,5})?(/[A-Za-z0-9_.-]+)+$",
+        "must be a queue's URL, like https://sqs.eu-west-1.amazonaws.com/123456789012/uploads",
+    ),
+    Check("has an invalid address or port", _check_url),
+]
+
 Duration = Annotated[
     str,
     Field(max_length=32),

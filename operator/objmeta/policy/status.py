@@ -112,6 +112,13 @@ class Ledger(_Part):
     """The part that the rotation reads next."""
 
 
+class Lot(_Part):
+    count: int
+    """How many objects were changed, or may be by a pass under way."""
+    at: float | None = None
+    """When the last of them was. Absent while there may be more."""
+
+
 class Schedule(_Part):
     """Times are in seconds since 1970."""
 
@@ -131,10 +138,12 @@ class Schedule(_Part):
     """How many of those in a row have stopped, or left objects to retry."""
     retry_keys: list[str] = []
     """The objects to retry, percent-encoded. With none, a retry is a routine pass."""
-    changes_made: int = 0
-    """How much of limits.maxChanges is used, or set aside for the pass under way."""
-    changed_at: float | None = None
-    """When the last of them was made. Absent while a pass may be making more."""
+    changes: list[Lot] = []
+    """What counts against limits.maxChanges."""
+    is_taking_keys: bool = False
+    """Whether keys from the webhook may be waiting, which a restart would lose."""
+    missed_keys_at: float | None = None
+    """When notified keys were lost or given up. An early pass makes up for them."""
     secret_version: str | None = None
     """The resourceVersion of the Secret when it was last tried. Empty if there was none."""
     bucket: str = ""
@@ -147,6 +156,15 @@ class Schedule(_Part):
     """After an hour without its Secret, the policy no longer counts in conflicts."""
     ledger: Ledger | None = None
     """What routine passes need not read. Absent for up to 1,000 objects, which are all read."""
+
+
+class Notified(_Part):
+    webhook_path: str | None = None
+    """Where to POST. Absent until the token is accepted."""
+    last_received_time: _Time | None = None
+    """When the last notification came, within a few seconds."""
+    message: str | None = None
+    """What is wrong, if anything."""
 
 
 class Status(_Part):
@@ -176,6 +194,8 @@ class Status(_Part):
     """When the next pass or retry is due. Absent if none is, until an edit or a request."""
     last_handled_reconcile_at: str | None = None
     """The last value of the reconcile.objmeta.dev/requestedAt annotation that was acted on."""
+    notifications: Notified | None = None
+    """How spec.notifications is doing."""
     progress: Progress | None = None
     """How far a long pass has come. Absent between passes."""
     schedule: Schedule | None = None

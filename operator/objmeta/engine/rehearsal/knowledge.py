@@ -1,5 +1,6 @@
 """What is known of each kind of edit."""
 
+import asyncio
 from dataclasses import dataclass
 
 from objmeta.engine.rehearsal.kinds import Kind, kind_of
@@ -22,6 +23,7 @@ class Knowledge:
 
     def __init__(self) -> None:
         self._kinds: dict[Kind, Experience] = {}
+        self.floor = asyncio.Lock()  # held by whoever tries something new, in any pass
 
     def of(self, edit: Edit) -> tuple[Kind, Experience]:
         kind = kind_of(edit)

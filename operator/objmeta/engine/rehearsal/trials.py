@@ -48,7 +48,7 @@ class Trials:
         self._writer = writer
         self._knowledge = knowledge
         self._rehearses = rehearses
-        self._floor = asyncio.Lock()
+        self._floor = knowledge.floor
         self._first: Turn | None = None
         self._met: set[Kind] = set()
         self._failures: Counter[Kind] = Counter()
@@ -80,7 +80,7 @@ class Trials:
     async def admit(self, edit: Edit, turn: Turn) -> Experience | None:
         """None if time has passed, and the object must be read again, with its content's ends."""
         kind, experience = self._look_up(edit)
-        if experience.is_proven or self._writer.has_stopped:
+        if experience.is_proven or self._writer.brake.is_on:
             turn.end()
             return experience
         has_waited = False
@@ -89,7 +89,7 @@ class Trials:
             await self._floor.acquire()
             turn.floor = self._floor
             kind, experience = self._look_up(edit)
-            if experience.is_proven or self._writer.has_stopped:
+            if experience.is_proven or self._writer.brake.is_on:
                 turn.end()
                 return None
         if turn.tried != kind:
@@ -102,7 +102,7 @@ class Trials:
         edit.state.etag_is_digest &= not experience.renews_etag
         if experience.is_proven:
             return await self._writer.carry_out(edit)
-        if not self._writer.has_stopped:
+        if not self._writer.brake.is_on:
             await self._writer.prove_repair(edit)
         try:
             after = await self._writer.carry_out(edit)

@@ -6,9 +6,10 @@ from collections.abc import Generator
 import httpx
 from botocore.auth import S3SigV4Auth
 from botocore.awsrequest import AWSRequest
-from botocore.credentials import Credentials
+from botocore.credentials import Credentials as Keys
 
 from objmeta.policy.fields import to_bytes, to_text
+from objmeta.stores.credentials import Credentials
 from objmeta.stores.http.transport import body_of
 
 
@@ -19,8 +20,10 @@ class _Signer(S3SigV4Auth):  # type: ignore[misc]
 
 
 class S3Auth(httpx.Auth):
-    def __init__(self, access_key: str, secret_key: str, token: str | None, region: str) -> None:
-        self._signer = _Signer(Credentials(access_key, secret_key, token), "s3", region)
+    def __init__(
+        self, access_key: str, secret_key: str, token: str | None, region: str, service: str = "s3"
+    ) -> None:
+        self._signer = _Signer(Keys(access_key, secret_key, token), service, region)
 
     def auth_flow(self, request: httpx.Request) -> Generator[httpx.Request, httpx.Response, None]:
         url, headers = request.url, {to_text(n): to_text(v) for n, v in request.headers.raw}
@@ -35,3 +38,13 @@ class S3Auth(httpx.Auth):
         headers.update(signed.headers.items())
         request.headers = httpx.Headers([(to_bytes(n), to_bytes(v)) for n, v in headers.items()])
         yield request
+
+
+def auth_for(credentials: Credentials, region: str | None, service: str = "s3") -> S3Auth:
+    return S3Auth(
+        credentials.for_header("AWS_ACCESS_KEY_ID"),
+        credentials.for_header("AWS_SECRET_ACCESS_KEY"),
+        credentials.optional_for_header("AWS_SESSION_TOKEN"),
+        region or "us-east-1",
+        service,
+    )

@@ -51,7 +51,7 @@ from objmeta.stores.s3.regions import endpoint_of, is_aws_host
 from objmeta.stores.s3.rights import needed_by_copy
 from objmeta.stores.s3.sampling import read_sample
 from objmeta.stores.s3.sending import GRANT_REFUSED, Sender
-from objmeta.stores.s3.signing import S3Auth
+from objmeta.stores.s3.signing import auth_for
 from objmeta.stores.s3.twins import TwinUpload
 
 _SLOWEST_COPY = 10 * 2**20  # bytes a second
@@ -66,12 +66,7 @@ class S3Store(RestStore):
 
     def __init__(self, bucket: Bucket, credentials: Credentials, session: Session) -> None:
         region = bucket.region or "us-east-1"
-        auth = S3Auth(
-            credentials.for_header("AWS_ACCESS_KEY_ID"),
-            credentials.for_header("AWS_SECRET_ACCESS_KEY"),
-            credentials.optional_for_header("AWS_SESSION_TOKEN"),
-            region,
-        )
+        auth = auth_for(credentials, region)
         self._endpoint = bucket.endpoint or endpoint_of(region)
         address = address_of(bucket, self._endpoint)
         super().__init__(bucket, address, auth, session)

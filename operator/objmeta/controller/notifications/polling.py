@@ -1,0 +1,110 @@
+"""Takes a queue's messages into a mailbox, and deletes each once all its keys are settled."""
+
+import asyncio
+import time
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from objmeta.controller import secrets
+from objmeta.controller.notifications.bodies import UnreadableError
+from objmeta.controller.notifications.mailbox import Mailbox
+from objmeta.engine.connection import CredentialSource
+from objmeta.engine.tasks import task_group
+from objmeta.stores.errors import StoreError
+from objmeta.stores.http.transport import Transport
+
+if TYPE_CHECKING:
+    from objmeta.stores.s3.queue import Message, Queue
+
+_MOST_WAITING = 200  # messages; more would only outstay their visibility timeout here
+_LONGEST_PAUSE = 30.0
+_SHORTEST_EMPTY_POLL = 1.0
+
+
+class Poller:
+    def __init__(
+        self,
+        url: str,
+        mailbox: Mailbox,
+        credentials: CredentialSource,
+        transport: Transport,
+        may_work: Callable[[], bool],
+    ) -> None:
+        self._url = url
+        self._mailbox = mailbox
+        self._credentials = credentials
+        self._transport = transport
+        self._may_work = may_work
+        self._opened: tuple[float, Queue] | None = None
+        self._waiting = 0
+        self._settled: asyncio.Queue[str] = asyncio.Queue()
+
+    async def run(self) -> None:
+        async with task_group() as tasks:
+            tasks.create_task(self._delete_settled())
+            failures = 0
+            while True:
+                if self._waiting + self._settled.qsize() >= _MOST_WAITING or not self._may_work():
+                    await asyncio.sleep(0.1)
+                    continue
+                try:
+                    await self._receive()
+                    failures = 0
+                    self._mailbox.complain("receive", None)
+                except StoreError as error:
+                    self._mailbox.complain("receive", f"cannot read the queue: {error.message}")
+                    self._opened, failures = None, min(failures + 1, 10)
+                    await asyncio.sleep(min(2.0**failures / 2, _LONGEST_PAUSE))
+
+    async def _receive(self) -> None:
+        started = time.monotonic()
+        messages = await (await self._queue()).receive()
+        for message in messages:
+            parsing = time.monotonic()
+            self._take(message)
+            await asyncio.sleep(4 * (time.monotonic() - parsing))  # as at the webhook
+        if not messages:  # A server that does not wait must not make us spin.
+            await asyncio.sleep(started + _SHORTEST_EMPTY_POLL - time.monotonic())
+
+    def _take(self, message: "Message") -> None:
+        try:
+            keys = self._mailbox.keys_in(message.body.encode(errors="replace"), "sqs")
+        except UnreadableError:
+            return  # It is left to the queue's own redrive.
+        if not keys:
+            self._settled.put_nowait(message.receipt)
+            return
+        left, are_all_settled, receipt = len(keys), True, message.receipt
+
+        def on_key(is_settled: bool) -> None:
+            nonlocal left, are_all_settled
+            left, are_all_settled = left - 1, are_all_settled and is_settled
+            if not left:
+                self._waiting -= 1
+                if are_all_settled:
+                    self._settled.put_nowait(receipt)
+
+        self._waiting += 1
+        self._mailbox.inbox.put(keys, on_key)
+
+    async def _delete_settled(self) -> None:
+        from objmeta.stores.s3.queue import BATCH
+
+        while True:
+            receipts = [await self._settled.get()]
+            while len(receipts) < BATCH and not self._settled.empty():
+                receipts.append(self._settled.get_nowait())
+            try:
+                await (await self._queue()).delete(receipts)
+                self._mailbox.complain("delete", None)
+            except StoreError as error:  # They come again, and cost a read each.
+                self._mailbox.complain("delete", f"cannot delete messages: {error.message}")
+
+    async def _queue(self) -> "Queue":
+        from objmeta.stores.s3.queue import Queue  # botocore is slow to import
+
+        if not self._opened or time.monotonic() - self._opened[0] > secrets.POLL_EVERY / 2:
+            region = self._mailbox.policy.spec.bucket.region
+            queue = Queue(self._url, region, await self._credentials(), self._transport)
+            self._opened = time.monotonic(), queue
+        return self._opened[1]

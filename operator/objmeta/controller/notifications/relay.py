@@ -1,0 +1,55 @@
+"""Hands a standby's keys to the leader, and holds them while there is none to reach."""
+
+import asyncio
+import json
+from collections.abc import Callable
+
+import aiohttp
+
+from objmeta.controller.notifications.mailbox import Mailbox
+
+HEADER = "X-Objmeta-Relay"
+KEYS, OVERFLOW = "keys", "overflow"
+_BATCH = 150  # of the longest keys, each byte escaped, they fit a body
+_PAUSE = 0.25
+_TIMEOUT = aiohttp.ClientTimeout(total=3)
+
+
+async def relay_keys(mailbox: Mailbox, leader_address: Callable[[], str | None]) -> None:
+    inbox = mailbox.inbox
+    async with aiohttp.ClientSession(timeout=_TIMEOUT) as session:
+        while True:
+            await inbox.has_work()
+            address = leader_address()
+            if not (address and mailbox.token and await _hand_over(mailbox, address, session)):
+                await asyncio.sleep(_PAUSE)
+
+
+async def _hand_over(mailbox: Mailbox, address: str, session: aiohttp.ClientSession) -> bool:
+    assert mailbox.token
+    inbox, is_done = mailbox.inbox, False
+    keys, has_overflowed = inbox.take(_BATCH), inbox.has_overflowed.is_set()
+    inbox.has_overflowed.clear()
+    headers = {
+        "Authorization": f"Bearer {mailbox.token.text}",
+        HEADER: OVERFLOW if has_overflowed else KEYS,
+    }
+    try:
+        async with session.post(
+            f"http://{address}{mailbox.path}",
+            data=json.dumps({"keys": keys}),
+            headers=headers,
+            allow_redirects=False,
+        ) as reply:
+            is_done = reply.status == 202
+    except (aiohttp.ClientError, OSError):
+        pass
+    finally:
+        if is_done:
+            for key in keys:
+                inbox.settle(key)
+        else:
+            inbox.give_back(keys)
+            if has_overflowed:
+                inbox.overflow()
+    return is_done

@@ -1,0 +1,55 @@
+"""A webhook's token: read ahead of time, so that a stranger's request costs the API nothing."""
+
+import hashlib
+import hmac
+import re
+import secrets
+
+from objmeta.controller.kube import Kube, KubeError
+from objmeta.policy.fields import to_bytes
+from objmeta.policy.manifests import MalformedSecretError, decode_secret
+from objmeta.stores.credentials import Credentials
+
+MIN_LENGTH = 16
+_VISIBLE = re.compile(r"[!-~]{1,1024}")
+_OF_NOBODY = secrets.token_bytes(32)
+
+
+class TokenError(Exception):
+    pass
+
+
+class Token:
+    def __init__(self, text: str) -> None:
+        self.text = text
+        self.digest = _digest(text)
+
+
+def is_valid(offered: str, token: Token | None) -> bool:
+    """The same work, whether there is a token or not, and however much of it matches."""
+    return hmac.compare_digest(_digest(offered), token.digest if token else _OF_NOBODY)
+
+
+async def read_token(kube: Kube, namespace: str, name: str) -> Token:
+    """Raises KubeError if the API server cannot say."""
+    try:
+        secret = await kube.find(f"/api/v1/namespaces/{namespace}/secrets/{name}")
+        if secret is None:
+            raise TokenError(f"there is no Secret {name} in this namespace; create it")
+        text = Credentials(decode_secret(secret), name).get("token")
+    except (KubeError, MalformedSecretError) as error:
+        if isinstance(error, KubeError) and error.is_transient:
+            raise
+        raise TokenError(f"cannot read the Secret {name}: {error}") from None
+    if not text:
+        raise TokenError(f"the Secret {name} has no key `token`; add it")
+    if len(text) < MIN_LENGTH or not _VISIBLE.fullmatch(text):
+        raise TokenError(
+            f"the token in the Secret {name} must have {MIN_LENGTH} to 1,024 ASCII characters and "
+            "no space; make one with openssl rand -hex 32"
+        )
+    return Token(text)
+
+
+def _digest(text: str) -> bytes:
+    return hashlib.sha256(to_bytes(text)).digest()

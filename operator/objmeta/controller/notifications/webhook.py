@@ -1,0 +1,143 @@
+"""POST /hooks/NAMESPACE/NAME, on a port of its own."""
+
+import asyncio
+import logging
+import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from weakref import WeakKeyDictionary
+
+from aiohttp import web
+from aiohttp.http import HttpProcessingError
+
+from objmeta.controller.metrics import Metrics
+from objmeta.controller.notifications import relay
+from objmeta.controller.notifications.bodies import MAX_BODY_BYTES, TooLargeError, UnreadableError
+from objmeta.controller.notifications.mailbox import Mailbox
+from objmeta.controller.notifications.mailroom import Mailroom
+from objmeta.controller.notifications.tokens import is_valid
+
+_BODY_SECONDS = 10
+_READERS, _MOST_IN_LINE = 8, 1024  # requests, for each policy
+_REST = 4  # times what a body took to parse, so that one policy has a fifth of the time at most
+
+# aiohttp would log a malformed request's first line, token and all.
+_silent = logging.Logger(__name__, logging.CRITICAL + 1)
+log = logging.getLogger(__name__)
+
+
+class _Line:
+    """The requests of one policy."""
+
+    def __init__(self) -> None:
+        self.length = 0
+        self.reading = asyncio.Semaphore(_READERS)
+        self.parsing = asyncio.Lock()
+        self.rests_until = 0.0
+
+
+class _Webhook:
+    def __init__(self, mailroom: Mailroom, metrics: Metrics) -> None:
+        self._mailroom = mailroom
+        self._metrics = metrics
+        self._lines: WeakKeyDictionary[Mailbox, _Line] = WeakKeyDictionary()
+
+    async def handle(self, request: web.BaseRequest) -> web.Response:
+        try:
+            return await self._answer(request)
+        except Exception:
+            log.exception("the webhook crashed")
+            return _reply(500, "a fault in objmeta; the operator's log has more")
+
+    async def _answer(self, request: web.BaseRequest) -> web.Response:
+        match request.method, request.rel_url.raw_path.removesuffix("/").split("/"):
+            case "POST", ["", "hooks", namespace, name]:
+                mailbox = self._mailroom.find(namespace, name)
+            case "GET" | "HEAD", _:  # MinIO and load balancers probe before they send.
+                return _reply(200, "POST to /hooks/NAMESPACE/NAME")
+            case _:
+                return _reply(404, "POST to /hooks/NAMESPACE/NAME")
+        token = mailbox.token if mailbox else None
+        is_known = sum(is_valid(offered, token) for offered in _tokens_in(request))
+        if not (is_known and mailbox):
+            self._metrics.webhook_refusals.inc()
+            return _reply(401, "wrong path or token; see the policy's status.notifications")
+        relayed = request.headers.get(relay.HEADER)
+        if relayed and self._mailroom.leader_address():
+            return _reply(503, "this replica stands by")
+        line = self._lines.get(mailbox) or self._lines.setdefault(mailbox, _Line())
+        if relayed == relay.OVERFLOW or line.length >= _MOST_IN_LINE:
+            mailbox.inbox.overflow()
+        if line.length >= _MOST_IN_LINE:
+            return _reply(202, "accepted; a pass will follow")
+        line.length += 1
+        try:
+            return await self._accept(request, mailbox, line)
+        finally:
+            line.length -= 1
+
+    async def _accept(
+        self, request: web.BaseRequest, mailbox: Mailbox, line: _Line
+    ) -> web.Response:
+        async with line.reading:
+            try:
+                body = await _body_of(request)
+            except (OSError, HttpProcessingError, web.RequestPayloadError):
+                return _reply(400, f"the body was cut off, or took over {_BODY_SECONDS} s")
+            async with line.parsing:
+                if (rest := line.rests_until - time.monotonic()) > 0:
+                    await asyncio.sleep(rest)
+                started = time.monotonic()
+                try:
+                    is_relayed = relay.HEADER in request.headers
+                    keys = mailbox.keys_in(body, None if is_relayed else "webhook")
+                    mailbox.inbox.put(keys)
+                except UnreadableError as error:
+                    return _reply(413 if isinstance(error, TooLargeError) else 400, str(error))
+                finally:
+                    line.rests_until = (now := time.monotonic()) + _REST * (now - started)
+        return _reply(202, f"accepted; selected keys: {len(keys)}")
+
+
+@asynccontextmanager
+async def serve_webhook(
+    address: str | None, port: int, mailroom: Mailroom, metrics: Metrics
+) -> AsyncIterator[None]:
+    server = web.Server(
+        _Webhook(mailroom, metrics).handle,
+        access_log=None,
+        logger=_silent,
+        auto_decompress=False,
+        read_bufsize=2**14,
+        keepalive_timeout=75,
+    )
+    runner = web.ServerRunner(server, shutdown_timeout=1)
+    await runner.setup()
+    try:
+        await web.TCPSite(runner, address, port, backlog=1024).start()
+        yield
+    finally:
+        await runner.cleanup()
+
+
+def _tokens_in(request: web.BaseRequest) -> tuple[str, str]:
+    """Both, since a proxy on the way may have the header for its own."""
+    scheme, _, bearer = request.headers.get("Authorization", "").partition(" ")
+    in_query = request.query.get("token", "").replace(" ", "+")  # as base64 is often pasted
+    return bearer.strip() if scheme.lower() == "bearer" else "", in_query
+
+
+async def _body_of(request: web.BaseRequest) -> bytes:
+    """Up to one byte past the limit."""
+    if request.headers.get("Expect", "").lower() == "100-continue":
+        await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+        request.writer.output_size = 0
+    body = bytearray()
+    async with asyncio.timeout(_BODY_SECONDS):
+        while chunk := await request.content.read(MAX_BODY_BYTES + 1 - len(body)):
+            body += chunk
+    return bytes(body)
+
+
+def _reply(status: int, text: str) -> web.Response:
+    return web.Response(status=status, text=f"{text}\n", headers={"Server": "objmeta"})
