@@ -19,7 +19,10 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-AMBIENT = ("OBS_", "OS_", "ST_", "AWS_", "OBJMETA_", "KUBECONFIG", "KUBERNETES_", "NO_COLOR")
+AMBIENT = (
+    *("OBS_", "OS_", "ST_", "AWS_", "HW_", "HUAWEICLOUD_", "XDG_CONFIG_HOME"),
+    *("OBJMETA_", "KUBECONFIG", "KUBERNETES_", "NO_COLOR"),
+)
 
 
 def pytest_addoption(parser):

@@ -13,6 +13,7 @@ from objmeta.policy.models import GROUP, KIND
 from objmeta.policy.status import Status
 from objmeta.stores.errors import BucketError, SpecError
 from tests.support.cli import OBJMETA, ROOT, as_yaml
+from tests.support.identity import PROVIDER, SUBJECT, Issuer, serve_iam
 
 GITOPS = ROOT / "examples" / "gitops"
 
@@ -91,15 +92,24 @@ def plan_job(folder, obs, manifest):
     step = load("pull-request.yaml")["jobs"]["plan"]["steps"][-1]
     (folder / "policies").mkdir()
     (folder / "policies" / "policy.yaml").write_text(as_yaml(manifest))
-    env = obs.env | {"OBJMETA_ALLOWED_ENDPOINTS": obs.endpoint.removeprefix("http://")}
-    assert env.keys() == step["env"].keys()
+    issuer = Issuer()
+    (folder / "id-token").write_text(issuer.token())
     runner = {
         "PATH": f"{OBJMETA.parent}{os.pathsep}{os.environ['PATH']}",
         "RUNNER_TEMP": str(folder),
         "GITHUB_STEP_SUMMARY": str(folder / "summary"),
     }
     command = ["bash", "-eo", "pipefail", "-c", step["run"]]
-    result = subprocess.run(command, cwd=folder, env=env | runner, capture_output=True, text=True)
+    with serve_iam(obs, issuer.url, issuer.keys, {SUBJECT}) as iam:
+        env = {
+            "HUAWEICLOUD_SDK_ID_TOKEN_FILE": str(folder / "id-token"),
+            "HUAWEICLOUD_SDK_IDP_ID": PROVIDER,
+            "HUAWEICLOUD_SDK_IAM_ENDPOINT": iam.url,
+            "OBJMETA_ALLOWED_ENDPOINTS": obs.endpoint.removeprefix("http://"),
+        }
+        assert env.keys() == step["env"].keys()
+        options = {"cwd": folder, "env": env | runner, "capture_output": True, "text": True}
+        result = subprocess.run(command, **options)
     return result, (folder / "summary").read_text()
 
 

@@ -17,6 +17,10 @@ watchNamespaces: []
 # Empty allows any. Set it if the authors of policies are not all trusted.
 allowedEndpoints: []
 
+# For bucket.identity: where the token goes for a bucket at `endpoint`, and its audience.
+#   - {endpoint: obs.eu-de.otc.t-systems.com, url: https://iam.eu-de.otc.t-systems.com, audience: objmeta}
+tokenExchanges: []
+
 # Certificates to trust for every endpoint, as PEM text.
 trustedCA: ""
 

@@ -8,6 +8,7 @@ from objmeta.stores.errors import BucketError, CredentialsError
 from tests.servers.keystone import run_keystone
 from tests.servers.swift import run_swift
 from tests.support.buckets import SwiftBucket
+from tests.support.cli import as_yaml, with_manifests
 from tests.support.engine import claim_of, open_runtime, run_claim, run_pass
 from tests.support.manifests import counts
 from tests.support.relay import relay
@@ -91,3 +92,13 @@ async def test_a_revoked_token_is_renewed_once_for_all_workers(bucket, keystone,
 
         assert (await run_claim(claim, runtime, env)).counts == counts(inSync=12)
     assert (keystone.logins(), len(set(tokens))) == (logins + 2, 2)
+
+
+def test_clouds_yaml_with_its_password_in_secure_yaml(bucket, tmp_path):
+    auth = {name.removeprefix("OS_").lower(): value for name, value in bucket.env.items()}
+    secure = {"auth": {"password": auth.pop("password")}}
+    (folder := tmp_path / "openstack").mkdir()
+    for name, cloud in (("clouds", {"auth": auth, "region_name": "RegionOne"}), ("secure", secure)):
+        (folder / f"{name}.yaml").write_text(as_yaml({"clouds": {"mine": cloud}}))
+    env = {"XDG_CONFIG_HOME": str(tmp_path), "OS_CLOUD": "mine"}
+    assert with_manifests("apply", bucket.policy(), env=env).stdout.endswith("1 corrected\n")

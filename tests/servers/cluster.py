@@ -90,7 +90,9 @@ class OwnedCluster(Cluster):
             _write_kubeconfig(folder, self._url, self._ca.cert_pem.bytes(), self._token, "default"),
             folder,
         )
+        self.issuer, self.ca_file = self._url, folder / "ca.crt"
         certificate = self._ca.issue_cert(LOOPBACK)
+        self.signing_key = certificate.private_key_pem.bytes()
         certificate.private_key_and_cert_chain_pem.write_to_path(folder / "serving.pem")
         certificate.private_key_pem.write_to_path(folder / "signing.key")
         (folder / "users.csv").write_text(f"{self._token},admin,admin,system:masters\n")

@@ -1,6 +1,6 @@
 """Plays the kubelet: runs a pod's first container as a local process and reports on it.
 
-Probes, restarts and volumes other than a Secret's are not played.
+Probes, restarts and volumes other than a Secret's or a token's are not played.
 """
 
 import base64
@@ -72,13 +72,25 @@ class PodProcess(LoggedProcess):
         return self._exit_code()
 
     def sync_volumes(self):
-        """A Secret's volume is a folder, which a variable that names its mount is pointed at."""
+        """A volume is a folder, which a variable that names its mount is pointed at."""
         for folder in self._mounts.values():
             (volume,) = (v for v in self._pod["spec"]["volumes"] if v["name"] == folder.name)
             if name := volume.get("secret", {}).get("secretName"):
                 folder.mkdir(exist_ok=True)
                 for key, text in self._cluster.get("secret", name, self._namespace)["data"].items():
                     (folder / key).write_bytes(base64.b64decode(text))
+            for source in volume.get("projected", {}).get("sources", ()):
+                wanted, account = (
+                    source["serviceAccountToken"],
+                    self._pod["spec"]["serviceAccountName"],
+                )
+                token = self._cluster.kubectl(
+                    *("create", "token", account, f"--namespace={self._namespace}"),
+                    f"--audience={wanted['audience']}",
+                    f"--duration={wanted['expirationSeconds']}s",
+                )
+                folder.mkdir(exist_ok=True)
+                (folder / wanted["path"]).write_text(token.stdout)
 
     def bind(self):
         """Puts the pod on a node. Only then does its deletion wait for its end to be reported."""

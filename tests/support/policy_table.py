@@ -5,6 +5,8 @@ from typing import NamedTuple
 OBS = {"name": "bucket", "endpoint": "obs.example.com", "secretRef": {"name": "keys"}}
 SWIFT = {"provider": "swift", "name": "Some Container", "secretRef": {"name": "keys"}}
 S3 = {"provider": "s3", "name": "bucket", "region": "eu-west-1", "secretRef": {"name": "keys"}}
+BY_PROVIDER = {"serviceAccountName": "web", "identityProvider": "my-cluster"}
+BY_ROLE = {"serviceAccountName": "web", "role": "arn:aws:iam::123456789012:role/metadata"}
 SQS = {"queueUrl": "https://sqs.eu-west-1.amazonaws.com/123456789012/uploads"}
 
 
@@ -54,6 +56,8 @@ GOOD = {
     "notifications": spec(
         bucket=S3, notifications={"webhook": {"secretRef": {"name": "hook"}}, "sqs": SQS}
     ),
+    "an identity on obs": spec(bucket=OBS | {"identity": BY_PROVIDER}),
+    "an identity on s3": spec(bucket=S3 | {"identity": BY_ROLE}),
     "a tenant's bucket": spec(bucket=S3 | {"name": "acme:bucket"}),
     "whole requests a second": spec(limits={"requestsPerSecond": 100}),
     "every field": setting(
@@ -195,6 +199,18 @@ BAD = {
     "version on swift": Bad(
         spec(bucket=SWIFT, selector={"objects": [{"key": "a", "versionId": "1"}]}),
         "remove versionId",
+    ),
+    "a role on obs": Bad(spec(bucket=OBS | {"identity": BY_ROLE}), "needs identityProvider"),
+    "no role on s3": Bad(spec(bucket=S3 | {"identity": BY_PROVIDER}), "or role on S3"),
+    "an identity on swift": Bad(spec(bucket=SWIFT | {"identity": BY_PROVIDER}), "Swift has none"),
+    "an audience of its own": Bad(
+        spec(bucket=OBS | {"identity": BY_PROVIDER | {"audience": "a"}}),
+        "audience",
+        "unknown field",
+    ),
+    "another namespace's account": Bad(
+        spec(bucket=OBS | {"identity": BY_PROVIDER | {"serviceAccountName": "../other/web"}}),
+        "must be a Kubernetes name",
     ),
     "a queue on obs": Bad(spec(notifications={"sqs": SQS}), "needs provider: s3"),
     "a queue's arn": Bad(

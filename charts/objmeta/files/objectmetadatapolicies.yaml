@@ -123,7 +123,8 @@ spec:
                     description: Accept the charges of a requester-pays bucket.
                     type: boolean
                   secretRef:
-                    description: The credentials. The operator needs them; the CLI falls back on its environment.
+                    description: The credentials. The operator needs this or identity; the CLI finds its
+                      own.
                     properties:
                       name:
                         description: Name of a Secret in the policy's own namespace.
@@ -135,9 +136,44 @@ spec:
                     required:
                     - name
                     type: object
+                  identity:
+                    description: Short-lived keys for a ServiceAccount. A secretRef then gives only ca.crt
+                      and OBS_SSE_C_KEY.
+                    properties:
+                      serviceAccountName:
+                        description: A ServiceAccount of the policy's namespace, whose tokens the operator
+                          is granted.
+                        maxLength: 253
+                        type: string
+                        x-kubernetes-validations:
+                        - message: 'must be a Kubernetes name: lower-case letters, digits, dots and hyphens'
+                          rule: self.matches(r'''^[a-z0-9]([a-z0-9.-]*[a-z0-9])?$''')
+                      identityProvider:
+                        description: 'On OBS: the IAM identity provider that trusts the cluster.'
+                        maxLength: 64
+                        type: string
+                        x-kubernetes-validations:
+                        - message: must be the name of an identity provider in IAM
+                          rule: self.matches(r'''^[A-Za-z0-9_.-]+$''')
+                      role:
+                        description: 'On S3: the role to assume.'
+                        maxLength: 2048
+                        type: string
+                        x-kubernetes-validations:
+                        - message: must be an ARN, like arn:aws:iam::123456789012:role/web
+                          rule: self.matches(r'''^arn:[!-~]+$''')
+                    required:
+                    - serviceAccountName
+                    type: object
                 required:
                 - name
                 type: object
+                x-kubernetes-validations:
+                - fieldPath: .identity
+                  message: identity needs identityProvider on OBS, or role on S3, and not both; Swift
+                    has none
+                  rule: '!has(self.identity) || has(self.identity.identityProvider) != has(self.identity.role)
+                    && self.provider == (has(self.identity.role) ? ''s3'' : ''obs'')'
               selector:
                 description: Which objects the policy is for. All of them, if left out.
                 minProperties: 1
@@ -1169,8 +1205,8 @@ spec:
                       them.
                     type: number
                   secretVersion:
-                    description: The resourceVersion of the Secret when it was last tried. Empty if there
-                      was none.
+                    description: The Secret's resourceVersion, and the grant of an identity, when they
+                      were last tried.
                     type: string
                   bucket:
                     description: A digest of spec.bucket, for which the next three are valid.

@@ -64,6 +64,10 @@ spec:
             {{- with include "objmeta.networkEnv" . | trim }}
             {{- . | nindent 12 }}
             {{- end }}
+            {{- with .Values.tokenExchanges }}
+            - name: OBJMETA_TOKEN_EXCHANGES
+              value: {{ toJson . | include "objmeta.envValue" }}
+            {{- end }}
             {{- if .Values.jobs.enabled }}
             - name: OBJMETA_JOB_POD
               value: {{ include "objmeta.jobPod" . | fromYaml | toJson | include "objmeta.envValue" }}

@@ -205,6 +205,12 @@ def undo(**arguments: Any) -> Exit:
     help="Labels and annotations for the pods of Jobs.",
 )
 @click.option(
+    "--token-exchanges",
+    envvar="OBJMETA_TOKEN_EXCHANGES",
+    metavar="JSON",
+    help="For bucket.identity: a list of endpoint, url and audience.",
+)
+@click.option(
     "--max-parallelism",
     type=click.IntRange(1),
     default=16,

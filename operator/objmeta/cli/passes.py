@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from objmeta.cli.credentials.finding import source_for
 from objmeta.cli.failure import CommandError, Exit, tell
-from objmeta.cli.inputs import credentials_for, load
+from objmeta.cli.inputs import load
 from objmeta.cli.key_list import Unseen, read_keys
 from objmeta.cli.options import InCluster
 from objmeta.cli.reporting import Reporter
-from objmeta.cli.runtime import fixed, run_with_runtime
+from objmeta.cli.runtime import run_with_runtime
 from objmeta.engine.claims import Claim
 from objmeta.engine.connection import Runtime
 from objmeta.engine.journal import FileSink, JournalError
@@ -38,13 +39,15 @@ def run_passes(
         raise CommandError("-f and --keys-from cannot both read standard input; give one a file")
     keys = None if keys_from is None else read_keys(keys_from)
     manifests = load(files, strict=strict and not dry_run, in_cluster=in_cluster)
-    work = [(policy, credentials_for(policy, manifests)) for policy in manifests.policies]
     try:
         sinks = [FileSink(journal)] if journal else []
     except JournalError as error:
         raise CommandError(error.message) from None
 
     async def run_all(runtime: Runtime) -> Exit:
+        work = [
+            (each, source_for(each, manifests, runtime.transport)) for each in manifests.policies
+        ]
         # Highest first, so that each policy finds the claims of its elders decided.
         status, first = Exit.OK, runtime.claims.add_elders(manifests.elders)
         for position, (policy, credentials) in enumerate(work, first):
@@ -64,7 +67,7 @@ def run_passes(
                 on_result=reporter.add,
                 keys=None if keys is None else NamedKeys.of(keys, unseen.add),
             )
-            one_pass = Pass(claim, fixed(credentials), runtime, options)
+            one_pass = Pass(claim, credentials, runtime, options)
             status = max(status, await reporter.follow(one_pass))
             if strict and reporter.has_warnings:
                 status = Exit.ERROR

@@ -9,8 +9,8 @@ import sys
 from collections.abc import Awaitable, Callable, Sequence
 from typing import TypeVar
 
+from objmeta.cli.credentials.finding import source_for
 from objmeta.cli.failure import CommandError
-from objmeta.cli.inputs import credentials_for
 from objmeta.engine.connection import Connection, CredentialSource, Runtime
 from objmeta.engine.pacing import Pacer
 from objmeta.policy.manifests import Manifests
@@ -77,7 +77,7 @@ def _cancel_on_sigterm(terminated: asyncio.Event) -> None:
 
 
 def connect(policy: Policy, manifests: Manifests, runtime: Runtime) -> Connection:
-    credentials = fixed(credentials_for(policy, manifests))
+    credentials = source_for(policy, manifests, runtime.transport)
     pacer = Pacer(policy.spec.limits, runtime.budget)
     return Connection(policy.spec.bucket, credentials, runtime, pacer)
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import click
+from pydantic import TypeAdapter, ValidationError
 
 from objmeta.cli.failure import CommandError
 from objmeta.cli.runtime import run_with_runtime
@@ -13,6 +14,7 @@ from objmeta.controller.jobs import JobSettings
 from objmeta.controller.logs import configure_logs
 from objmeta.engine.connection import Runtime
 from objmeta.engine.pacing import Budget
+from objmeta.stores.identity.exchanges import TokenExchange
 
 
 def serve(
@@ -32,6 +34,7 @@ def serve(
     job_pod_metadata: str | None = None,
     webhook_port: int | None = None,
     pod_ip: str | None = None,
+    token_exchanges: str | None = None,
     **network: Any,
 ) -> None:
     if bool(namespaces) == all_namespaces:
@@ -49,6 +52,7 @@ def serve(
         else None,
         webhook_port=webhook_port,
         pod_ip=pod_ip,
+        token_exchanges=_exchanges(token_exchanges),
     )
 
     async def run(runtime: Runtime) -> None:
@@ -60,6 +64,17 @@ def serve(
         run_with_runtime(run, **network)
     except StartupError as error:
         raise CommandError(str(error)) from None
+
+
+def _exchanges(text: str | None) -> list[TokenExchange]:
+    try:
+        return TypeAdapter(list[TokenExchange]).validate_json(text or "[]")
+    except ValidationError as error:
+        problem = error.errors()[0]
+        raise CommandError(
+            f"--token-exchanges{list(problem['loc'])}: {problem['msg']}; give a JSON list of "
+            '{"endpoint": "HOST", "url": "https://HOST", "audience": "TEXT"}'
+        ) from None
 
 
 def _pod_metadata(text: str | None) -> dict[str, Any]:

@@ -11,13 +11,15 @@ from pydantic import ValidationError
 from objmeta.cli.failure import CommandError, Exit, tell
 from objmeta.cli.runtime import run_with_runtime
 from objmeta.controller.logs import configure_logs
-from objmeta.engine.connection import Runtime
+from objmeta.engine.connection import CredentialSource, Runtime
 from objmeta.engine.memory import slot_of
 from objmeta.engine.orders import (
     ORDER_VARIABLE,
     REPORT_VARIABLE,
     SECRET_VARIABLE,
     STALLED_EXIT,
+    TOKEN_FILE,
+    TOKEN_VARIABLE,
     Order,
     ShardReport,
 )
@@ -31,6 +33,7 @@ from objmeta.policy.models import Bucket
 from objmeta.policy.text import printable
 from objmeta.stores.credentials import CA_KEY, Credentials
 from objmeta.stores.errors import SpecError, StoreError
+from objmeta.stores.identity.renewing import from_token_file
 from objmeta.stores.registry import credential_keys
 
 
@@ -53,7 +56,7 @@ def run_shard(
         log_result(order.policy.name, result)
 
     async def run(runtime: Runtime) -> None:
-        credentials = partial(_read_secret, order.policy.spec.bucket)
+        credentials = _source_for(order, runtime)
         options = PassOptions(shard=share, pass_id=order.pass_id, on_result=note)
         tally = await Pass(order.stake_claims(runtime.claims), credentials, runtime, options).run()
         report.report = to_report(tally)
@@ -68,6 +71,19 @@ def run_shard(
         tell("error", f"{order.policy.name}: {error.reason}: {error.message}")
     report_file.write_text(report.to_message(), encoding="utf-8")
     return STALLED_EXIT if report.stalls else Exit.ERROR if report.error else Exit.OK
+
+
+def _source_for(order: Order, runtime: Runtime) -> CredentialSource:
+    bucket = order.policy.spec.bucket
+    if not (bucket.identity and order.exchange):
+        return partial(_read_secret, bucket)
+    file = Path(os.environ[TOKEN_VARIABLE], TOKEN_FILE)
+    keys = from_token_file(file, bucket.identity, order.exchange.url, runtime.transport)
+
+    async def source() -> Credentials:
+        return (await keys()).beside(await _read_secret(bucket))
+
+    return source
 
 
 async def _read_secret(bucket: Bucket) -> Credentials:

@@ -9,11 +9,12 @@ from typing import Any
 
 import click
 
+from objmeta.cli.credentials.finding import source_for
 from objmeta.cli.failure import CommandError, Exit, tell
-from objmeta.cli.inputs import credentials_for, load
+from objmeta.cli.inputs import load
 from objmeta.cli.options import InCluster
 from objmeta.cli.reporting import Reporter
-from objmeta.cli.runtime import connect, fixed, run_with_runtime
+from objmeta.cli.runtime import connect, run_with_runtime
 from objmeta.engine.connection import Connection, Runtime
 from objmeta.engine.journal import PASS_ID
 from objmeta.engine.records import (
@@ -93,7 +94,7 @@ async def _undo_all(
                 "or its next pass makes these changes again",
             )
         reporter = Reporter(policy, output)
-        credentials = fixed(credentials_for(policy, manifests))
+        credentials = source_for(policy, manifests, runtime.transport)
         undo = Undo(policy, records, credentials, runtime, dry_run=dry_run, on_result=reporter.add)
         status = max(status, await reporter.follow(undo))
     return status

@@ -10,6 +10,7 @@ from typing import Any
 
 from objmeta import __version__
 from objmeta.controller.election import Election
+from objmeta.controller.identities import Identities
 from objmeta.controller.inventory import Inventory
 from objmeta.controller.jobs import JobSettings
 from objmeta.controller.kube import Kube, KubeError, log_in
@@ -21,6 +22,7 @@ from objmeta.controller.scheduler import Scheduler
 from objmeta.controller.services import Services
 from objmeta.controller.watch import watch_policies
 from objmeta.engine.connection import Runtime
+from objmeta.stores.identity.exchanges import TokenExchange
 
 log = logging.getLogger(__name__)
 
@@ -36,6 +38,7 @@ class OperatorSettings:
     jobs: JobSettings | None
     webhook_port: int | None = None
     pod_ip: str | None = None  # where the other replicas reach this one
+    token_exchanges: Sequence[TokenExchange] = ()
 
 
 class StartupError(Exception):
@@ -49,7 +52,14 @@ async def run_operator(settings: OperatorSettings, runtime: Runtime) -> None:
             metrics = Metrics()
             mailroom = Mailroom(kube, metrics, has_webhook=settings.webhook_port is not None)
             await stack.enter_async_context(aclosing(mailroom))
-            services = Services(kube, runtime, metrics, settings.jobs, mailroom=mailroom)
+            services = Services(
+                kube,
+                runtime,
+                metrics,
+                settings.jobs,
+                identities=Identities(settings.token_exchanges),
+                mailroom=mailroom,
+            )
             operator = _Operator(settings, services)
             await operator.start(stack)
         except KubeError as error:

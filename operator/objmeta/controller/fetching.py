@@ -38,11 +38,9 @@ async def fetch_manifests(
                 )
             resource = Resource.of(body)
             policy = resource.parse()
-            assert policy.spec.bucket.secret_ref
-            manifests = Manifests([policy])
-            manifests.secrets[namespace, policy.spec.bucket.secret_ref.name] = await _secret(
-                kube, policy
-            )
+            manifests = Manifests([policy], is_from_cluster=True)
+            if reference := policy.spec.bucket.secret_ref:
+                manifests.secrets[namespace, reference.name] = await _secret(kube, policy)
             manifests.elders = _elders(resource, policy, await _others(kube, namespace, on_note))
             return manifests
     except (KubeError, SpecError) as error:

@@ -3,6 +3,7 @@
 import copy
 import secrets
 
+from objmeta.controller.identities import TOKEN_SECONDS
 from objmeta.controller.kube import Json
 from objmeta.controller.resource import Resource
 from objmeta.engine.orders import (
@@ -10,6 +11,8 @@ from objmeta.engine.orders import (
     REPORT_VARIABLE,
     SECRET_VARIABLE,
     STALLED_EXIT,
+    TOKEN_FILE,
+    TOKEN_VARIABLE,
     Order,
 )
 from objmeta.policy.models import Policy
@@ -19,7 +22,6 @@ from objmeta.stores.registry import credential_keys
 
 OWNER_LABEL = "objmeta.dev/policy-uid"
 _REPORT_FILE = "/dev/termination-log"
-_SECRET_VOLUME, _SECRET_FOLDER = "objmeta-credentials", "/var/run/objmeta/credentials"
 _MAX_ORDER_BYTES = 120_000  # Linux allows one environment variable 128 KiB.
 
 
@@ -34,7 +36,9 @@ def anonymous(elder: Policy, to: Policy) -> Policy:
     needed = {
         part: spec[part] for part in ("bucket", "selector", "rules", "directive") if part in spec
     }
-    needed["bucket"].pop("secretRef")
+    needed["bucket"] = {
+        n: v for n, v in spec["bucket"].items() if n not in ("secretRef", "identity")
+    }
     is_neighbour = elder.metadata.namespace == to.metadata.namespace
     metadata = elder.metadata.as_json() if is_neighbour else {"name": "other"}
     return Policy.model_validate(elder.as_json() | {"metadata": metadata, "spec": needed})
@@ -67,15 +71,18 @@ def job_manifest(
         *container.get("env", ()),
         {"name": ORDER_VARIABLE, "value": text},
         {"name": REPORT_VARIABLE, "value": _REPORT_FILE},
-        {"name": SECRET_VARIABLE, "value": _SECRET_FOLDER},
-        *_credential_references(order.policy),
     ]
-    # The kubelet renews a volume, so the pod can outlive temporary credentials.
-    assert order.policy.spec.bucket.secret_ref
-    secret = {"secretName": order.policy.spec.bucket.secret_ref.name}
-    pod["volumes"] = [*pod.get("volumes", ()), {"name": _SECRET_VOLUME, "secret": secret}]
-    mount = {"name": _SECRET_VOLUME, "mountPath": _SECRET_FOLDER, "readOnly": True}
-    container["volumeMounts"] = [*container.get("volumeMounts", ()), mount]
+    bucket = order.policy.spec.bucket
+    # The kubelet renews both volumes, so the pod can outlive temporary credentials.
+    if bucket.secret_ref:
+        container["env"] += _credential_references(order.policy)
+        secret = {"secret": {"secretName": bucket.secret_ref.name}}
+        _mount(pod, "credentials", secret, SECRET_VARIABLE)
+    if bucket.identity and order.exchange:
+        pod["serviceAccountName"] = bucket.identity.service_account_name
+        token = {"audience": order.exchange.audience, "expirationSeconds": TOKEN_SECONDS}
+        sources = [{"serviceAccountToken": token | {"path": TOKEN_FILE}}]
+        _mount(pod, "identity", {"projected": {"sources": sources}}, TOKEN_VARIABLE)
     pod_metadata = pod_metadata or {}
     labels = {OWNER_LABEL: resource.uid, "app.kubernetes.io/managed-by": "objmeta"}
     return {
@@ -108,6 +115,14 @@ def job_manifest(
             },
         },
     }
+
+
+def _mount(pod: Json, name: str, source: Json, variable: str) -> None:
+    container, volume, folder = pod["containers"][0], f"objmeta-{name}", f"/var/run/objmeta/{name}"
+    pod["volumes"] = [*pod.get("volumes", ()), {"name": volume, **source}]
+    mount = {"name": volume, "mountPath": folder, "readOnly": True}
+    container["volumeMounts"] = [*container.get("volumeMounts", ()), mount]
+    container["env"].append({"name": variable, "value": folder})
 
 
 def _credential_references(policy: Policy) -> list[Json]:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 from pydantic import ValidationError
 
+from objmeta.controller.identities import Identities
 from objmeta.controller.job_manifest import OWNER_LABEL, anonymous, job_manifest
 from objmeta.controller.kube import Json, Kube, KubeError
 from objmeta.controller.resource import Resource
@@ -17,7 +18,8 @@ from objmeta.engine.orders import Order, ShardReport
 from objmeta.engine.outcomes import Tally
 from objmeta.engine.reports import to_tally
 from objmeta.policy.models import Policy
-from objmeta.stores.errors import BucketError, SpecError
+from objmeta.stores.errors import BucketError, CredentialsError, SpecError, TransientError
+from objmeta.stores.identity.exchanges import exchange_for
 
 _POLL = 1.0
 _GRACE = 60.0  # for the pods of a deleted Job to end; one on a lost node never reports that it has
@@ -44,7 +46,14 @@ class JobResult:
 class Jobs:
     """The Jobs of one policy."""
 
-    def __init__(self, kube: Kube, settings: JobSettings, resource: Resource) -> None:
+    def __init__(
+        self,
+        kube: Kube,
+        settings: JobSettings,
+        resource: Resource,
+        identities: Identities | None = None,
+    ) -> None:
+        self._identities = identities or Identities()
         self._kube = kube
         self._settings = settings
         self._resource = resource
@@ -76,7 +85,12 @@ class Jobs:
             await asyncio.sleep(_POLL)
         claim.delegated = True
         await claims.await_current_locks(claim)
+        bucket, exchange = claim.policy.spec.bucket, None
+        if bucket.identity:  # The kubelet would make the pods' tokens with no grant at all.
+            exchange = exchange_for(self._identities.exchanges, bucket)
+            await self._identities.require_grant(self._kube, claim.policy, afresh=True)
         order = Order(
+            exchange=exchange,
             pass_id=new_pass_id(),
             policy=claim.policy if max_changes is None else _limited(claim.policy, max_changes),
             elders=[
@@ -95,12 +109,17 @@ class Jobs:
             raise BucketError("JobFailed", f"cannot create the Job: {error}") from None
 
     async def follow(
-        self, name: str, on_progress: Callable[[JobResult], Awaitable[None]]
+        self,
+        name: str,
+        on_progress: Callable[[JobResult], Awaitable[None]],
+        policy: Policy | None = None,
     ) -> JobResult:
         reports: dict[str, ShardReport] = {}
         last_seen, busy_at = None, time.monotonic()
         while True:
             try:
+                if policy and policy.spec.bucket.identity:
+                    await self._end_unless_granted(policy)
                 job = await self._kube.find(f"{self._jobs}/{name}")
                 if job is None:
                     raise BucketError("JobFailed", f"the Job {name} was deleted before it ended")
@@ -124,6 +143,16 @@ class Jobs:
                 if not error.is_transient:
                     raise BucketError("JobFailed", f"cannot follow the Job: {error}") from None
             await asyncio.sleep(_POLL)
+
+    async def _end_unless_granted(self, policy: Policy) -> None:
+        try:
+            exchange_for(self._identities.exchanges, policy.spec.bucket)
+            await self._identities.require_grant(self._kube, policy)
+        except CredentialsError:
+            await self.remove_all()
+            raise
+        except TransientError:
+            pass
 
     async def _reports(self, job: str) -> dict[str, ShardReport]:
         """By index: the report of the pod that succeeded, else of one that failed."""

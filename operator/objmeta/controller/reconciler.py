@@ -8,13 +8,14 @@ from collections.abc import Callable
 from functools import partial
 
 from objmeta.controller import secrets
+from objmeta.controller.access import version_of_access
 from objmeta.controller.conditions import Event, StatusEditor
 from objmeta.controller.jobs import Jobs
 from objmeta.controller.kube import Json, KubeError
 from objmeta.controller.metrics import PolicyMetrics
 from objmeta.controller.notifications.listener import Listener
 from objmeta.controller.planning import Action, Step, Wishes, next_step, standing_in, taken_up
-from objmeta.controller.resource import Resource, SupersededError, post_event, secret_path
+from objmeta.controller.resource import Resource, SupersededError, post_event
 from objmeta.controller.runs import Runs
 from objmeta.controller.services import Services
 from objmeta.engine.brake import Brake
@@ -220,8 +221,7 @@ class Reconciler:
     async def _look_at_secret(self, afresh: bool = False) -> None:
         assert self.claim
         if not self.claim.policy.spec.suspend:
-            path, services = secret_path(self.claim.policy), self._services
-            version = await services.secrets.of(services.kube, path, afresh=afresh)
+            version = await version_of_access(self._services, self.claim.policy, afresh=afresh)
             self._wishes = self._wishes._replace(secret_version=version)
 
     async def _work_on(self, step: Step, runs: Runs) -> None:

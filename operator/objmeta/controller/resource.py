@@ -89,9 +89,12 @@ class Resource:
             policy = Policy.model_validate(document)
         except ValidationError as error:
             raise SpecError("InvalidPolicy", "; ".join(map(str, problems_in(error)[:5]))) from None
-        if not policy.spec.bucket.secret_ref:
-            message = "spec.bucket.secretRef: is missing; the operator lends no credentials"
-            raise SpecError("InvalidPolicy", message)
+        if not (policy.spec.bucket.secret_ref or policy.spec.bucket.identity):
+            raise SpecError(
+                "InvalidPolicy",
+                "spec.bucket.secretRef: is missing; the operator lends no credentials, "
+                "so give that or bucket.identity",
+            )
         return policy
 
 

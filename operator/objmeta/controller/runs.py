@@ -8,11 +8,12 @@ from dataclasses import replace
 from functools import partial
 from urllib.parse import quote, unquote
 
+from objmeta.controller.access import credentials_of
 from objmeta.controller.changes import Changes
 from objmeta.controller.job_manifest import job_name
 from objmeta.controller.jobs import JobResult, Jobs
 from objmeta.controller.planning import Action, Step, rotation_gap
-from objmeta.controller.resource import Resource, read_credentials
+from objmeta.controller.resource import Resource
 from objmeta.controller.retries import Retries, after_retry
 from objmeta.controller.services import Services
 from objmeta.engine.brake import Brake
@@ -31,7 +32,7 @@ from objmeta.engine.tasks import task_group
 from objmeta.policy import units
 from objmeta.policy.fields import to_bytes
 from objmeta.policy.status import Counts, Progress, Report, Schedule, Status
-from objmeta.stores.errors import StoreError
+from objmeta.stores.errors import CredentialsError, StoreError
 
 Publish = Callable[[Progress, str], Awaitable[None]]
 CHECKPOINT_EVERY = 3.0
@@ -59,7 +60,9 @@ class Runs:
         self._claim = claim
         self._services = services
         self._spec = claim.policy.spec
-        self._jobs = services.jobs and Jobs(services.kube, services.jobs, resource)
+        self._jobs = services.jobs and Jobs(
+            services.kube, services.jobs, resource, services.identities
+        )
         self._memory = memory or Memory()
         self._pacer = Pacer(self._spec.limits, services.runtime.budget, on_request)
         self._on_correction = on_correction or (lambda count: None)
@@ -149,7 +152,9 @@ class Runs:
         self._is_running = True
         try:
             tally = await self._take(step.action, progress)
-        except Exception:
+        except Exception as error:
+            if isinstance(error, CredentialsError):
+                self._services.identities.forget(self._claim.policy)
             schedule.failures, schedule.retry_keys = schedule.failures + 1, []
             raise
         finally:
@@ -216,7 +221,7 @@ class Runs:
             allowance=self._changes.allowance,
             brake=self.brake,
         )
-        credentials = partial(read_credentials, self._services.kube, self._claim.policy)
+        credentials = partial(credentials_of, self._services, self._claim.policy)
         return Pass(self._claim, credentials, self._services.runtime, options)
 
     def _note(self, result: Result) -> None:
@@ -289,7 +294,7 @@ class Runs:
             if not adopted:
                 await publish(Tally(), f"starting the Job {name}")
                 await jobs.launch(name, claim, claims, limit and max(0, limit - used))
-            result = await jobs.follow(name, report)
+            result = await jobs.follow(name, report, claim.policy)
         except BaseException as error:
             verified.clear()  # The survey took for done what the shards may not have done.
             claim.delegated &= not isinstance(error, StoreError)

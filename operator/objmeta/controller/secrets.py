@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections.abc import Awaitable, Callable
 
 from objmeta.controller.kube import Kube, KubeError
 
@@ -10,19 +11,26 @@ POLL_EVERY = 15.0
 _FRESH_FOR = 10.0
 
 
-class SecretVersions:
+class Looks:
     def __init__(self) -> None:
-        self._looks: dict[str, tuple[float, asyncio.Task[str | None]]] = {}  # oldest first
+        self._looks: dict[str, tuple[float, asyncio.Future[str | None]]] = {}  # oldest first
 
-    async def of(self, kube: Kube, path: str, *, afresh: bool = False) -> str | None:
-        """Empty if there is none that we may read; None if the API server does not say."""
+    async def at(
+        self, name: str, look: Callable[[], Awaitable[str | None]], *, afresh: bool = False
+    ) -> str | None:
         now = time.monotonic()
         while self._looks and now - next(iter(self._looks.values()))[0] > _FRESH_FOR:
             del self._looks[next(iter(self._looks))]
-        if afresh or path not in self._looks:
-            self._looks.pop(path, None)
-            self._looks[path] = now, asyncio.create_task(_look(kube, path))
-        return await asyncio.shield(self._looks[path][1])
+        if afresh or name not in self._looks:
+            self._looks.pop(name, None)
+            self._looks[name] = now, asyncio.ensure_future(look())
+        return await asyncio.shield(self._looks[name][1])
+
+
+class SecretVersions(Looks):
+    async def of(self, kube: Kube, path: str, *, afresh: bool = False) -> str | None:
+        """Empty if there is none that we may read; None if the API server does not say."""
+        return await self.at(path, lambda: _look(kube, path), afresh=afresh)
 
 
 async def _look(kube: Kube, path: str) -> str | None:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from objmeta.controller.identities import Identities
 from objmeta.controller.jobs import JobSettings
 from objmeta.controller.kube import Kube
 from objmeta.controller.metrics import Metrics
@@ -17,4 +18,5 @@ class Services:
     metrics: Metrics
     jobs: JobSettings | None  # None: this installation runs no Jobs
     secrets: SecretVersions = field(default_factory=SecretVersions)
+    identities: Identities = field(default_factory=Identities)
     mailroom: Mailroom | None = None

@@ -1,6 +1,7 @@
 """A store with what it lacks: bounded retries, and credentials that may change under way."""
 
 import asyncio
+import math
 import random
 import time
 from collections.abc import Awaitable, Callable
@@ -11,7 +12,13 @@ from objmeta.engine.claims import Claims
 from objmeta.engine.pacing import Budget, Pacer
 from objmeta.policy.models import Bucket
 from objmeta.stores.credentials import Credentials
-from objmeta.stores.errors import CredentialsError, ThrottledError, TransientError
+from objmeta.stores.errors import (
+    BucketError,
+    CredentialsError,
+    StoreError,
+    ThrottledError,
+    TransientError,
+)
 from objmeta.stores.http.transport import Transport
 from objmeta.stores.protocol import Store
 from objmeta.stores.registry import open_store
@@ -22,6 +29,7 @@ CredentialSource = Callable[[], Awaitable[Credentials]]
 MAX_ATTEMPTS = 6
 DEFAULT_BUDGET = 1024
 _LONGEST_RETRY_AFTER = 60.0
+_BETWEEN_RENEWALS = 2.0  # that fail
 
 
 @dataclass
@@ -45,6 +53,9 @@ class Connection:
         self._opening = asyncio.Lock()
         self._credentials: Credentials | None = None
         self._store: Store | None = None
+        self._renew_at = math.inf
+        # Why the keys were not renewed. Edits under way end on the old ones, and none should start.
+        self.refusal: BucketError | None = None
 
     def to_bucket(self, name: str) -> "Connection":
         """Another bucket behind the same endpoint, at the same pace."""
@@ -54,6 +65,11 @@ class Connection:
     @property
     def page_size(self) -> int:
         return self._runtime.budget.page_size
+
+    @property
+    def source(self) -> str | None:
+        """Where the credentials came from, once there are any."""
+        return self._credentials.source if self._credentials else None
 
     async def store(self) -> Store:
         return self._store or await self._reopen(stale=None)
@@ -71,14 +87,17 @@ class Connection:
                 await self.pause(error, failures)
 
     async def attempt(self, operation: Callable[[Store], Awaitable[T]]) -> T:
+        if time.time() >= self._renew_at:
+            await self._renew()
         store, asked_at = self._store or await self.store(), time.monotonic()
+        used = self._credentials
         try:
             return await operation(store)
         except ThrottledError:
             self._pacer.throttled(asked_at)
             raise
         except CredentialsError as error:
-            if await self._reopen(stale=store) is store:
+            if await self._reopen(stale=store) is store and self._credentials == used:
                 raise
             raise TransientError(error.reason, error.message) from None
 
@@ -88,6 +107,27 @@ class Connection:
             seconds = max(2 * seconds, min(error.retry_after or 0, _LONGEST_RETRY_AFTER))
         await asyncio.sleep(seconds)
 
+    async def _renew(self) -> None:
+        """By the clock, since Ceph and MinIO answer expired keys as they do any refusal."""
+        assert self._credentials
+        assert self._store
+        if self._opening.locked() and time.time() < self._credentials.expires_at:
+            return
+        async with self._opening:
+            if time.time() < self._renew_at:
+                return
+            try:
+                self._credentials = await self._source()
+            except StoreError as error:
+                if time.time() >= self._credentials.expires_at:
+                    raise
+                if isinstance(error, BucketError):
+                    self.refusal = error
+                self._renew_at = min(time.time() + _BETWEEN_RENEWALS, self._credentials.expires_at)
+            else:
+                self._store.renew(self._credentials)
+                self._renew_at = self._credentials.renew_at
+
     async def _reopen(self, stale: Store | None) -> Store:
         """A new store if the credentials have changed since `stale` was opened."""
         async with self._opening:
@@ -96,6 +136,6 @@ class Connection:
                 if credentials != self._credentials:
                     transport = self._runtime.transport
                     self._store = open_store(self._bucket, credentials, transport, self._pacer)
-                    self._credentials = credentials
+                    self._credentials, self._renew_at = credentials, credentials.renew_at
             assert self._store
             return self._store

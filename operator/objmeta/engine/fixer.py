@@ -86,7 +86,11 @@ class Fixer:
 
     @property
     def stop(self) -> BucketError | None:
-        """After a loss. The caller starts nothing new, awaits what is under way, and raises it."""
+        """The caller then starts nothing new, awaits what is under way, and raises it."""
+        return self._loss or self.connection.refusal
+
+    @property
+    def _loss(self) -> BucketError | None:
         return self.writer.brake.error if self.writer else None
 
     async def fix(self, entry: Entry, extras: Extras, decide: Decide) -> Result | None:
@@ -189,8 +193,8 @@ class Fixer:
         self.memory.kinds.clear()  # The next pass takes nothing for proven.
         # A later one may be another writer's doing, so it gets a few more tries. Else each
         # retry would damage one more object, and a person has to look first.
-        stalls = was_first or (not self.stop and self.memory.note_loss(time.time()))
-        if stalls or not self.stop:
+        stalls = was_first or (not self._loss and self.memory.note_loss(time.time()))
+        if stalls or not self._loss:
             message = f"no more is written, since a write harmed {key}: {error.message}"
             assert self.writer
             self.writer.brake.error = (SpecError if stalls else BucketError)(FIELD_LOST, message)

@@ -5,9 +5,12 @@ from pydantic import BaseModel, ConfigDict
 from objmeta.engine.claims import Claim, Claims
 from objmeta.policy.models import Policy
 from objmeta.policy.status import Report
+from objmeta.stores.identity.exchanges import TokenExchange
 
 ORDER_VARIABLE = "OBJMETA_ORDER"
 SECRET_VARIABLE = "OBJMETA_SECRET_FOLDER"
+TOKEN_VARIABLE = "OBJMETA_TOKEN_FOLDER"
+TOKEN_FILE = "token"
 REPORT_VARIABLE = "OBJMETA_REPORT_FILE"
 STALLED_EXIT = 3  # of a shard whose pod must not be run again
 MAX_REPORT_BYTES = 4096  # of a container's termination message
@@ -19,6 +22,7 @@ class Order(BaseModel):
     pass_id: str
     policy: Policy
     elders: list[Policy]  # older policies that may select the same objects, oldest first
+    exchange: TokenExchange | None = None  # for a policy with an identity
 
     def stake_claims(self, claims: Claims) -> Claim:
         """Registers the elders, and returns the policy's own claim."""

@@ -27,6 +27,7 @@ class Manifests:
     secrets: dict[tuple[str | None, str], dict[str, str]] = field(default_factory=dict, repr=False)
     # Other policies of a cluster that outrank these, highest first, with their buckets' locations.
     elders: list[tuple[Policy, str | None]] = field(default_factory=list)
+    is_from_cluster: bool = False  # so somebody else may have chosen the endpoint
 
     def secret_for(self, policy: Policy) -> dict[str, str] | None:
         """The Secret that the policy names. A missing namespace matches any, as with kubectl -n."""

@@ -77,6 +77,29 @@ class SecretRef(Model):
     """Name of a Secret in the policy's own namespace."""
 
 
+class Identity(Model):
+    service_account_name: _ResourceName
+    """A ServiceAccount of the policy's namespace, whose tokens the operator is granted."""
+    identity_provider: (
+        Annotated[
+            str,
+            Field(max_length=64),
+            matching(r"^[A-Za-z0-9_.-]+$", "must be the name of an identity provider in IAM"),
+        ]
+        | None
+    ) = None
+    """On OBS: the IAM identity provider that trusts the cluster."""
+    role: (
+        Annotated[
+            str,
+            Field(max_length=2048),
+            matching(r"^arn:[!-~]+$", "must be an ARN, like arn:aws:iam::123456789012:role/web"),
+        ]
+        | None
+    ) = None
+    """On S3: the role to assume."""
+
+
 class Bucket(Model):
     provider: Annotated[
         str,
@@ -104,7 +127,24 @@ class Bucket(Model):
     requester_pays: bool = False
     """Accept the charges of a requester-pays bucket."""
     secret_ref: SecretRef | None = None
-    """The credentials. The operator needs them; the CLI falls back on its environment."""
+    """The credentials. The operator needs this or identity; the CLI finds its own."""
+    identity: Identity | None = None
+    """Short-lived keys for a ServiceAccount. A secretRef then gives only ca.crt and
+    OBS_SSE_C_KEY."""
+
+    checks = (
+        Check(
+            "identity needs identityProvider on OBS, or role on S3, and not both; Swift has none",
+            lambda self: (
+                not self.identity
+                or (self.provider, bool(self.identity.identity_provider), bool(self.identity.role))
+                in (("obs", True, False), ("s3", False, True))
+            ),
+            "!has(self.identity) || has(self.identity.identityProvider) != has(self.identity.role)"
+            " && self.provider == (has(self.identity.role) ? 's3' : 'obs')",
+            at="identity",
+        ),
+    )
 
 
 class ObjectName(Model):

@@ -145,7 +145,7 @@ class Schedule(_Part):
     missed_keys_at: float | None = None
     """When notified keys were lost or given up. An early pass makes up for them."""
     secret_version: str | None = None
-    """The resourceVersion of the Secret when it was last tried. Empty if there was none."""
+    """The Secret's resourceVersion, and the grant of an identity, when they were last tried."""
     bucket: str = ""
     """A digest of spec.bucket, for which the next three are valid."""
     location: str | None = None

@@ -1,18 +1,30 @@
 """A Secret's values or the environment's, under the names that each ecosystem uses."""
 
+import math
 import re
 from collections.abc import Mapping
+from copy import copy
 
 from objmeta.stores.errors import AbsentCredentialsError, CredentialsError
 
 CA_KEY = "ca.crt"
 CA_VARIABLE = "OBJMETA_CA_CRT"  # `ca.crt` is no name for an environment variable
 
+_CUSTOMER_KEY = "OBS_SSE_C_KEY"
 _HEADER_SAFE = re.compile(r"[ -~]+")
 
 
 class Credentials:
-    def __init__(self, values: Mapping[str, str], source: str) -> None:
+    def __init__(
+        self,
+        values: Mapping[str, str],
+        source: str,
+        *,
+        renew_at: float = math.inf,
+        expires_at: float = math.inf,
+    ) -> None:
+        """The times are in seconds since 1970."""
+        self.renew_at, self.expires_at = renew_at, expires_at
         # `echo` and editors leave a newline behind, and some editors a byte-order mark.
         self._values = {name: value.strip(" \t\r\n\ufeff") for name, value in values.items()}
         self.source = source
@@ -22,6 +34,23 @@ class Credentials:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Credentials) and self._values == other._values
+
+    def beside(self, other: "Credentials") -> "Credentials":
+        """With what of the other is no log-in: its CA, and its key for encrypted objects."""
+        extras = {CA_KEY: other.ca, _CUSTOMER_KEY: other.get(_CUSTOMER_KEY)}
+        result = copy(self)
+        result._values = self._values | {name: text for name, text in extras.items() if text}
+        return result
+
+    def due_by(self, moment: float) -> "Credentials":
+        result = copy(self)
+        result.renew_at = min(self.renew_at, moment)
+        return result
+
+    def named(self, source: str) -> "Credentials":
+        result = copy(self)
+        result.source = source
+        return result
 
     @property
     def ca(self) -> str | None:

@@ -6,6 +6,7 @@ from enum import Enum, auto
 from typing import NamedTuple, Protocol
 
 from objmeta.policy.fields import TAGS, Change, Fields, with_changes
+from objmeta.stores.credentials import Credentials
 from objmeta.stores.description import Description, Observation
 
 FULL_PAGE = 1000
@@ -118,6 +119,9 @@ class Store(Protocol):
 
     async def locate(self) -> str:
         """A name that is equal for all the stores of one bucket. May have to log in."""
+
+    def renew(self, credentials: Credentials) -> None:
+        """Signs with newer keys of the same identity, and keeps what it has learnt."""
 
     async def list(
         self, prefix: str, after: str, token: str | None, limit: int = FULL_PAGE

@@ -7,12 +7,13 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from functools import partial
 
+from objmeta.controller.access import credentials_of
 from objmeta.controller.conditions import StatusEditor
 from objmeta.controller.kube import KubeError
 from objmeta.controller.notifications.mailbox import Mailbox
 from objmeta.controller.notifications.polling import Poller
 from objmeta.controller.notifications.rounds import Echoes, Round
-from objmeta.controller.resource import SupersededError, post_event, read_credentials
+from objmeta.controller.resource import SupersededError, post_event
 from objmeta.controller.runs import Runs
 from objmeta.controller.services import Services
 from objmeta.engine.claims import Claim
@@ -49,8 +50,8 @@ class Listener:
             tasks.create_task(self._make_up_for_overflows())
             notifications = policy.spec.notifications
             if notifications and notifications.sqs and not policy.spec.suspend:
-                credentials = partial(read_credentials, self.services.kube, policy)
                 transport, url = self.services.runtime.transport, notifications.sqs.queue_url
+                credentials = partial(credentials_of, self.services, policy, url)
                 tasks.create_task(
                     Poller(url, self.mailbox, credentials, transport, self._may_work).run()
                 )

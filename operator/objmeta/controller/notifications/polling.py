@@ -35,7 +35,7 @@ class Poller:
         self._credentials = credentials
         self._transport = transport
         self._may_work = may_work
-        self._opened: tuple[float, Queue] | None = None
+        self._opened: tuple[float, Queue] | None = None  # until when it is used
         self._waiting = 0
         self._settled: asyncio.Queue[str] = asyncio.Queue()
 
@@ -103,8 +103,9 @@ class Poller:
     async def _queue(self) -> "Queue":
         from objmeta.stores.s3.queue import Queue  # botocore is slow to import
 
-        if not self._opened or time.monotonic() - self._opened[0] > secrets.POLL_EVERY / 2:
+        if not self._opened or time.time() >= self._opened[0]:
+            credentials = (await self._credentials()).due_by(time.time() + secrets.POLL_EVERY / 2)
             region = self._mailbox.policy.spec.bucket.region
-            queue = Queue(self._url, region, await self._credentials(), self._transport)
-            self._opened = time.monotonic(), queue
+            queue = Queue(self._url, region, credentials, self._transport)
+            self._opened = credentials.renew_at, queue
         return self._opened[1]

@@ -32,7 +32,7 @@ async def examine(spec: Spec, connection: Connection, *, write: bool) -> AsyncIt
         for check in connection_checks(description, time.time()):
             yield check
         entry = await _find_object(spec, connection)
-        yield Check("credentials", Grade.OK, "accepted")
+        yield Check("credentials", Grade.OK, f"accepted, from {connection.source}")
         for check in bucket_checks(description, spec.provider):
             yield check
         if not spec.named_objects:
@@ -45,6 +45,8 @@ async def examine(spec: Spec, connection: Connection, *, write: bool) -> AsyncIt
                 yield check
     except StoreError as error:
         fallback = "credentials" if isinstance(error, CredentialsError) else "bucket"
+        if isinstance(error, CredentialsError) and connection.source:
+            yield Check("credentials", Grade.NOTE, f"from {connection.source}")
         yield of_error(_CHECK_OF_REASON.get(error.reason, fallback), Grade.FAIL, error)
 
 

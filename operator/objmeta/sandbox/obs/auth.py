@@ -43,6 +43,7 @@ class Account:
     secret_key: str
     token: str | None = None  # when set, x-obs-security-token must match it
     denied: frozenset[str] = frozenset()  # IAM actions, such as "obs:object:GetObject"
+    expires_at: datetime | None = None
 
 
 def authenticate(
@@ -60,7 +61,7 @@ def authenticate(
     if scheme != "OBS" or not colon:
         raise ObsError(400, "InvalidArgument", "Authorization must read 'OBS key:signature'.")
     account = accounts.get(access_key)
-    if account is None:
+    if account is None or (account.expires_at and now >= account.expires_at):
         raise ObsError(403, "InvalidAccessKeyId", "No account has this access key.")
     _check_token(account, headers.get("x-obs-security-token"), quirks)
     _check_date(headers.get("x-obs-date", headers.get("date", "")), now)

@@ -42,7 +42,7 @@ class EndpointRules:
     def check_origin(self, origin: httpx.URL) -> None:
         """All that can be said without resolving the name."""
         host = origin.host.rstrip(".")
-        if self.allowed and not any(_covers(entry, origin) for entry in self.allowed):
+        if self.allowed and not any(covers(entry, origin) for entry in self.allowed):
             raise EndpointRefusedError(
                 "the endpoint is not among those that this installation allows: "
                 + ", ".join(self.allowed)
@@ -67,7 +67,7 @@ class EndpointRules:
             )
 
 
-def _covers(entry: str, origin: httpx.URL) -> bool:
+def covers(entry: str, origin: httpx.URL) -> bool:
     allowed, host = httpx.URL(f"//{entry}"), origin.host.rstrip(".")
     port = origin.port or (443 if origin.scheme == "https" else 80)
     return allowed.port in (None, port) and f".{host}".endswith(f".{allowed.host}")

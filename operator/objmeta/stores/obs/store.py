@@ -81,17 +81,15 @@ class ObsStore(RestStore):
         assert bucket.endpoint
         address = address_of(bucket, bucket.endpoint)
         signed_name = address.origin.host if address.is_custom_domain else bucket.name
-        auth = ObsAuth(
-            credentials.for_header("OBS_ACCESS_KEY_ID"),
-            credentials.for_header("OBS_SECRET_ACCESS_KEY"),
-            credentials.optional_for_header("OBS_SECURITY_TOKEN"),
-            root=f"/{signed_name}" if address.path == "/" else "",
-        )
-        super().__init__(bucket, address, auth, session)
+        self._signed_root = f"/{signed_name}" if address.path == "/" else ""
+        super().__init__(bucket, address, _auth_for(credentials, self._signed_root), session)
         self._customer_key = _customer_key_headers(credentials)
         self._has_dotted_name = "." in bucket.name and not address.is_custom_domain
         self._key_worked_last = False
         self._shows_stored_disposition: Once[bool] = Once()
+
+    def renew(self, credentials: Credentials) -> None:
+        self._auth = _auth_for(credentials, self._signed_root)
 
     async def list(
         self, prefix: str, after: str, token: str | None, limit: int = FULL_PAGE
@@ -298,6 +296,15 @@ def _leaves_archive(edit: Edit) -> bool:
 def _has_own_expiry(state: ObjectState) -> bool:
     expiration = state.headers.get("x-obs-expiration")
     return expiration is not None and "rule-id" not in expiration
+
+
+def _auth_for(credentials: Credentials, root: str) -> ObsAuth:
+    return ObsAuth(
+        credentials.for_header("OBS_ACCESS_KEY_ID"),
+        credentials.for_header("OBS_SECRET_ACCESS_KEY"),
+        credentials.optional_for_header("OBS_SECURITY_TOKEN"),
+        root,
+    )
 
 
 def _customer_key_headers(credentials: Credentials) -> dict[str, str]:

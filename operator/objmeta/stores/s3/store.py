@@ -75,6 +75,9 @@ class S3Store(RestStore):
         self._belongings = Belongings(self._send, self._settings, self._header_map, self._read_tags)
         self._forces_download = False
 
+    def renew(self, credentials: Credentials) -> None:
+        self._auth = auth_for(credentials, self._bucket.region)
+
     async def list(
         self, prefix: str, after: str, token: str | None, limit: int = FULL_PAGE
     ) -> Page:

@@ -66,6 +66,9 @@ class SwiftStore:
     async def locate(self) -> str:
         return f"{await self._account.locate()}/{self._container}"
 
+    def renew(self, credentials: Credentials) -> None:
+        """Its credentials never expire; it logs in again when its token does."""
+
     async def list(
         self, prefix: str, after: str, token: str | None, limit: int = FULL_PAGE
     ) -> Page:

@@ -1,0 +1,1 @@
+"""Finds the credentials that the other tools in the same shell would use."""

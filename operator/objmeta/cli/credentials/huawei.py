@@ -1,0 +1,63 @@
+"""The variables of Huawei's SDK, and of the Terraform providers."""
+
+from pathlib import Path
+
+from pydantic import ValidationError
+
+from objmeta.cli.failure import CommandError
+from objmeta.engine.connection import CredentialSource
+from objmeta.policy.models import Bucket, Identity
+from objmeta.stores.credentials import Credentials
+from objmeta.stores.http.transport import Transport
+from objmeta.stores.identity.exchanges import TokenExchange, origin_of
+from objmeta.stores.identity.renewing import from_token_file
+
+_OURS = ("OBS_ACCESS_KEY_ID", "OBS_SECRET_ACCESS_KEY", "OBS_SECURITY_TOKEN")
+_THEIRS = (
+    ("HUAWEICLOUD_SDK_AK", "HUAWEICLOUD_SDK_SK", "HUAWEICLOUD_SDK_SECURITY_TOKEN"),
+    ("HW_ACCESS_KEY", "HW_SECRET_KEY", "HW_SECURITY_TOKEN"),
+    ("OS_ACCESS_KEY", "OS_SECRET_KEY", "OS_SECURITY_TOKEN"),  # the Open Telekom Cloud's
+)
+_PROVIDER, _TOKEN_FILE = "HUAWEICLOUD_SDK_IDP_ID", "HUAWEICLOUD_SDK_ID_TOKEN_FILE"
+_IAM = "HUAWEICLOUD_SDK_IAM_ENDPOINT"
+
+
+def find(
+    environment: Credentials, bucket: Bucket, transport: Transport
+) -> Credentials | CredentialSource | None:
+    if environment.get(_OURS[0]):
+        return None
+    if file := environment.get(_TOKEN_FILE):
+        return _by_token(Path(file), environment, bucket, transport)
+    for names in _THEIRS:
+        if environment.get(names[0]):
+            if not environment.get(names[1]):
+                raise CommandError(f"{names[0]} is set, but {names[1]} is not; add it")
+            values = (environment.get(name) or "" for name in names)
+            return Credentials(dict(zip(_OURS, values, strict=True)), f"the variable {names[0]}")
+    return None
+
+
+def _by_token(
+    file: Path, environment: Credentials, bucket: Bucket, transport: Transport
+) -> CredentialSource:
+    # A policy never says where the token goes, and Huawei's own IAM is not sent another cloud's.
+    is_huawei = origin_of(bucket).host.endswith(".myhuaweicloud.com")
+    url = environment.get(_IAM) or ("iam.myhuaweicloud.com" if is_huawei else "")
+    try:
+        url = url if "://" in url else f"https://{url}"
+        exchange = TokenExchange(endpoint="any", url=url, audience="any")
+        identity = Identity.model_validate(
+            {"serviceAccountName": "cli", "identityProvider": environment.get(_PROVIDER)}
+        )
+    except ValidationError:
+        raise CommandError(
+            f"{_TOKEN_FILE} needs {_PROVIDER}, the identity provider's id, and {_IAM}, "
+            "like https://iam.eu-de.otc.t-systems.com"
+        ) from None
+    keys = from_token_file(file, identity, exchange.url, transport)
+
+    async def source() -> Credentials:
+        return (await keys()).named(f"the ID token in {file}")
+
+    return source

@@ -1,0 +1,107 @@
+"""OS_CLOUD, with clouds.yaml, secure.yaml and clouds-public.yaml."""
+
+import asyncio
+import os
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from objmeta.policy.documents import MAX_FILE_BYTES
+from objmeta.stores.credentials import Credentials
+from objmeta.stores.errors import AbsentCredentialsError
+
+_OTHER_NAMES = {
+    "token": "auth_token",
+    "object_store_endpoint_override": "storage_url",
+    "object_store_interface": "interface",
+    "object_store_region_name": "region_name",
+}
+
+
+def cloud_to_use(environment: Credentials) -> str | None:
+    """Variables that are a whole log-in come first."""
+    has_secret = environment.get("OS_PASSWORD", "OS_APPLICATION_CREDENTIAL_SECRET")
+    is_whole = environment.get("ST_AUTH", "OS_AUTH_TOKEN") or (
+        has_secret and environment.get("OS_AUTH_URL")
+    )
+    return None if is_whole else environment.get("OS_CLOUD")
+
+
+async def read_cloud(name: str) -> Credentials:
+    return await asyncio.to_thread(_read_cloud, name)
+
+
+def _read_cloud(name: str) -> Credentials:
+    file = _first("clouds", "OS_CLIENT_CONFIG_FILE")
+    if not file:
+        raise _invalid("OS_CLOUD is set, but no clouds.yaml is found; see OS_CLIENT_CONFIG_FILE")
+    settings = _entry(file, "clouds", name)
+    if not settings:
+        raise _invalid(f"{file} has no cloud {name} under `clouds`; check OS_CLOUD")
+    settings |= _entry(_first("secure", "OS_CLIENT_SECURE_FILE"), "clouds", name)
+    if profile := settings.get("profile"):
+        settings = _entry(_first("clouds-public"), "public-clouds", profile) | settings
+    if not settings.keys() & {"auth_url", "object_store_endpoint_override"}:
+        raise _invalid(f"{file}: the cloud {name} has no auth.auth_url; add it")
+    # Sorted, so that a setting for the object store prevails over the general one.
+    ordered = sorted(settings.items(), key=lambda item: item[0] in _OTHER_NAMES)
+    values = {f"OS_{_OTHER_NAMES.get(key, key).upper()}": value for key, value in ordered}
+    # People leave the password out of the file, and export it.
+    secrets = ("OS_PASSWORD", "OS_APPLICATION_CREDENTIAL_SECRET")
+    if not values.keys() & {*secrets, "OS_AUTH_TOKEN"}:
+        values |= {each: os.environ.get(each, "") for each in secrets}
+    if region := os.environ.get("OS_REGION_NAME"):
+        values["OS_REGION_NAME"] = region
+    return Credentials(values, f"the cloud {name} of {file}")
+
+
+def _first(stem: str, variable: str = "") -> Path | None:
+    if given := os.environ.get(variable):
+        return Path(given)
+    config = Path(os.environ.get("XDG_CONFIG_HOME") or Path.home() / ".config")
+    folders = (Path(), config / "openstack", Path("/etc/openstack"))
+    files = (folder / f"{stem}.{end}" for folder in folders for end in ("yaml", "yml", "json"))
+    return next(filter(os.path.isfile, files), None)
+
+
+def _entry(file: Path | None, section: str, name: str) -> dict[str, str]:
+    """One cloud's settings, with those under `auth` among them."""
+    found = _load(file) if file else None
+    for part in (section, name):
+        found = found.get(part) if isinstance(found, dict) else None
+    if not isinstance(found, dict):
+        return {}
+    settings = found | (found["auth"] if isinstance(found.get("auth"), dict) else {})
+    return {
+        str(key).replace("-", "_"): value
+        for key, value in settings.items()
+        if isinstance(value, str) and value
+    }
+
+
+class _TextLoader(yaml.SafeLoader):
+    """Keeps a password like 0123 or `no` as it is written."""
+
+    def construct_object(self, node: yaml.Node, deep: bool = False) -> Any:
+        is_text = isinstance(node, yaml.ScalarNode) and not node.tag.endswith(":null")
+        return node.value if is_text else super().construct_object(node, deep)
+
+
+def _load(file: Path) -> Any:
+    try:
+        with file.open("rb") as content:
+            text = content.read(MAX_FILE_BYTES + 1)
+        if len(text) > MAX_FILE_BYTES:
+            raise _invalid(f"{file} is over the limit of {MAX_FILE_BYTES >> 20} MiB")
+        return yaml.load(text, _TextLoader)
+    except OSError as error:
+        raise _invalid(f"{file}: {error.strerror}") from None
+    except (yaml.YAMLError, RecursionError) as error:  # Its text would quote the file.
+        mark = getattr(error, "problem_mark", None)
+        line = f":{mark.line + 1}" if mark else ""
+        raise _invalid(f"{file}{line}: is not valid YAML; mend it") from None
+
+
+def _invalid(message: str) -> AbsentCredentialsError:
+    return AbsentCredentialsError("InvalidCredentials", message)

@@ -1,0 +1,1 @@
+"""Trades an OpenID Connect token for keys that expire."""
