@@ -79,7 +79,8 @@ class PodProcess(LoggedProcess):
                 folder.mkdir(exist_ok=True)
                 for key, text in self._cluster.get("secret", name, self._namespace)["data"].items():
                     (folder / key).write_bytes(base64.b64decode(text))
-            for source in volume.get("projected", {}).get("sources", ()):
+            is_for_the_api = folder.name.startswith("kube-api-access-")  # see _implied_env
+            for source in () if is_for_the_api else volume.get("projected", {}).get("sources", ()):
                 wanted, account = (
                     source["serviceAccountToken"],
                     self._pod["spec"]["serviceAccountName"],
