@@ -12,9 +12,9 @@ test: .venv/dev.stamp
 	$(BIN)/python -m tests.servers.install swift moto
 	$(BIN)/pytest --ignore=tests/cluster -m 'not real_stores' --numprocesses=auto --maxprocesses=4 $(ARGS)
 
-# A real Ceph and Chromium, from Debian's packages, and a real MinIO, built with Go.
+# A real Ceph, Chromium and tinyproxy, from Debian's packages, and a real MinIO, built with Go.
 test-stores: .venv/dev.stamp
-	$(BIN)/python -m tests.servers.install ceph minio chromium
+	$(BIN)/python -m tests.servers.install ceph minio chromium tinyproxy
 	$(BIN)/pytest --ignore=tests/cluster -m real_stores --numprocesses=auto --maxprocesses=2 $(ARGS)
 
 # The slower tier: a real Kubernetes control plane, helm, kubectl and Keystone.

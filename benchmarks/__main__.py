@@ -5,7 +5,17 @@ import platform
 import sys
 from importlib import import_module
 
-NAMES = ("speed", "rules", "scale", "cluster", "restart", "crowd", "notifications", "s3_tools")
+NAMES = (
+    "speed",
+    "rules",
+    "scale",
+    "listing",
+    "cluster",
+    "restart",
+    "crowd",
+    "notifications",
+    "s3_tools",
+)
 
 if unknown := set(sys.argv[1:]) - set(NAMES):
     sys.exit(f"no benchmark {', '.join(sorted(unknown))}; choose from {', '.join(NAMES)}")

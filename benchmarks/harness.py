@@ -3,46 +3,69 @@
 import os
 import secrets
 import subprocess
-import sys
 import time
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
 import httpx
+import trustme
 
-from benchmarks.fast_obs import WANTED
+from tests.servers.install import CACHE, USER_ENV
 from tests.servers.processes import LOOPBACK, LoggedProcess, answers, reserved_port, scratch_folder
 from tests.support.cli import OBJMETA, as_yaml
 from tests.support.manifests import policy
 
 HERE = Path(__file__).parent
 KEYS = {"OBS_ACCESS_KEY_ID": "benchmark", "OBS_SECRET_ACCESS_KEY": "benchmark"}
+WANTED = "public, max-age=300"
+AWS_KEYS = {"AWS_ACCESS_KEY_ID": "benchmark", "AWS_SECRET_ACCESS_KEY": "benchmark"}
+
+
+@cache
+def go_program(name):
+    binary = CACHE / "benchmarks" / name
+    command = ["go", "build", "-C", HERE / "go", "-buildvcs=false", "-o", binary, f"./{name}"]
+    subprocess.run(command, env=USER_ENV | {"CGO_ENABLED": "0"}, check=True)
+    return binary
 
 
 class Server:
-    def __init__(self, port):
+    def __init__(self, port, ca_file):
         self.port = port
-        self.url = f"http://{LOOPBACK}:{port}"
-        self._client = httpx.Client(trust_env=False, timeout=60)
+        self.url = f"{'https' if ca_file else 'http'}://{LOOPBACK}:{port}"
+        self.trust = {"SSL_CERT_FILE": str(ca_file)} if ca_file else {}
+        self._client = httpx.Client(trust_env=False, timeout=60, verify=False)
 
     def stats(self):
         return self._client.get(f"{self.url}/_stats").json()
 
-    def requests(self):
-        return sum(self.stats()["requests"].values())
+    def requests(self, *kinds):
+        """All, or those of some methods. A listing is LIST, and not GET."""
+        counts = self.stats()["requests"]
+        return sum(counts.get(kind, 0) for kind in kinds or counts)
 
-    def policy(self, bucket, **more):
-        where = {"name": bucket, "endpoint": self.url, "secretRef": {"name": "keys"}}
-        return policy(where, {"set": {"cacheControl": WANTED}}, **more)
+    def policy(self, bucket, provider="obs", **more):
+        where = {"provider": provider, "name": bucket, "endpoint": self.url}
+        return policy(
+            where | {"secretRef": {"name": "keys"}}, {"set": {"cacheControl": WANTED}}, **more
+        )
 
 
 @contextmanager
-def fast_server(latency):
+def fast_server(latency, a_page=0, tls=False):
     with scratch_folder("bench") as folder, reserved_port() as port:
-        command = [sys.executable, HERE / "fast_obs.py", str(port), str(latency)]
-        with LoggedProcess("fast-obs", command, folder) as process:
-            server = Server(port)
+        command = [go_program("server"), f"-listen={LOOPBACK}:{port}"]
+        command += [f"-latency={latency}s", f"-page={a_page}s"]
+        if tls:
+            authority = trustme.CA()
+            authority.cert_pem.write_to_path(folder / "ca.pem")
+            certificate = authority.issue_cert(LOOPBACK, "*.obs.test")
+            certificate.private_key_and_cert_chain_pem.write_to_path(folder / "server.pem")
+            command.append("-tls=server.pem")
+        with LoggedProcess("server", command, folder) as process:
+            server = Server(port, folder / "ca.pem" if tls else None)
             process.wait_until(lambda: answers(f"{server.url}/_stats"))
             yield server
 

@@ -26,7 +26,7 @@ async def post_all(url, bodies, pause):
 
     async def post(position, body):
         await asyncio.sleep(position * pause)
-        sent_at = time.monotonic()
+        sent_at = time.time()
         async with session.post(url, json=body, params={"token": TOKEN}) as reply:
             assert reply.status == 202
         return sent_at
@@ -57,7 +57,7 @@ def main():
             sent = asyncio.run(post_all(url, bodies, 1 / A_SECOND))
             eventually(lambda: not metric(operator, "objmeta_notified_keys_waiting"))
             verified = server.stats()["verified"]
-            waits = [verified[str(n)] + LATENCY - at for n, at in zip(numbers, sent, strict=True)]
+            waits = [verified[str(n)] - at for n, at in zip(numbers, sent, strict=True)]
             figures = median(waits), quantiles(waits, n=100)[-1], max(waits)
             return [title, *(f"{seconds * 1000:.0f} ms" for seconds in figures)]
 

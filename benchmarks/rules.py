@@ -4,8 +4,7 @@ import subprocess
 import sys
 from collections import defaultdict
 
-from benchmarks.fast_obs import WANTED
-from benchmarks.harness import KEYS, fast_server, fresh_bucket, measure, table
+from benchmarks.harness import KEYS, WANTED, fast_server, fresh_bucket, measure, table
 from tests.servers.processes import scratch_folder
 from tests.support.cli import ROOT, as_yaml
 

@@ -1,65 +1,95 @@
-"""objmeta beside a script on Huawei's SDK, and beside bare HEADs."""
+"""objmeta beside a careful program on Huawei's Go SDK, and beside s5cmd."""
 
-import sys
+import os
 from collections import defaultdict
 from statistics import median
 
-from benchmarks.fast_obs import WANTED
-from benchmarks.harness import HERE, apply, fast_server, fresh_bucket, measure, table
-from tests.servers.processes import scratch_folder
+from benchmarks.harness import (
+    AWS_KEYS,
+    KEYS,
+    WANTED,
+    apply,
+    fast_server,
+    fresh_bucket,
+    go_program,
+    measure,
+    table,
+)
+from tests.servers.install import server_python
 
 OBJECTS, ONE_IN, LATENCY, IN_FLIGHT, ROUNDS = 40_000, 10, 0.010, 64, 3
-SCRIPT, CEILING = "Script on Huawei's SDK", "Bare aiohttp HEADs"
+COLUMNS = ["CPU an object", "Against the peer", "Time", "Requests", "Writes", "Peak memory"]
+
+
+def careful_go(server, bucket):
+    command = [go_program("careful"), server.url, bucket, str(IN_FLIGHT), WANTED]
+    return measure(command, KEYS | server.trust)
+
+
+def s5cmd(server, bucket):
+    # The binary itself, without the Python launcher of its package.
+    (binary,) = server_python("s3_tools").parents[1].glob("lib/*/site-packages/s5cmd/bin/s5cmd")
+    env = AWS_KEYS | server.trust | {"AWS_REGION": "us-east-1", "AWS_EC2_METADATA_DISABLED": "true"}
+    env |= dict.fromkeys(("AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE"), os.devnull)
+    options = [f"--endpoint-url={server.url}", f"--numworkers={IN_FLIGHT}", "--log=error"]
+    change = ["--metadata-directive=REPLACE", f"--cache-control={WANTED}"]
+    return measure([binary, *options, "cp", *change, f"s3://{bucket}/*", f"s3://{bucket}/"], env)
+
+
+def objmeta_on(provider):
+    def run(server, bucket):
+        return apply(server.policy(bucket, provider), env=KEYS | AWS_KEYS | server.trust)
+
+    return run
+
+
+PAIRS = {
+    "OBS": {"The Go program": careful_go, "objmeta": objmeta_on("obs")},
+    "S3": {"s5cmd": s5cmd, "objmeta": objmeta_on("s3")},
+}
 
 
 def main():
-    with fast_server(LATENCY) as server, scratch_folder("bench") as folder:
-        python, port, in_flight = sys.executable, str(server.port), str(IN_FLIGHT)
-        contenders = {
-            SCRIPT: lambda b: measure([python, HERE / "sdk_script.py", port, b, in_flight, WANTED]),
-            "`objmeta apply`": lambda b: apply(server.policy(b)),
-            "`objmeta apply --journal`": lambda b: apply(
-                server.policy(b), f"--journal={folder / b}"
-            ),
-            CEILING: lambda b: measure(
-                [python, HERE / "bare_heads.py", f"{server.url}/{b}", str(OBJECTS), in_flight]
-            ),
-        }
-        runs = defaultdict(list)
-        for _ in range(ROUNDS):  # In turns, so that a slow spell of the machine hits all alike.
-            for name, run in contenders.items():
-                runs[name].append(_one_run(server, run, fixes=name != CEILING))
-    medians = {
-        name: [median(column) for column in zip(*rows, strict=True)] for name, rows in runs.items()
-    }
-    table(
-        [
-            "",
-            "Objects a second",
-            "Against the script",
-            "Requests",
-            "CPU a request",
-            "Peak memory",
-            "Server's CPU",
-        ],
-        [
-            [
-                name,
-                f"{OBJECTS / seconds:,.0f}",
-                f"{medians[SCRIPT][0] / seconds:.2f}x",
-                f"{requests:,}",
-                f"{cpu / requests * 1e6:.0f} µs",
-                f"{mib:.0f} MiB",
-                f"{server_cpu / seconds:.0%}",
-            ]
-            for name, (seconds, cpu, mib, requests, server_cpu) in medians.items()
-        ],
-    )
+    rows = []
+    for tls in (False, True):
+        with fast_server(LATENCY, tls=tls) as server:
+            for api, contenders in PAIRS.items():
+                rows += _compare(server, api + ", TLS" * tls, contenders)
+    table(["", "", *COLUMNS, "Server's CPU"], rows)
 
 
-def _one_run(server, run, fixes):
-    bucket, requests, cpu = fresh_bucket(OBJECTS, ONE_IN), server.requests(), server.stats()["cpu"]
-    usage = run(bucket)
+def _compare(server, title, contenders):
+    runs = defaultdict(list)
+    for _ in range(ROUNDS):  # In turns, so that a slow spell of the machine hits both alike.
+        for name, run in contenders.items():
+            runs[name].append(_one_run(server, run))
+    medians = {name: [*map(median, zip(*rows, strict=True))] for name, rows in runs.items()}
+    peers_cpu = next(iter(medians.values()))[1]
+    return [
+        [
+            title,
+            name,
+            f"{cpu / OBJECTS * 1e6:.0f} µs",
+            f"{peers_cpu / cpu:.2f}x",
+            f"{seconds:.1f} s",
+            f"{requests:,}",
+            f"{writes:,}",
+            f"{mib:.0f} MiB",
+            f"{server_cpu / seconds:.0%}",
+        ]
+        for name, (seconds, cpu, mib, requests, writes, server_cpu) in medians.items()
+    ]
+
+
+def _one_run(server, run):
+    def counters():
+        return server.requests(), server.requests("PUT"), server.stats()["cpu"]
+
+    bucket, before = fresh_bucket(OBJECTS, ONE_IN), counters()
+    usage = run(server, bucket)
     stats = server.stats()
-    assert stats["fixed"][bucket] == fixes * OBJECTS // ONE_IN
-    return *usage, server.requests() - requests, stats["cpu"] - cpu
+    if run is s5cmd:
+        assert stats["fixed"][bucket] == OBJECTS
+    else:
+        assert (stats["fixed"][bucket], stats["lost"][bucket]) == (OBJECTS // ONE_IN, 0)
+    return *usage, *(now - then for now, then in zip(counters(), before, strict=True))

@@ -173,7 +173,7 @@ def test_the_operator_has_these_rights_and_no_more(release, cluster, scope):
     assert granted("kube-system") == elsewhere
 
     release.install(watchNamespaces=watched, jobs={"enabled": True})
-    jobs = {"create jobs", "get jobs", "deletecollection jobs", "list pods"}
+    jobs = {"create jobs", "get jobs", "deletecollection jobs", "list pods", "patch pods"}
     assert granted(release.tenant) == work | jobs
 
 

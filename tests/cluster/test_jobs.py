@@ -56,10 +56,12 @@ def test_a_job_fixes_every_object_though_a_pod_is_killed(release, obs):
     first, second = waiting_shards(release, job, 2)
     assert not obs.emulator.writes
 
-    hold = obs.hold(lambda request: request.method == "HEAD" and len(obs.emulator.writes) > 100)
+    hold = obs.hold(lambda request: request.method == "HEAD" and len(obs.emulator.writes) > 200)
     killed = release.run_pod(first)
     assert hold.reached.wait(60)
+    eventually(lambda: '"checkpoint":"files/' in killed.termination_file.read_text())
     killed.kill()
+    place = json.loads(killed.termination_file.read_text())
     assert killed.report() == 137
     hold.released.set()
     run_to_end(release, [second])
@@ -68,16 +70,18 @@ def test_a_job_fixes_every_object_though_a_pod_is_killed(release, obs):
     assert retry["metadata"]["annotations"][INDEX] == "0"
     fixed = sum("content-disposition" in obs.bucket.get(key).headers for key in keys)
     fixed_by_killed = fixed - release.policy()["status"]["progress"]["objects"]["corrected"]
+    obs.emulator.requests.clear()
     last = release.run_pod(retry)
+    eventually(lambda: last.sync_volumes() or obs.emulator.requests)
     last.process.wait(60)
+    assert min(seen.key for seen in obs.sent("HEAD")) > place["checkpoint"]
     routine = obs.hold(lambda request: True)  # Its status would replace that of the Job.
     assert last.report() == 0
 
     ready = release.await_ready()
     assert 0 < fixed_by_killed < 600
-    assert ready["status"]["objects"] == counts(
-        inSync=fixed_by_killed, corrected=1200 - fixed_by_killed
-    )
+    uncounted = fixed_by_killed - place["report"]["objects"]["corrected"]
+    assert ready["status"]["objects"] == counts(inSync=uncounted, corrected=1200 - uncounted)
     assert (ready["status"]["rules"], ready["status"].get("warnings")) == ([1200], None)
     assert "capped at 2" in condition(ready, "Ready")["message"]
     for key in keys:
@@ -261,3 +265,14 @@ def test_a_pod_outlives_its_credentials_and_has_the_charts_labels(release, obs):
     run_to_end(release, [second])
     assert release.await_ready()["status"]["objects"] == counts(corrected=20)
     assert '"outcome": "corrected"' in shard.log()
+
+
+def test_the_pods_together_list_the_bucket_once_more(release, obs):
+    release.install(jobs=JOBS | {"maxParallelism": 4})
+    release.start_operator()
+    obs.emulator.page_size = 10
+    obs.fill(800)
+    release.apply_with_keys(obs.policy(parallelism=4))
+    run_to_end(release, waiting_shards(release, only_job(release), 4))
+    assert release.await_ready()["status"]["objects"] == counts(corrected=800)
+    assert (len(obs.sent("GET")), len(obs.sent("HEAD"))) == (2 * 80, 2 * 800)

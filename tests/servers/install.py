@@ -1,6 +1,6 @@
 """Installs the servers into a cache folder, on first use or ahead of time.
 
-python -m tests.servers.install [swift] [moto] [keystone] [cluster] [ceph] [minio] [chromium]
+python -m tests.servers.install [NAME ...], with the names in `main`
 """
 
 import fcntl
@@ -81,15 +81,16 @@ def debian_tool(name):
 
 
 def install_debian_packages(*packages):
-    """For packages that each have a command of their own name. Never done unasked, by a test."""
-    if missing := [name for name in packages if not shutil.which(name)]:
+    """Each has a command of its name, less any -bin. Never done unasked, by a test."""
+    commands = {package: package.removesuffix("-bin") for package in packages}
+    if missing := [package for package in packages if not shutil.which(commands[package])]:
         if not shutil.which("apt-get"):
             sys.exit(f"there is no apt-get; install {', '.join(missing)} yourself")
         apt = ["env", "DEBIAN_FRONTEND=noninteractive", "apt-get"]
         apt = ["sudo", *apt] if os.geteuid() else apt
         _run(*apt, "update")
         _run(*apt, "install", "--yes", "--no-install-recommends", *missing)
-    return [shutil.which(name) for name in packages]
+    return [shutil.which(name) for name in commands.values()]
 
 
 def _linker_flags():
@@ -126,6 +127,7 @@ def main(targets):
         "cluster": lambda: map(cluster_tool, GO_PACKAGES),
         "ceph": lambda: install_debian_packages(*CEPH_PACKAGES),
         "chromium": lambda: install_debian_packages("chromium"),
+        "tinyproxy": lambda: install_debian_packages("tinyproxy-bin"),
         "minio": lambda: [minio_binary()],
     }
     if unknown := ", ".join(sorted(set(targets) - set(installers))):

@@ -1,6 +1,6 @@
 """Plays the kubelet: runs a pod's first container as a local process and reports on it.
 
-Probes, restarts and volumes other than a Secret's or a token's are not played.
+Probes, restarts and volumes other than a Secret's, a token's or an annotation's are not played.
 """
 
 import base64
@@ -41,8 +41,8 @@ class PodProcess(LoggedProcess):
         self._container = pod["spec"]["containers"][0]
         self._started_at = _now()
         folder = cluster.new_folder("pod")
-        self._termination_file = folder / "termination-log"
-        self._termination_file.touch()
+        self.termination_file = folder / "termination-log"
+        self.termination_file.touch()
         self._mounts = {
             mount["mountPath"]: folder / mount["name"]
             for mount in self._container.get("volumeMounts", [])
@@ -79,6 +79,10 @@ class PodProcess(LoggedProcess):
                 folder.mkdir(exist_ok=True)
                 for key, text in self._cluster.get("secret", name, self._namespace)["data"].items():
                     (folder / key).write_bytes(base64.b64decode(text))
+            for item in volume.get("downwardAPI", {}).get("items", ()):
+                self._pod = self._cluster.get("pod", self._pod["metadata"]["name"], self._namespace)
+                folder.mkdir(exist_ok=True)
+                (folder / item["path"]).write_text(self._field(item["fieldRef"]["fieldPath"]))
             is_for_the_api = folder.name.startswith("kube-api-access-")  # see _implied_env
             for source in () if is_for_the_api else volume.get("projected", {}).get("sources", ()):
                 wanted, account = (
@@ -114,7 +118,7 @@ class PodProcess(LoggedProcess):
         except subprocess.TimeoutExpired:
             raise self._failure(f"was still running after {timeout} s") from None
         exit_code = self._exit_code()
-        message = self._termination_file.read_bytes()[:TERMINATION_MESSAGE_LIMIT]
+        message = self.termination_file.read_bytes()[:TERMINATION_MESSAGE_LIMIT]
         terminated = {
             "exitCode": exit_code,
             "reason": "Error" if exit_code else "Completed",
@@ -174,7 +178,7 @@ class PodProcess(LoggedProcess):
                 case source:
                     raise NotImplementedError(f"{source} is not played")
             if value == self._container["terminationMessagePath"]:
-                value = str(self._termination_file)
+                value = str(self.termination_file)
             if value is not None:
                 env[variable["name"]] = str(self._mounts.get(value, value))
         return env

@@ -5,8 +5,9 @@ from functools import partial
 
 import pytest
 
-from objmeta.engine import listing
+from objmeta.engine import listing, ranges
 from objmeta.engine.connection import Connection
+from objmeta.engine.memory import Memory
 from objmeta.engine.pacing import Pacer
 from objmeta.engine.records import stored_passes, stored_records
 from objmeta.engine.undo import Undo
@@ -62,6 +63,17 @@ async def run(bucket, *rules, **spec):
 def connection_to(bucket, policy, runtime):
     pacer = Pacer(policy.spec.limits, runtime.budget)
     return Connection(policy.spec.bucket, source_of(bucket.env), runtime, pacer)
+
+
+async def test_ranges_between_any_keys_cover_each_once(bucket, monkeypatch):
+    monkeypatch.setattr(ranges, "KEYS_A_RANGE", 1)
+    keys, memory = [*bucket.odd_keys, "d-e", "d.e", "d/e", "d/e-f/g", "d/f/g", "d0"], Memory()
+    for key in keys:
+        bucket.put(key)
+    for _ in range(2):
+        report = await run_pass(bucket.policy(mode="Audit"), bucket.env, memory=memory)
+        assert (report.counts, sorted(report.results)) == (counts(drifted=len(keys)), sorted(keys))
+        assert len(memory.boundaries.keys) > 20
 
 
 async def test_a_change_keeps_all_else_and_is_made_once(bucket):

@@ -4,10 +4,9 @@ import asyncio
 import copy
 import selectors
 from collections import Counter
+from types import SimpleNamespace
 from typing import NamedTuple
 from urllib.parse import parse_qsl
-
-import httpx
 
 from objmeta.stores.errors import UnreachableError
 from objmeta.stores.http.guard import EndpointRules
@@ -77,26 +76,27 @@ class Store:
         self._policy_of = policy_of
         return self
 
-    async def handle_async_request(self, request):
+    def channel(self, origin, tls):
+        return SimpleNamespace(host=origin.host)
+
+    async def send(self, channel, method, target, headers, *more):
         policy, now = self._policy_of(), asyncio.get_running_loop().time()
         await asyncio.sleep(0.5)
         self.requests[policy] += 1
         if self.is_down(policy):
             raise UnreachableError("Unreachable", "an outage")
-        path, _, query = request.extensions["target"].decode().partition("?")
+        path, _, query = target.partition("?")
         if not (key := path.removeprefix("/bucket/")):
             return _reply(200, body=self._listing(dict(parse_qsl(query))))
         if key not in self.objects:
             return _reply(404, {"x-obs-error-code": "NoSuchKey"})
         stored = self.objects[key]
-        if request.method == "HEAD":
+        if method == "HEAD":
             self.read_at[policy, key] = now
             return _reply(200, stored)
         if key in self.denied:
             return _reply(403)
-        sent = {
-            n: v for n, v in request.headers.items() if n.startswith(("cache-", "content-lang"))
-        }
+        sent = {n: v for n, v in headers.items() if n.startswith(("cache-", "content-lang"))}
         self.writes.append(Write(now, policy, key, frozenset(sent.items() - stored.items())))
         stored.update(sent)
         return _reply(200)
@@ -113,4 +113,4 @@ class Store:
 
 
 def _reply(status, headers=(), body=b""):
-    return httpx.Response(status, headers=dict(headers), stream=httpx.ByteStream(body))
+    return status, dict(headers), body

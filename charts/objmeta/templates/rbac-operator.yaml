@@ -29,10 +29,10 @@ rules:
   - apiGroups: [batch]
     resources: [jobs]
     verbs: [create, get, deletecollection]
-  # A shard's report is its pod's termination message.
+  # A shard's report is its pod's termination message, and an annotation hands it to the next pod.
   - apiGroups: [""]
     resources: [pods]
-    verbs: [list]
+    verbs: [list, patch]
   {{- end }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1

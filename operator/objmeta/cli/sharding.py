@@ -5,12 +5,15 @@ import os
 from functools import partial
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote, unquote
 
 from pydantic import ValidationError
 
 from objmeta.cli.failure import CommandError, Exit, tell
 from objmeta.cli.runtime import run_with_runtime
+from objmeta.cli.shard_progress import predecessors_report
 from objmeta.controller.logs import configure_logs
+from objmeta.engine.allowance import Allowance
 from objmeta.engine.connection import CredentialSource, Runtime
 from objmeta.engine.memory import slot_of
 from objmeta.engine.orders import (
@@ -25,16 +28,19 @@ from objmeta.engine.orders import (
 )
 from objmeta.engine.outcomes import Result
 from objmeta.engine.passes import Pass, PassOptions
-from objmeta.engine.reports import summary, to_report
+from objmeta.engine.progress import Checkpoint
+from objmeta.engine.reports import summary, to_report, to_tally
 from objmeta.engine.result_log import log_result
 from objmeta.engine.shards import Shard
-from objmeta.policy.fields import to_text
+from objmeta.policy.fields import to_bytes, to_text
 from objmeta.policy.models import Bucket
 from objmeta.policy.text import printable
 from objmeta.stores.credentials import CA_KEY, Credentials
 from objmeta.stores.errors import SpecError, StoreError
 from objmeta.stores.identity.renewing import from_token_file
 from objmeta.stores.registry import credential_keys
+
+_SAVE_EVERY = 1.0
 
 
 def run_shard(
@@ -46,7 +52,7 @@ def run_shard(
         report_file = Path(os.environ[REPORT_VARIABLE])
     except (KeyError, ValidationError):
         raise CommandError("this command is for the operator's Jobs; use apply --shard") from None
-    share, report = Shard(*shard), ShardReport()
+    share, report = Shard(*shard), ShardReport(is_unfinished=True)
     spec = order.policy.spec
     spec = spec.model_copy(update={"limits": share.share_of(spec.limits)})
     order.policy = order.policy.model_copy(update={"spec": spec})
@@ -55,11 +61,52 @@ def run_shard(
         report.unsettled_slots |= (not result.is_settled) << slot_of(result.key)
         log_result(order.policy.name, result)
 
+    def save() -> None:
+        """The kubelet reads this file however the container ends."""
+        report_file.write_text(report.to_message(), encoding="utf-8")
+
     async def run(runtime: Runtime) -> None:
-        credentials = _source_for(order, runtime)
-        options = PassOptions(shard=share, pass_id=order.pass_id, on_result=note)
-        tally = await Pass(order.stake_claims(runtime.claims), credentials, runtime, options).run()
-        report.report = to_report(tally)
+        after, until = share.range_in(order.cuts)
+        start = Checkpoint(after)
+        if earlier := await predecessors_report():
+            report.unsettled_slots, start.changes_made = (
+                earlier.unsettled_slots,
+                earlier.changes_made,
+            )
+            if earlier.checkpoint:
+                start.key = unquote(earlier.checkpoint, errors="surrogateescape")
+                start.tally = to_tally(earlier.report)
+
+        async def keep_place() -> None:
+            report.checkpoint, report.report = quote(to_bytes(start.key)), to_report(start.tally)
+            report.changes_made = allowance.committed
+            save()
+
+        async def keep_places() -> None:
+            while True:
+                await asyncio.sleep(_SAVE_EVERY)
+                await keep_place()
+
+        allowance = Allowance(spec.limits.max_changes, start.changes_made, keep_place)
+        options = PassOptions(
+            shard=None if order.cuts else share,
+            resume_from=start,  # The pass moves it on.
+            until=until,
+            allowance=allowance,
+            pass_id=order.pass_id,
+            on_result=note,
+        )
+        one_pass = Pass(
+            order.stake_claims(runtime.claims), _source_for(order, runtime), runtime, options
+        )
+        saving = asyncio.create_task(keep_places())
+        try:
+            tally = await one_pass.run()
+        finally:
+            saving.cancel()
+            allowance.release()
+            await keep_place()
+        report.report, report.checkpoint, report.is_unfinished = to_report(tally), "", False
         tell("note", f"{order.policy.name}: {summary(tally)}")
 
     configure_logs(as_json=log_format == "json", level=log_level)
@@ -69,7 +116,7 @@ def run_shard(
         report.stalls = isinstance(error, SpecError)
         report.error = (error.reason, printable(error.message, 500))
         tell("error", f"{order.policy.name}: {error.reason}: {error.message}")
-    report_file.write_text(report.to_message(), encoding="utf-8")
+    save()
     return STALLED_EXIT if report.stalls else Exit.ERROR if report.error else Exit.OK
 
 

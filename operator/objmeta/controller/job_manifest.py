@@ -7,8 +7,11 @@ from objmeta.controller.identities import TOKEN_SECONDS
 from objmeta.controller.kube import Json
 from objmeta.controller.resource import Resource
 from objmeta.engine.orders import (
+    FAILURES_VARIABLE,
     ORDER_VARIABLE,
     REPORT_VARIABLE,
+    RESUME_FILE,
+    RESUME_VARIABLE,
     SECRET_VARIABLE,
     STALLED_EXIT,
     TOKEN_FILE,
@@ -21,6 +24,8 @@ from objmeta.stores.errors import SpecError
 from objmeta.stores.registry import credential_keys
 
 OWNER_LABEL = "objmeta.dev/policy-uid"
+RESUME_ANNOTATION = "objmeta.dev/resume-from"
+FAILURES_ANNOTATION = "batch.kubernetes.io/job-index-failure-count"
 _REPORT_FILE = "/dev/termination-log"
 _MAX_ORDER_BYTES = 120_000  # Linux allows one environment variable 128 KiB.
 
@@ -53,8 +58,8 @@ def job_manifest(
     pod_metadata: Json | None = None,
 ) -> Json:
     """`pod` is the installation's pod spec, whose one container has the operator's image."""
-    # With no `$` left, the kubelet finds no $(key) or $$( to expand.
-    text = order.model_dump_json(exclude_none=True).replace("$", "\\u0024")
+    if len((text := _text_of(order)).encode()) > _MAX_ORDER_BYTES:
+        text = _text_of(order.model_copy(update={"cuts": []}))
     if len(text.encode()) > _MAX_ORDER_BYTES:
         raise SpecError("InvalidPolicy", "the policy is too large for a Job; set parallelism: 1")
     pod = copy.deepcopy(pod) | {
@@ -71,7 +76,10 @@ def job_manifest(
         *container.get("env", ()),
         {"name": ORDER_VARIABLE, "value": text},
         {"name": REPORT_VARIABLE, "value": _REPORT_FILE},
+        {"name": FAILURES_VARIABLE, "valueFrom": _annotation(FAILURES_ANNOTATION)},
     ]
+    report = {"path": RESUME_FILE, **_annotation(RESUME_ANNOTATION)}
+    _mount(pod, "resume", {"downwardAPI": {"items": [report]}}, RESUME_VARIABLE)
     bucket = order.policy.spec.bucket
     # The kubelet renews both volumes, so the pod can outlive temporary credentials.
     if bucket.secret_ref:
@@ -115,6 +123,15 @@ def job_manifest(
             },
         },
     }
+
+
+def _text_of(order: Order) -> str:
+    """With no `$` left, the kubelet finds no $(key) or $$( to expand."""
+    return order.model_dump_json(exclude_none=True).replace("$", "\\u0024")
+
+
+def _annotation(name: str) -> Json:
+    return {"fieldRef": {"fieldPath": f"metadata.annotations['{name}']"}}
 
 
 def _mount(pod: Json, name: str, source: Json, variable: str) -> None:

@@ -3,13 +3,19 @@
 import asyncio
 import contextlib
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
 
 from pydantic import ValidationError
 
 from objmeta.controller.identities import Identities
-from objmeta.controller.job_manifest import OWNER_LABEL, anonymous, job_manifest
+from objmeta.controller.job_manifest import (
+    FAILURES_ANNOTATION,
+    OWNER_LABEL,
+    RESUME_ANNOTATION,
+    anonymous,
+    job_manifest,
+)
 from objmeta.controller.kube import Json, Kube, KubeError
 from objmeta.controller.resource import Resource
 from objmeta.engine.claims import Claim, Claims
@@ -61,6 +67,9 @@ class Jobs:
         self._pods = f"/api/v1/namespaces/{resource.namespace}/pods"
         self._ours = f"{OWNER_LABEL}={resource.uid}"
 
+    def shards_for(self, policy: Policy) -> int:
+        return min(policy.spec.parallelism, self._settings.max_parallelism)
+
     async def remove_all(self) -> None:
         """Returns when their pods have stopped writing."""
         await self._kube.delete(
@@ -72,7 +81,12 @@ class Jobs:
                     await asyncio.sleep(_POLL)
 
     async def launch(
-        self, name: str, claim: Claim, claims: Claims, max_changes: int | None = None
+        self,
+        name: str,
+        claim: Claim,
+        claims: Claims,
+        max_changes: int | None = None,
+        cuts: Sequence[str] = (),
     ) -> None:
         """Takes the selected objects for the Job's own: key locks do not reach across pods."""
         sharing = [r for r in claims.rivals(claim) if claim.rulebook.may_share_objects(r.rulebook)]
@@ -91,6 +105,7 @@ class Jobs:
             await self._identities.require_grant(self._kube, claim.policy, afresh=True)
         order = Order(
             exchange=exchange,
+            cuts=list(cuts),
             pass_id=new_pass_id(),
             policy=claim.policy if max_changes is None else _limited(claim.policy, max_changes),
             elders=[
@@ -99,7 +114,7 @@ class Jobs:
                 if e.holds and e.location == claim.location
             ],
         )
-        shards = min(claim.policy.spec.parallelism, self._settings.max_parallelism)
+        shards = self.shards_for(claim.policy)
         try:
             manifest = job_manifest(
                 name, self._resource, order, shards, self._settings.pod, self._settings.pod_metadata
@@ -133,7 +148,11 @@ class Jobs:
                     raise BucketError("JobFailed", message)
                 # Reports are read as they come, because finished pods may be collected.
                 if job.get("status") != last_seen:
-                    reports |= await self._reports(name)
+                    pods = await self._list_pods(
+                        f"{self._ours},batch.kubernetes.io/job-name={name}"
+                    )
+                    reports |= _reports_of(pods)
+                    await self._hand_on(reports, pods)
                     result = _add_up(reports, job["spec"]["completions"])
                     if _has_ended(job):
                         return _complete(result, reports, name)
@@ -154,20 +173,38 @@ class Jobs:
         except TransientError:
             pass
 
-    async def _reports(self, job: str) -> dict[str, ShardReport]:
-        """By index: the report of the pod that succeeded, else of one that failed."""
-        reports = {}
-        pods = await self._list_pods(f"{self._ours},batch.kubernetes.io/job-name={job}")
-        for pod in sorted(pods, key=lambda pod: pod["status"].get("phase") == "Succeeded"):
-            for container in pod["status"].get("containerStatuses", ()):
-                message = container["state"].get("terminated", {}).get("message", "")
-                with contextlib.suppress(ValidationError):
-                    index = pod["metadata"]["annotations"][_INDEX]
-                    reports[index] = ShardReport.model_validate_json(message)
-        return reports
+    async def _hand_on(self, reports: dict[str, ShardReport], pods: list[Json]) -> None:
+        """Tells each pod that replaces another how far that one came."""
+        for pod in pods:
+            name, annotations = pod["metadata"]["name"], pod["metadata"]["annotations"]
+            if _is_active(pod) and _failures_before(pod) and RESUME_ANNOTATION not in annotations:
+                earlier = reports.get(annotations[_INDEX], ShardReport())
+                path = f"/metadata/annotations/{RESUME_ANNOTATION.replace('/', '~1')}"
+                operation = {"op": "add", "path": path, "value": earlier.to_message()}
+                with contextlib.suppress(KubeError):  # It then starts its range over.
+                    await self._kube.patch(f"{self._pods}/{name}", [operation])
 
     async def _list_pods(self, selector: str) -> list[Json]:
         return list((await self._kube.get(self._pods, labelSelector=selector))["items"])
+
+
+def _reports_of(pods: list[Json]) -> dict[str, ShardReport]:
+    """By index: the report of the pod that succeeded, else of the last that failed."""
+    reports = {}
+    for pod in sorted(
+        pods, key=lambda p: (p["status"].get("phase") == "Succeeded", _failures_before(p))
+    ):
+        for container in pod["status"].get("containerStatuses", ()):
+            message = container["state"].get("terminated", {}).get("message", "")
+            with contextlib.suppress(ValidationError):
+                index = pod["metadata"]["annotations"][_INDEX]
+                reports[index] = ShardReport.model_validate_json(message)
+    return reports
+
+
+def _failures_before(pod: Json) -> int:
+    count = pod["metadata"].get("annotations", {}).get(FAILURES_ANNOTATION, "")
+    return int(count) if count.isdecimal() else 0
 
 
 def _limited(policy: Policy, max_changes: int) -> Policy:
@@ -194,7 +231,7 @@ def _has_ended(job: Json) -> bool:
 def _add_up(reports: dict[str, ShardReport], total: int) -> JobResult:
     result = JobResult(Tally(), 0, 0, total)
     for report in reports.values():
-        if not report.error:
+        if not (report.error or report.is_unfinished):
             result.tally.merge(to_tally(report.report))
             result.unsettled_slots |= report.unsettled_slots
             result.done += 1

@@ -284,7 +284,7 @@ class Runs:
                 # Listed first, so that whatever is uploaded while the shards run counts as new.
                 verified.clear()
                 schedule.rotated_at = time.time()
-                await self._new_pass().survey()
+                cuts = await self._new_pass().survey(jobs.shards_for(claim.policy))
                 await jobs.remove_all()
                 used = allowance.used
             if limit is not None:  # All that is left, as nobody knows what a lost pod has spent.
@@ -293,7 +293,7 @@ class Runs:
                 self._changes.record()
             if not adopted:
                 await publish(Tally(), f"starting the Job {name}")
-                await jobs.launch(name, claim, claims, limit and max(0, limit - used))
+                await jobs.launch(name, claim, claims, limit and max(0, limit - used), cuts)
             result = await jobs.follow(name, report, claim.policy)
         except BaseException as error:
             verified.clear()  # The survey took for done what the shards may not have done.

@@ -13,13 +13,20 @@ _LAST_CHARACTER = "\ufffd"  # that every store takes in a marker
 
 
 async def pages(
-    connection: Connection, prefixes: Iterable[str], after: str = "", leap: str | None = None
+    connection: Connection,
+    prefixes: Iterable[str],
+    after: str = "",
+    leap: str | None = None,
+    until: str | None = None,
 ) -> AsyncGenerator[list[Entry], None]:
-    """The keys past `after` under prefixes that are disjoint and in order.
+    """The keys past `after`, and up to `until`, under prefixes that are disjoint and in order.
 
     A page that ends in the folder `leap` is followed by what comes after that folder.
     """
+    end = None if until is None else to_bytes(until)
     for prefix in prefixes:
+        if end is not None and to_bytes(prefix) > end:
+            return
         inside = after.startswith(prefix)
         if inside or to_bytes(prefix) > to_bytes(after):
             cursor = _Cursor(prefix, after if inside else "")
@@ -32,6 +39,9 @@ async def pages(
                     raise
                 except StoreError as error:
                     raise BucketError(error.reason, f"cannot list: {error.message}") from None
+                if end is not None and entries and to_bytes(entries[-1].key) >= end:
+                    yield [entry for entry in entries if to_bytes(entry.key) <= end]
+                    return
                 yield entries
                 if leap and entries and entries[-1].key.startswith(leap) and not cursor.finished:
                     cursor, leap = _Cursor(prefix, leap + _LAST_CHARACTER), None

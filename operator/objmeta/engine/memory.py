@@ -3,6 +3,7 @@
 from array import array
 from bisect import bisect_left
 
+from objmeta.engine.ranges import Boundaries
 from objmeta.engine.rehearsal.knowledge import Knowledge
 from objmeta.engine.verified import MIN_ROTATION, SLOTS, Verified, key_hash, slot_of
 from objmeta.policy.fields import TAGS
@@ -37,6 +38,7 @@ class Memory:
 
     def __init__(self) -> None:
         self.verified = Verified()
+        self.boundaries = Boundaries()
         self.kinds = Knowledge()
         self.refused: set[int] = set()  # edits that the journal of the last pass holds already
         self._unwritable = _HashSet()

@@ -11,6 +11,9 @@ ORDER_VARIABLE = "OBJMETA_ORDER"
 SECRET_VARIABLE = "OBJMETA_SECRET_FOLDER"
 TOKEN_VARIABLE = "OBJMETA_TOKEN_FOLDER"
 TOKEN_FILE = "token"
+RESUME_VARIABLE = "OBJMETA_RESUME_FOLDER"
+RESUME_FILE = "report"
+FAILURES_VARIABLE = "OBJMETA_EARLIER_PODS"
 REPORT_VARIABLE = "OBJMETA_REPORT_FILE"
 STALLED_EXIT = 3  # of a shard whose pod must not be run again
 MAX_REPORT_BYTES = 4096  # of a container's termination message
@@ -23,6 +26,7 @@ class Order(BaseModel):
     policy: Policy
     elders: list[Policy]  # older policies that may select the same objects, oldest first
     exchange: TokenExchange | None = None  # for a policy with an identity
+    cuts: list[str] = []  # the last key of each shard but the last. Without, they go by hash.
 
     def stake_claims(self, claims: Claims) -> Claim:
         """Registers the elders, and returns the policy's own claim."""
@@ -35,6 +39,10 @@ class ShardReport(BaseModel):
     unsettled_slots: int = 0  # one bit for each slot of the key space that has to be read again
     error: tuple[str, str] | None = None  # the reason and message of a pass that stopped
     stalls: bool = False  # another try would do no good, or do harm
+    is_unfinished: bool = False
+    # Of an unfinished one. The report is of the keys up to here, percent-encoded.
+    checkpoint: str = ""
+    changes_made: int = 0
 
     def to_message(self) -> str:
         """JSON, with as many findings as fit."""
@@ -42,5 +50,10 @@ class ShardReport(BaseModel):
         while (
             len((text := shortened.model_dump_json(exclude_none=True)).encode()) > MAX_REPORT_BYTES
         ):
-            shortened.report.findings.pop()
+            if shortened.report.findings:
+                shortened.report.findings.pop()
+            elif shortened.checkpoint:  # The next pod then starts over.
+                shortened.checkpoint, shortened.report = "", Report()
+            else:
+                break
         return text

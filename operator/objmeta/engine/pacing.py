@@ -15,6 +15,8 @@ Observer = Callable[[str, int, float], None]  # a request's method, status and s
 
 _ENTRIES_IN_PAGES = 32_000
 _SMALLEST_PAGE = 50
+PAGES_A_RANGE = 5  # so that the last, which is partly wasted, adds a fifth at most
+_RANGES_AHEAD = 12
 
 
 class Budget:
@@ -26,7 +28,7 @@ class Budget:
 
     def __init__(self, total: int) -> None:
         self._total = total
-        self._passes = 0
+        self._passes = self._ranged_listings = 0
 
     @property
     def share(self) -> int:
@@ -36,6 +38,19 @@ class Budget:
     def page_size(self) -> int:
         """Pages of the listings are most of what passes hold in memory, so they are shared too."""
         return max(_SMALLEST_PAGE, min(FULL_PAGE, _ENTRIES_IN_PAGES // max(1, self._passes)))
+
+    @property
+    def lanes(self) -> int:
+        """How many ranges one listing may fetch at once. Each but the first waits in memory."""
+        return 1 + _RANGES_AHEAD // max(1, self._ranged_listings)
+
+    @contextmanager
+    def listing_in_ranges(self) -> Iterator[None]:
+        self._ranged_listings += 1
+        try:
+            yield
+        finally:
+            self._ranged_listings -= 1
 
     @contextmanager
     def joined(self) -> Iterator[None]:

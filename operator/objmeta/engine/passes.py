@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Iterator, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
 from contextlib import aclosing, asynccontextmanager
 from dataclasses import dataclass, field
 from functools import partial
@@ -20,6 +20,7 @@ from objmeta.engine.named_keys import NamedKeys
 from objmeta.engine.outcomes import MAX_CHANGES, Outcome, Result, Tally
 from objmeta.engine.pacing import Gate, Observer, Pacer
 from objmeta.engine.progress import Checkpoint, Progress, Stretch
+from objmeta.engine.ranges import Cutter, Pages
 from objmeta.engine.rehearsal.leftovers import clear_if_abandoned
 from objmeta.engine.rehearsal.trials import TOO_MANY_KINDS
 from objmeta.engine.shards import Shard
@@ -61,6 +62,7 @@ class PassOptions:
     journal_sinks: Sequence[Sink] = ()  # beside the policy's own journal
     on_result: Callable[[Result], None] | None = None  # for each object that was not in sync
     on_request: Observer | None = None
+    until: str | None = None  # the last key to list, for a pass without a memory
     keys: NamedKeys | None = None  # in place of the listing
     # For passes of one policy that run side by side.
     pacer: Pacer | None = None
@@ -84,7 +86,9 @@ class Pass:
         self._memory = memory = options.memory or Memory()
         # A listing's entry changes with its object; an entry that the policy names does not.
         self._verified = memory.verified if self._lists and options.memory else None
-        pacer = options.pacer or Pacer(spec.limits, runtime.budget, options.on_request)
+        self._pacer = pacer = options.pacer or Pacer(
+            spec.limits, runtime.budget, options.on_request
+        )
         self._connection = Connection(spec.bucket, credentials, runtime, pacer)
         self._under_way = Gate(pacer.concurrency)
         self._progress = Progress(options.resume_from or Checkpoint())
@@ -130,16 +134,22 @@ class Pass:
             self._claim.note(Evidence.TRUSTED if self._denied <= settled else Evidence.REFUSED)
         return tally
 
-    async def survey(self) -> None:
-        """Lists, and remembers every selected object unread: for a pass that shards will do."""
+    async def survey(self, shards: int = 1) -> list[str]:
+        """Lists, and remembers every selected object unread: for a pass that shards will do.
+
+        Returns the keys that divide them into a range for each, if any do.
+        """
+        cutter = Cutter()
 
         async def remember(entries: list[Entry], _: asyncio.TaskGroup) -> None:
             assert self._verified is not None
             for entry, context in self._selected(entries):
                 self._verified.add(entry, context=context)
+                cutter.add(entry.key)
 
         await self._stream(remember)
         self._claim.note(Evidence.TRUSTED)
+        return cutter.cuts(shards) if self._memory.boundaries.is_in_order else []
 
     async def check_access(self) -> None:
         """With one request. Raises BucketError as a pass would."""
@@ -195,8 +205,9 @@ class Pass:
 
         async def fetch() -> None:
             try:
-                async for page in self._pages():
-                    await ahead.put(page)
+                async with aclosing(self._pages()) as pages:
+                    async for page in pages:
+                        await ahead.put(page)
             except StoreError as error:  # What was listed before is still seen through.
                 await ahead.put(error)
             await ahead.put(None)
@@ -231,20 +242,33 @@ class Pass:
                 "and that the endpoint does not hold the bucket's name",
             )
 
-    async def _pages(self) -> AsyncIterator[list[Entry]]:
+    async def _pages(self) -> Pages:
         if keys := self._options.keys:
             async for page in keys.pages(self._claim.rulebook):
                 yield page
         elif self._named_objects:
             yield self._named_objects
         else:
-            async for page in self._listing(self._progress.checkpoint.key):
-                self._claim.note(Evidence.READ)
-                yield page
+            async with aclosing(self._listing(self._progress.checkpoint.key)) as pages:
+                async for page in pages:
+                    self._claim.note(Evidence.READ)
+                    yield page
 
-    def _listing(self, after: str = "") -> AsyncGenerator[list[Entry], None]:
-        prefixes = self._claim.rulebook.prefixes()
-        return listing.pages(self._connection, prefixes, after, self._spec.own_journal_folder)
+    async def _listing(self, after: str = "") -> Pages:
+        prefixes, leap = self._claim.rulebook.prefixes(), self._spec.own_journal_folder
+        boundaries, budget = self._memory.boundaries, self._runtime.budget
+
+        def list_range(start: str, end: str | None) -> Pages:
+            end = self._options.until if end is None else end
+            return listing.pages(self._connection, prefixes, start, leap, end)
+
+        def lanes() -> int:
+            return min(budget.lanes, self._pacer.concurrency())
+
+        with budget.listing_in_ranges() if boundaries.keys else contextlib.nullcontext():
+            async with aclosing(boundaries.pages(list_range, lanes, after)) as pages:
+                async for page in pages:
+                    yield page
 
     async def _dispatch(self, page: list[Entry], tasks: asyncio.TaskGroup) -> None:
         # Named objects are in no order, so no key of theirs can be a checkpoint: they go as one.

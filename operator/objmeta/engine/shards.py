@@ -13,6 +13,12 @@ class Shard(NamedTuple):
     def owns(self, key: str) -> bool:
         return key_hash(key) % self.total == self.number
 
+    def range_in(self, cuts: list[str]) -> tuple[str, str | None]:
+        """The key after which it starts, and its last. With no cuts, it has to list all."""
+        if not cuts:
+            return "", None
+        return ["", *cuts][self.number], [*cuts, None][self.number]
+
     def share_of(self, limits: Limits) -> Limits:
         """Adds up to no more than the whole, if at most `concurrency` shards run at once."""
         rate, changes = limits.requests_per_second, limits.max_changes

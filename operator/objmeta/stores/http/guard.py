@@ -47,7 +47,7 @@ class EndpointRules:
                 "the endpoint is not among those that this installation allows: "
                 + ", ".join(self.allowed)
             )
-        # aiohttp connects to anything of this shape without asking the resolver.
+        # Anything of this shape is an address, and no resolver may get to see it.
         if ":" in host or host.replace(".", "").isdigit():
             self.check_address(host)
 

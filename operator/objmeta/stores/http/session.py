@@ -21,7 +21,8 @@ from objmeta.stores.errors import (
     malformed,
 )
 from objmeta.stores.http.guard import EndpointRefusedError
-from objmeta.stores.http.transport import Transport, body_of, tls_context
+from objmeta.stores.http.signer import Signer, signed_by
+from objmeta.stores.http.transport import Channel, Transport, tls_context
 
 MAX_REPLY_BYTES = 2**20
 MAX_LISTING_BYTES = 16 * 2**20
@@ -64,6 +65,8 @@ class Session:
         self.transport = transport
         self._turnstile = turnstile
         self._cas = (transport.trusted_ca, credentials.ca)
+        self._origin: httpx.URL | None = None  # of the last request
+        self._channel: Channel
         try:
             if credentials.ca:
                 tls_context(*self._cas)
@@ -90,37 +93,25 @@ class Session:
         extra_seconds: int = 0,
     ) -> Reply:
         """`target` is the encoded path and query: httpx would resolve a key's `..` in a URL."""
-        request = httpx.Request(
-            method,
-            origin,
-            headers=[(to_bytes(name), to_bytes(text)) for name, text in headers.items()],
-            stream=httpx.ByteStream(body),
-            extensions={
-                "target": target.encode(),
-                "tls": tls_context(*self._cas) if origin.scheme == "https" else None,
-                "max_bytes": max_bytes,
-                "extra_seconds": extra_seconds,
-            },
-        )
+        if origin is not self._origin:
+            tls = tls_context(*self._cas) if origin.scheme == "https" else None
+            self._channel, self._origin = self.transport.channel(origin, tls), origin
+        channel, sent = self._channel, {}
+        for name in headers:
+            sent[name.lower()] = headers[name]
         await self._turnstile.enter()
         started, status = time.monotonic(), 0
         try:
-            if auth:
-                request = next(auth.auth_flow(request))
-            response = await self.transport.handle_async_request(request)
-            status = response.status_code
+            if isinstance(auth, Signer):
+                auth.sign(method, channel.host, target, sent, body)
+            elif auth:
+                sent = signed_by(auth, method, origin, target, sent, body)
+            status, received, content = await self.transport.send(
+                channel, method, target, sent, body, max_bytes, extra_seconds
+            )
         finally:
             self._turnstile.leave(method, status, time.monotonic() - started)
-        return Reply(status, _as_text(response.headers), body_of(response))
-
-
-def _as_text(headers: httpx.Headers) -> dict[str, str]:
-    result: dict[str, str] = {}
-    for raw_name, raw_value in headers.raw:
-        name = raw_name.lower().decode("utf-8", "surrogateescape")
-        value = raw_value.strip(b" \t").decode("utf-8", "surrogateescape")
-        result[name] = f"{result[name]},{value}" if name in result else value
-    return result
+        return Reply(status, received, content)
 
 
 def encode_path(key: str) -> str:

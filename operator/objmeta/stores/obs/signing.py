@@ -3,12 +3,14 @@
 import base64
 import hmac
 import time
-from collections.abc import Generator, Iterable
+from collections.abc import Iterable
 from email.utils import formatdate
 from functools import lru_cache
+from string import whitespace
 from urllib.parse import unquote_to_bytes
 
-import httpx
+from objmeta.policy.fields import to_bytes, to_text
+from objmeta.stores.http.signer import Signer
 
 # Those of OBS's signed query parameters that we send.
 _SUBRESOURCES = frozenset(
@@ -16,23 +18,25 @@ _SUBRESOURCES = frozenset(
 )
 
 
-class ObsAuth(httpx.Auth):
+class ObsAuth(Signer):
     """`root` goes before the request's path in the signature: `/bucket`, unless the path has it."""
 
     def __init__(self, access_key: str, secret_key: str, token: str | None, root: str) -> None:
         self._prefix = f"OBS {access_key}:"
-        self._keyed = hmac.new(secret_key.encode(), digestmod="sha1")
+        self._key = secret_key.encode()
         self._token = token
-        self._root = root.encode()
+        self._root = root
 
-    def auth_flow(self, request: httpx.Request) -> Generator[httpx.Request, httpx.Response, None]:
-        request.headers["date"] = _http_date(int(time.time()))
+    def sign(
+        self, method: str, host: str, target: str, headers: dict[str, str], body: bytes
+    ) -> None:
+        headers["date"] = _http_date(int(time.time()))
         if self._token:
-            request.headers["x-obs-security-token"] = self._token
-        resource = self._root + canonical_target(request.extensions["target"])
-        proof = signature(self._keyed, request.method, request.headers.raw, resource)
-        request.headers["authorization"] = self._prefix + proof
-        yield request
+            headers["x-obs-security-token"] = self._token
+        if "?" in target:
+            target = to_text(canonical_target(target.encode()))
+        digest = hmac.digest(self._key, _to_sign(method, headers, self._root + target), "sha1")
+        headers["authorization"] = self._prefix + base64.b64encode(digest).decode()
 
 
 def canonical_target(target: bytes) -> bytes:
@@ -47,19 +51,19 @@ def canonical_target(target: bytes) -> bytes:
 def signature(
     keyed: hmac.HMAC, method: str, headers: Iterable[tuple[bytes, bytes]], resource: bytes
 ) -> str:
-    by_name = {name.lower(): value for name, value in headers}
-    own = sorted([name for name in by_name if name.startswith(b"x-obs-")])
-    lines = [
-        method.encode(),
-        by_name.get(b"content-md5", b""),
-        by_name.get(b"content-type", b""),
-        b"" if b"x-obs-date" in by_name else by_name.get(b"date", b""),
-        *[name + b":" + by_name[name].strip() for name in own],
-        resource,
-    ]
-    mac = keyed.copy()  # Cheaper than keying it again.
-    mac.update(b"\n".join(lines))
+    by_name = {to_text(name.lower()): to_text(value) for name, value in headers}
+    mac = keyed.copy()
+    mac.update(_to_sign(method, by_name, to_text(resource)))
     return base64.b64encode(mac.digest()).decode()
+
+
+def _to_sign(method: str, headers: dict[str, str], resource: str) -> bytes:
+    md5, kind = headers.get("content-md5", ""), headers.get("content-type", "")
+    date, own = "" if "x-obs-date" in headers else headers.get("date", ""), ""
+    for name in sorted(headers):
+        if name.startswith("x-obs-"):
+            own += f"{name}:{headers[name].strip(whitespace)}\n"
+    return to_bytes(f"{method}\n{md5}\n{kind}\n{date}\n{own}{resource}")
 
 
 @lru_cache(maxsize=1)

@@ -1,43 +1,60 @@
-"""Signature Version 4, by botocore. It is handed the keys, and never looks for any itself."""
+"""Signature Version 4. The tests hold it to botocore's, which costs ten times as much."""
 
+import hashlib
+import hmac
 import re
-from collections.abc import Generator
+import time
 
-import httpx
-from botocore.auth import S3SigV4Auth
-from botocore.awsrequest import AWSRequest
-from botocore.credentials import Credentials as Keys
-
-from objmeta.policy.fields import to_bytes, to_text
+from objmeta.policy.fields import to_bytes
 from objmeta.stores.credentials import Credentials
-from objmeta.stores.http.transport import body_of
+from objmeta.stores.http.signer import Signer
+
+_EMPTY_BODY = hashlib.sha256().hexdigest()
+# Not \s: a store leaves no-break spaces as they are.
+_BLANKS = re.compile(r"[ \t]+")
 
 
-class _Signer(S3SigV4Auth):  # type: ignore[misc]
-    def _header_value(self, value: str) -> str:
-        """botocore would fold no-break spaces too, which the store leaves as they are."""
-        return re.sub(r"[ \t]+", " ", value).strip(" ")
-
-
-class S3Auth(httpx.Auth):
+class S3Auth(Signer):
     def __init__(
         self, access_key: str, secret_key: str, token: str | None, region: str, service: str = "s3"
     ) -> None:
-        self._signer = _Signer(Keys(access_key, secret_key, token), service, region)
+        self._access_key, self._secret_key, self._token = access_key, secret_key, token
+        self._scope_parts = (region, service, "aws4_request")
+        self._second = 0
+        self._stamp = self._scope = ""
+        self._key = b""
 
-    def auth_flow(self, request: httpx.Request) -> Generator[httpx.Request, httpx.Response, None]:
-        url, headers = request.url, {to_text(n): to_text(v) for n, v in request.headers.raw}
-        target = request.extensions["target"].decode()
-        signed = AWSRequest(
-            request.method,
-            f"{url.scheme}://{url.netloc.decode()}{target}",
-            headers,
-            body_of(request),
+    def sign(
+        self, method: str, host: str, target: str, headers: dict[str, str], body: bytes
+    ) -> None:
+        if (second := int(time.time())) != self._second:
+            self._turn_to(second)
+        values = {name: _BLANKS.sub(" ", value).strip(" ") for name, value in headers.items()}
+        digest = hashlib.sha256(body).hexdigest() if body else _EMPTY_BODY
+        own = {"x-amz-content-sha256": digest, "x-amz-date": self._stamp}
+        if self._token:
+            own["x-amz-security-token"] = self._token
+        values |= own
+        values["host"] = host
+        names = sorted(values)
+        signed, (path, _, query) = ";".join(names), target.partition("?")
+        lines = "".join([f"{name}:{values[name]}\n" for name in names])
+        request = f"{method}\n{path}\n{query and _sorted(query)}\n{lines}\n{signed}\n{digest}"
+        summary = hashlib.sha256(to_bytes(request)).hexdigest()
+        text = f"AWS4-HMAC-SHA256\n{self._stamp}\n{self._scope}\n{summary}"
+        proof = hmac.digest(self._key, text.encode(), "sha256").hex()
+        headers |= own
+        headers["authorization"] = (
+            f"AWS4-HMAC-SHA256 Credential={self._access_key}/{self._scope}, "
+            f"SignedHeaders={signed}, Signature={proof}"
         )
-        self._signer.add_auth(signed)
-        headers.update(signed.headers.items())
-        request.headers = httpx.Headers([(to_bytes(n), to_bytes(v)) for n, v in headers.items()])
-        yield request
+
+    def _turn_to(self, second: int) -> None:
+        self._second, self._stamp = second, time.strftime("%Y%m%dT%H%M%SZ", time.gmtime(second))
+        parts = (self._stamp[:8], *self._scope_parts)
+        self._scope, self._key = "/".join(parts), f"AWS4{self._secret_key}".encode()
+        for part in parts:
+            self._key = hmac.digest(self._key, part.encode(), "sha256")
 
 
 def auth_for(credentials: Credentials, region: str | None, service: str = "s3") -> S3Auth:
@@ -48,3 +65,9 @@ def auth_for(credentials: Credentials, region: str | None, service: str = "s3") 
         region or "us-east-1",
         service,
     )
+
+
+def _sorted(query: str) -> str:
+    """It is encoded already."""
+    pairs = sorted(pair.partition("=")[::2] for pair in query.split("&"))
+    return "&".join(f"{name}={value}" for name, value in pairs)

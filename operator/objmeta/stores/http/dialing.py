@@ -1,0 +1,160 @@
+"""Opens a connection: to a guarded address or through a proxy, with or without TLS."""
+
+import asyncio
+import base64
+import contextlib
+import socket
+import ssl
+import time
+import urllib.request
+from dataclasses import dataclass
+from ipaddress import ip_address
+from typing import TYPE_CHECKING, Any
+
+import aiohappyeyeballs
+import httpx
+
+from objmeta.stores.errors import BucketError, StoreError, UnreachableError
+from objmeta.stores.http.guard import GuardedResolver
+from objmeta.stores.http.wire import Wire, request_bytes
+
+if TYPE_CHECKING:
+    from aiohttp.abc import ResolveResult
+
+_CONNECT_SECONDS = 5.0
+_BETWEEN_ADDRESSES = 0.25
+_NAMES_HOLD = 10.0
+
+
+@dataclass(frozen=True)
+class Route:
+    origin: httpx.URL
+    proxy: httpx.URL | None
+
+    @property
+    def is_forwarded(self) -> bool:
+        """The proxy then sees each request, and not just a tunnel."""
+        return self.proxy is not None and self.origin.scheme == "http"
+
+    @property
+    def proxy_login(self) -> str:
+        """As a header's line."""
+        if not (self.proxy and self.proxy.userinfo):
+            return ""
+        pair = base64.b64encode(f"{self.proxy.username}:{self.proxy.password}".encode())
+        return f"Proxy-Authorization: Basic {pair.decode()}\r\n"
+
+
+def route_to(origin: httpx.URL) -> Route:
+    proxies = urllib.request.getproxies()
+    proxy = proxies.get(origin.scheme) or proxies.get("all")
+    if not proxy or urllib.request.proxy_bypass(origin.netloc.decode()):
+        return Route(origin, None)
+    with contextlib.suppress(httpx.InvalidURL):
+        url = httpx.URL(proxy if "://" in proxy else f"http://{proxy}")
+        if url.scheme in ("http", "https") and url.host and (url.port or 0) < 2**16:
+            return Route(origin, url)
+    raise BucketError("Unreachable", "only HTTP proxies work; check the *_PROXY variables")
+
+
+class Dialer:
+    def __init__(self, resolver: GuardedResolver, timeout: float) -> None:
+        self._resolver = resolver
+        self._timeout = timeout
+        self._names: dict[str, tuple[float, asyncio.Task[list[ResolveResult]]]] = {}  # oldest first
+
+    async def dial(
+        self, route: Route, tls: ssl.SSLContext | None, proxy_tls: ssl.SSLContext | None
+    ) -> Wire:
+        try:
+            async with asyncio.timeout(self._timeout):
+                if not route.proxy:
+                    return await self._connect(route.origin, tls)
+                with contextlib.suppress(OSError):  # The proxy may know names that we do not.
+                    await self._addresses(route.origin)
+                return await self._through_proxy(route, tls, proxy_tls)
+        except ssl.SSLCertVerificationError:
+            raise BucketError(
+                "UntrustedCertificate",
+                "the endpoint's certificate is not trusted or is for another name; "
+                "for a private CA, add ca.crt to the Secret",
+            ) from None
+        except ssl.SSLError:
+            why = "the TLS handshake failed; if the endpoint has no TLS, start it with http://"
+        except socket.gaierror:
+            why = "the endpoint's name does not resolve; check it, and bucket.addressing"
+        except (OSError, OverflowError):
+            why = "cannot connect to the endpoint; check its address and port, and the network"
+        raise UnreachableError("Unreachable", why)
+
+    async def _through_proxy(
+        self, route: Route, tls: ssl.SSLContext | None, proxy_tls: ssl.SSLContext | None
+    ) -> Wire:
+        assert route.proxy
+        try:
+            wire = await self._connect(route.proxy, proxy_tls)
+        except OSError:
+            why = "cannot connect to the proxy; check HTTPS_PROXY, HTTP_PROXY and NO_PROXY"
+            raise UnreachableError("Unreachable", why) from None
+        try:
+            return await self._tunnel(wire, route, tls) if tls else wire
+        except BaseException:
+            wire.close()
+            raise
+
+    async def _tunnel(self, wire: Wire, route: Route, tls: ssl.SSLContext) -> Wire:
+        host = route.origin.raw_host.decode()
+        where = f"{f'[{host}]' if ':' in host else host}:{_port_of(route.origin)}"
+        request = request_bytes("CONNECT", where, f"Host: {where}\r\n{route.proxy_login}", {})
+        try:
+            status, _, _ = await wire.ask(
+                request, is_head=True, max_bytes=0, seconds=self._timeout, opens_tunnel=True
+            )
+        except StoreError as error:
+            raise UnreachableError("Unreachable", f"at the proxy: {error.message}") from None
+        if not 200 <= status < 300:
+            raise UnreachableError("Unreachable", f"the proxy answered {status}")
+        loop = asyncio.get_running_loop()
+        secured = await loop.start_tls(wire.transport, wire, tls, server_hostname=host.rstrip("."))
+        if secured is None:
+            raise ConnectionError
+        wire.connection_made(secured)
+        return wire
+
+    async def _connect(self, url: httpx.URL, tls: ssl.SSLContext | None) -> Wire:
+        candidates: list[Any] = [
+            (family, socket.SOCK_STREAM, socket.IPPROTO_TCP, "", (address, _port_of(url)))
+            for address in await self._addresses(url)
+            for family in [socket.AF_INET6 if ":" in address else socket.AF_INET]
+        ]
+        async with asyncio.timeout(_CONNECT_SECONDS + _BETWEEN_ADDRESSES * len(candidates)):
+            sock = await aiohappyeyeballs.start_connection(
+                candidates, happy_eyeballs_delay=_BETWEEN_ADDRESSES
+            )
+        try:
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            name = url.raw_host.decode().rstrip(".") if tls else None
+            _, wire = await asyncio.get_running_loop().create_connection(
+                Wire, sock=sock, ssl=tls, server_hostname=name
+            )
+        except BaseException:
+            sock.close()
+            raise
+        return wire
+
+    async def _addresses(self, url: httpx.URL) -> list[str]:
+        """Connections that open together share one look-up."""
+        host, now = url.raw_host.decode(), time.monotonic()
+        with contextlib.suppress(ValueError):
+            return [str(ip_address(host))]
+        while self._names and now - next(iter(self._names.values()))[0] > _NAMES_HOLD:
+            del self._names[next(iter(self._names))]
+        known = self._names.get(host)
+        if not known or (known[1].done() and known[1].exception()):
+            self._names.pop(host, None)
+            known = self._names[host] = now, asyncio.create_task(self._resolver.resolve(host))
+        return [result["host"] for result in await asyncio.shield(known[1])]
+
+
+def _port_of(url: httpx.URL) -> int:
+    return url.port or (443 if url.scheme == "https" else 80)

@@ -1,0 +1,214 @@
+"""One HTTP/1.1 connection: writes a request as it is, and reads one reply."""
+
+import asyncio
+from collections.abc import Mapping
+from typing import cast
+
+import httptools
+
+from objmeta.stores.errors import StoreError, TransientError, malformed
+
+Answer = tuple[int, dict[str, str], bytes]  # the status, the headers in lower case, and the body
+
+_MAX_HEAD_BYTES = 2**20
+_WITHOUT_BODY = (204, 304)
+
+
+class UnansweredError(TransientError):
+    """The connection ended before any byte of a reply."""
+
+
+def connection_lost(kind: type[TransientError] = TransientError) -> TransientError:
+    return kind("ConnectionLost", "the connection broke before the reply was complete")
+
+
+def request_bytes(method: str, target: str, fixed: str, headers: Mapping[str, str]) -> bytes:
+    """Every byte of a value is sent, but for those that would end its line."""
+    lines = "".join([f"{name}: {value}\r\n" for name, value in headers.items()])
+    if not lines.count("\n") == lines.count("\r") == len(headers) or "\0" in lines:
+        raise StoreError("UnsendableValue", "a value holds a line break or NUL; upload it again")
+    return f"{method} {target} HTTP/1.1\r\n{fixed}{lines}\r\n".encode("utf-8", "surrogateescape")
+
+
+class Wire(asyncio.Protocol):
+    def __init__(self) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._reading: _Reading | None = None
+        self._answer: asyncio.Future[Answer]
+        self._timer: asyncio.TimerHandle | None = None
+        self._deadline = self._seconds = 0.0
+        self.transport: asyncio.Transport
+        self._opens_tunnel = False
+        self.is_open = True
+        self.used_at = 0.0
+
+    def ask(
+        self,
+        request: bytes,
+        *,
+        is_head: bool,
+        max_bytes: int,
+        seconds: float,
+        opens_tunnel: bool = False,
+    ) -> asyncio.Future[Answer]:
+        """Whoever stops waiting for the answer must close the connection."""
+        self._reading, self._answer = _Reading(is_head, max_bytes), self._loop.create_future()
+        self._opens_tunnel = opens_tunnel
+        self.used_at = now = self._loop.time()
+        self._deadline = now + seconds
+        # One timer serves many requests: when it strikes early, it is set again.
+        if self._timer is None or seconds < self._seconds:
+            self._set_timer()
+        self._seconds = seconds
+        if self.is_open and not self.transport.is_closing():
+            self.transport.write(request)
+        else:
+            self._fail(connection_lost(UnansweredError))
+        return self._answer
+
+    def close(self) -> None:
+        self.is_open = False
+        if self._timer:
+            self._timer.cancel()
+        self.transport.abort()
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self.transport = cast(asyncio.Transport, transport)
+
+    def data_received(self, data: bytes) -> None:
+        if (reading := self._reading) is None:  # It would be taken for the next request's reply.
+            self.close()
+            return
+        try:
+            reading.feed(data)
+        except StoreError as error:
+            self._fail(error)
+            return
+        if reading.is_complete:
+            self._succeed(reading)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        if (reading := self._reading) is None:
+            self.close()
+        elif not reading.received:
+            self._fail(connection_lost(UnansweredError))
+        elif reading.ends_with_connection and exc is None:
+            reading.keeps_alive = False
+            self._succeed(reading)
+        else:
+            self._fail(malformed("the reply") if reading.status else connection_lost())
+
+    def _succeed(self, reading: "_Reading") -> None:
+        self._reading = None
+        # An answer that comes before all of the request has left puts the two out of step.
+        is_spent = not reading.keeps_alive or self.transport.get_write_buffer_size()
+        if is_spent and not self._opens_tunnel:
+            self.close()
+        if not self._answer.done():
+            self._answer.set_result((reading.status, reading.headers, b"".join(reading.body)))
+
+    def _fail(self, error: StoreError) -> None:
+        self._reading = None
+        self.close()
+        if not self._answer.done():
+            self._answer.set_exception(error)
+
+    def _set_timer(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+        self._timer = self._loop.call_at(self._deadline, self._check_time)
+
+    def _check_time(self) -> None:
+        self._timer = None
+        if self._reading and self._loop.time() < self._deadline:
+            self._set_timer()
+        elif self._reading:
+            self._fail(TransientError("Timeout", f"no answer within {self._seconds:g} s"))
+
+
+class _Reading:
+    """One reply. httptools calls the methods that start with on_."""
+
+    __slots__ = (
+        "_is_head", "_max_bytes", "_parser", "_size",
+        "body", "headers", "is_complete", "keeps_alive", "received", "status",
+    )  # fmt: skip
+
+    def __init__(self, is_head: bool, max_bytes: int) -> None:
+        self._is_head, self._max_bytes = is_head, max_bytes
+        self.status = self.received = self._size = 0
+        self.headers: dict[str, str] = {}
+        self.body: list[bytes] = []
+        self.is_complete = self.keeps_alive = False
+        self._parser: httptools.HttpResponseParser | None = httptools.HttpResponseParser(self)
+        # A stored value may hold any byte, and must be read to be sent back.
+        self._parser.set_dangerous_leniencies(lenient_headers=True)
+
+    @property
+    def ends_with_connection(self) -> bool:
+        is_framed = self.headers.get("transfer-encoding", "").lower().endswith("chunked")
+        return bool(self.status) and not (is_framed or "content-length" in self.headers)
+
+    def feed(self, data: bytes) -> None:
+        assert self._parser
+        self.received += len(data)
+        try:
+            self._parser.feed_data(data)
+        except (httptools.HttpParserError, httptools.HttpParserUpgrade):
+            if not self.is_complete:
+                raise (malformed("the reply") if self.status else _not_http()) from None
+            self.keeps_alive = False
+        if (
+            self._size > self._max_bytes
+            or self.received - self._size > _MAX_HEAD_BYTES + self._size
+        ):
+            limit = self._max_bytes if self._size > self._max_bytes else _MAX_HEAD_BYTES
+            raise TransientError(
+                "OversizedReply", f"the reply is over the limit of {limit:,} bytes"
+            )
+        if self.is_complete:
+            self._parser = None  # It refers back to us.
+
+    def on_message_begin(self) -> None:
+        self.keeps_alive = False  # If this one is complete, nobody has asked for the next.
+
+    def on_header(self, raw_name: bytes, raw_value: bytes) -> None:
+        if self.status:  # a trailer
+            return
+        name, value = raw_name.decode().lower(), raw_value.decode("utf-8", "surrogateescape")
+        headers, value = self.headers, value.strip(" \t")
+        headers[name] = f"{headers[name]},{value}" if name in headers else value
+
+    def on_headers_complete(self) -> None:
+        assert self._parser
+        if self.status:
+            return
+        if (status := self._parser.get_status_code()) < 200:
+            self.headers = {}
+        else:
+            self.status = status
+            self.is_complete = self._is_head or status in _WITHOUT_BODY
+            self.keeps_alive = self._parser.should_keep_alive() or (
+                # The parser does not know that there is no body to wait for.
+                self.is_complete
+                and self._parser.get_http_version() == "1.1"
+                and "close" not in self.headers.get("connection", "").lower()
+            )
+
+    def on_body(self, part: bytes) -> None:
+        if self.is_complete:
+            self.keeps_alive = False
+        else:
+            self.body.append(part)
+            self._size += len(part)
+
+    def on_message_complete(self) -> None:
+        self.is_complete = bool(self.status)
+
+
+def _not_http() -> TransientError:
+    return TransientError(
+        "MalformedReply",
+        "the reply is not valid HTTP; a custom key does that if it is not ASCII, or holds "
+        "the = that Swift's S3 API makes of _ (use provider: s3 for such objects)",
+    )
