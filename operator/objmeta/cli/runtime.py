@@ -16,7 +16,7 @@ from objmeta.engine.pacing import Pacer
 from objmeta.policy.manifests import Manifests
 from objmeta.policy.models import Policy
 from objmeta.stores.credentials import Credentials
-from objmeta.stores.http.guard import EndpointRules
+from objmeta.stores.http.endpoints import EndpointRules
 from objmeta.stores.http.transport import Transport, tls_context
 
 T = TypeVar("T")

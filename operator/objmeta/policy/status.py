@@ -16,6 +16,7 @@ class _Part(BaseModel):
     model_config = ConfigDict(
         alias_generator=to_camel,
         validate_by_name=True,
+        defer_build=True,  # Most commands need few of them.
         serialize_by_alias=True,
         use_attribute_docstrings=True,
     )

@@ -15,11 +15,11 @@ import aiohappyeyeballs
 import httpx
 
 from objmeta.stores.errors import BucketError, StoreError, UnreachableError
-from objmeta.stores.http.guard import GuardedResolver
+from objmeta.stores.http.endpoints import EndpointRules, checked_addresses
 from objmeta.stores.http.wire import Wire, request_bytes
 
 if TYPE_CHECKING:
-    from aiohttp.abc import ResolveResult
+    from aiohttp.abc import AbstractResolver
 
 _CONNECT_SECONDS = 5.0
 _BETWEEN_ADDRESSES = 0.25
@@ -58,10 +58,13 @@ def route_to(origin: httpx.URL) -> Route:
 
 
 class Dialer:
-    def __init__(self, resolver: GuardedResolver, timeout: float) -> None:
+    def __init__(
+        self, rules: EndpointRules, resolver: "AbstractResolver | None", timeout: float
+    ) -> None:
+        self._rules = rules
         self._resolver = resolver
         self._timeout = timeout
-        self._names: dict[str, tuple[float, asyncio.Task[list[ResolveResult]]]] = {}  # oldest first
+        self._names: dict[str, tuple[float, asyncio.Task[list[str]]]] = {}  # oldest first
 
     async def dial(
         self, route: Route, tls: ssl.SSLContext | None, proxy_tls: ssl.SSLContext | None
@@ -152,8 +155,17 @@ class Dialer:
         known = self._names.get(host)
         if not known or (known[1].done() and known[1].exception()):
             self._names.pop(host, None)
-            known = self._names[host] = now, asyncio.create_task(self._resolver.resolve(host))
-        return [result["host"] for result in await asyncio.shield(known[1])]
+            looking = asyncio.create_task(checked_addresses(self._look_up(host), self._rules))
+            known = self._names[host] = now, looking
+        return await asyncio.shield(known[1])
+
+    async def _look_up(self, host: str) -> list[str]:
+        if self._resolver:
+            return [
+                each["host"] for each in await self._resolver.resolve(host, 0, socket.AF_UNSPEC)
+            ]
+        found = await asyncio.get_running_loop().getaddrinfo(host, None, type=socket.SOCK_STREAM)
+        return [str(address[0]) for *_, address in found]
 
 
 def _port_of(url: httpx.URL) -> int:

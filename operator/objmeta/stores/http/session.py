@@ -20,7 +20,7 @@ from objmeta.stores.errors import (
     TransientError,
     malformed,
 )
-from objmeta.stores.http.guard import EndpointRefusedError
+from objmeta.stores.http.endpoints import EndpointRefusedError
 from objmeta.stores.http.signer import Signer, signed_by
 from objmeta.stores.http.transport import Channel, Transport, tls_context
 

@@ -4,16 +4,18 @@ import asyncio
 import ssl
 from collections.abc import Mapping
 from functools import lru_cache
+from typing import TYPE_CHECKING
 
-import aiohttp
 import httpx
-from aiohttp.abc import AbstractResolver
 
 from objmeta import __version__
 from objmeta.policy.fields import to_bytes, to_text
 from objmeta.stores.http.dialing import Dialer, Route, route_to
-from objmeta.stores.http.guard import EndpointRules, GuardedResolver
+from objmeta.stores.http.endpoints import EndpointRules
 from objmeta.stores.http.wire import Answer, UnansweredError, Wire, request_bytes
+
+if TYPE_CHECKING:  # aiohttp takes longer to import than a small bucket to check.
+    from aiohttp.abc import AbstractResolver
 
 DEFAULT_TIMEOUT = 30.0
 IDLE_SECONDS = 15.0
@@ -40,14 +42,13 @@ class Transport(httpx.AsyncBaseTransport):
         self,
         rules: EndpointRules | None = None,
         timeout: float = DEFAULT_TIMEOUT,
-        resolver: AbstractResolver | None = None,
+        resolver: "AbstractResolver | None" = None,
         trusted_ca: str | None = None,
     ) -> None:
         self.trusted_ca = trusted_ca
         self.rules = rules or EndpointRules()
         self._timeout = timeout
-        guarded = GuardedResolver(resolver or aiohttp.ThreadedResolver(), self.rules)
-        self._dialer = Dialer(guarded, timeout)
+        self._dialer = Dialer(self.rules, resolver, timeout)
         self._channel = lru_cache(maxsize=4096)(self._new_channel)
         self._in_use: set[Channel] = set()
         self._sweep: asyncio.TimerHandle | None = None

@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from objmeta.policy.models import Bucket
 from objmeta.stores.errors import AbsentCredentialsError
-from objmeta.stores.http.guard import covers
+from objmeta.stores.http.endpoints import covers
 
 _HOST = r"([A-Za-z0-9_][A-Za-z0-9_.-]*|\[[0-9A-Fa-f:]+\])(:[0-9]{1,5})?"
 

@@ -12,7 +12,7 @@ import httpx
 from objmeta.policy.models import Identity
 from objmeta.stores.credentials import Credentials
 from objmeta.stores.errors import CredentialsError, StoreError, TransientError, malformed
-from objmeta.stores.http.guard import EndpointRules
+from objmeta.stores.http.endpoints import EndpointRules
 from objmeta.stores.http.session import Reply, Session, Turnstile, error_by_status
 from objmeta.stores.http.transport import Transport
 from objmeta.stores.rest import xml

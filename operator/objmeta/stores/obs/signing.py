@@ -23,7 +23,7 @@ class ObsAuth(Signer):
 
     def __init__(self, access_key: str, secret_key: str, token: str | None, root: str) -> None:
         self._prefix = f"OBS {access_key}:"
-        self._key = secret_key.encode()
+        self._keyed = hmac.new(secret_key.encode(), digestmod="sha1")
         self._token = token
         self._root = root
 
@@ -35,8 +35,8 @@ class ObsAuth(Signer):
             headers["x-obs-security-token"] = self._token
         if "?" in target:
             target = to_text(canonical_target(target.encode()))
-        digest = hmac.digest(self._key, _to_sign(method, headers, self._root + target), "sha1")
-        headers["authorization"] = self._prefix + base64.b64encode(digest).decode()
+        proof = _proof(self._keyed, method, headers, self._root + target)
+        headers["authorization"] = self._prefix + proof
 
 
 def canonical_target(target: bytes) -> bytes:
@@ -52,18 +52,18 @@ def signature(
     keyed: hmac.HMAC, method: str, headers: Iterable[tuple[bytes, bytes]], resource: bytes
 ) -> str:
     by_name = {to_text(name.lower()): to_text(value) for name, value in headers}
-    mac = keyed.copy()
-    mac.update(_to_sign(method, by_name, to_text(resource)))
-    return base64.b64encode(mac.digest()).decode()
+    return _proof(keyed, method, by_name, to_text(resource))
 
 
-def _to_sign(method: str, headers: dict[str, str], resource: str) -> bytes:
+def _proof(keyed: hmac.HMAC, method: str, headers: dict[str, str], resource: str) -> str:
     md5, kind = headers.get("content-md5", ""), headers.get("content-type", "")
     date, own = "" if "x-obs-date" in headers else headers.get("date", ""), ""
     for name in sorted(headers):
         if name.startswith("x-obs-"):
             own += f"{name}:{headers[name].strip(whitespace)}\n"
-    return to_bytes(f"{method}\n{md5}\n{kind}\n{date}\n{own}{resource}")
+    mac = keyed.copy()  # Cheaper than keying it again.
+    mac.update(to_bytes(f"{method}\n{md5}\n{kind}\n{date}\n{own}{resource}"))
+    return base64.b64encode(mac.digest()).decode()
 
 
 @lru_cache(maxsize=1)

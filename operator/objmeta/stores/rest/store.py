@@ -58,6 +58,7 @@ from objmeta.stores.rest.settings import BucketSettings
 Query = Mapping[str, str | None]
 _MAX_REDIRECT_BYTES = 2048
 _MOST_SCRATCH_VERSIONS = 64
+_tags_in = xml.remembering(xml.parse_tags)
 
 
 class RestStore(ABC):
@@ -236,7 +237,7 @@ class RestStore(ABC):
             body = self._check(reply, self._tagging("Get", state)).body
             # Ceph answers with nothing for a tag set that it cannot decode, and counts as empty.
             if body or state.headers.get(self._tag_count) != "0":
-                state.fields.update({TAGS + k: v for k, v in xml.parse_tags(body).items()})
+                state.fields.update({TAGS + k: v for k, v in _tags_in(body).items()})
         state.kept.pop(self._tag_count, None)
         state.extras |= WITH_TAGS
 

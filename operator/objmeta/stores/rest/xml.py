@@ -1,7 +1,9 @@
 """The XML documents of OBS and S3."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import lru_cache
+from typing import TypeVar
 from urllib.parse import unquote_plus
 from xml.etree.ElementTree import Element, ParseError, fromstring
 from xml.sax.saxutils import escape
@@ -11,6 +13,8 @@ from objmeta.stores.protocol import Entry, Page
 
 BY_MARKER = "\0"  # before a token that is a key; XML cannot hold it, so no real token does
 
+T = TypeVar("T")
+_SMALL = 4096
 _DEFAULT_NAMESPACE = re.compile(rb"""(<\w+[^<>]*?)\s+xmlns=(?:"[^"]*"|'[^']*')""")
 # `encoding-type` is never applied to a token, and by Ceph, whose tokens are keys, to no echo.
 _NEVER_ENCODED = rb"NextContinuationToken|ContinuationToken|Marker|Prefix|StartAfter"
@@ -68,6 +72,12 @@ def _percent_encode(match: re.Match[bytes]) -> bytes:
 
 def _decode(text: str) -> str:
     return unquote_plus(text, errors="surrogateescape") if "%" in text or "+" in text else text
+
+
+def remembering(read: Callable[[bytes], T]) -> Callable[[bytes], T]:
+    """For small documents that most objects of a bucket share. Nobody may change the result."""
+    cached = lru_cache(maxsize=64)(read)
+    return lambda body: cached(body) if len(body) < _SMALL else read(body)
 
 
 def parse_tags(body: bytes) -> dict[str, str]:

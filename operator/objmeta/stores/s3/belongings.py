@@ -6,6 +6,7 @@ from objmeta.policy.fields import TAGS
 from objmeta.stores.errors import StoreError, UnsafeChangeError
 from objmeta.stores.headers import HeaderMap
 from objmeta.stores.protocol import BELONGINGS, ObjectState
+from objmeta.stores.rest import xml
 from objmeta.stores.rest.failures import error_code, error_for
 from objmeta.stores.rest.settings import BucketSettings, Send
 from objmeta.stores.rest.store import as_unsafe
@@ -24,6 +25,7 @@ from objmeta.stores.s3.servers import Server
 
 RESTORABLE = (TAGS, LOCK_PREFIX, GRANT_PREFIX)
 _TAG_COUNT = "x-amz-tagging-count"
+_acl_in = xml.remembering(parse_acl)
 
 
 class Belongings:
@@ -75,7 +77,7 @@ class Belongings:
         if is_archived(state) and error_code(reply, "x-amz-") == "InvalidObjectState":
             state.unreadable += (GRANT_PREFIX,)
         elif reply.ok:
-            acl = parse_acl(reply.body)
+            acl = _acl_in(reply.body)
             state.kept |= acl.headers
             state.grants, state.is_shared = tuple(acl.headers), not acl.is_private
         elif reply.status not in (405, 501):  # Else the store has no ACLs.

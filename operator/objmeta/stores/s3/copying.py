@@ -3,6 +3,7 @@
 import re
 import time
 from collections.abc import Mapping
+from functools import lru_cache
 
 from objmeta.policy import units
 from objmeta.policy.fields import CONTENT_DISPOSITION, STORAGE_CLASS
@@ -45,10 +46,12 @@ _FORCED_DOWNLOAD = ("x-oss-force-download", "x-cos-force-download")
 
 def carried_headers(head: Mapping[str, str]) -> dict[str, str]:
     """Those that no policy can name, and that a copy would otherwise take from the bucket."""
+    if head.keys().isdisjoint(_CARRIED):
+        return {}
     carried = {name: head[name] for name in _CARRIED if name in head}
     if carried.get(ENCRYPTION) == "aws:kms":
         carried.setdefault(_BUCKET_KEY, "false")
-    retained_until = units.instant(head.get(RETAIN_UNTIL, ""))
+    retained_until = units.instant(head[RETAIN_UNTIL]) if RETAIN_UNTIL in head else None
     if retained_until and retained_until.timestamp() <= time.time():
         # It protects nothing any more, and S3 refuses to set it again.
         del carried[RETAIN_UNTIL]
@@ -65,6 +68,7 @@ def kept_of(head: Mapping[str, str]) -> dict[str, str]:
     }
 
 
+@lru_cache(maxsize=1024)
 def is_understood(header: str) -> bool:
     """Among those that are no field."""
     return header in _CARRIED or bool(_HARMLESS.fullmatch(header) or FICKLE.fullmatch(header))

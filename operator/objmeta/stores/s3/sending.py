@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable, Mapping
 from objmeta.policy.fields import STANDARD_CLASS
 from objmeta.policy.scratch import scratch_key
 from objmeta.stores.errors import UnsafeChangeError
-from objmeta.stores.http.guard import EndpointRefusedError
+from objmeta.stores.http.endpoints import EndpointRefusedError
 from objmeta.stores.http.session import Reply, encode_path
 from objmeta.stores.once import Once
 from objmeta.stores.rest.failures import error_code

@@ -1,0 +1,84 @@
+"""Which addresses a policy may make us talk to."""
+
+import socket
+from collections.abc import Awaitable
+from dataclasses import dataclass
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address, ip_network
+
+import httpx
+
+from objmeta.stores.errors import BucketError
+
+METADATA_NETWORKS = tuple(
+    ip_network(network)
+    for network in (
+        "169.254.0.0/16",  # link-local: most clouds' metadata and pod identity services
+        "fe80::/10",
+        "fd00:ec2::/32",  # AWS
+        "fd20:ce::254",  # Google Cloud
+        "168.63.129.16",  # Azure
+        "100.100.100.200",  # Alibaba Cloud
+        "192.0.0.192",  # Oracle Cloud
+        "fd00:c1::a9fe:a9fe",
+    )
+)
+# IPv6 addresses that stand for the IPv4 address in their last four bytes.
+_IPV4_WRAPPERS = tuple(
+    ip_network(network) for network in ("::ffff:0:0/96", "::/96", "64:ff9b::/96")
+)
+
+
+class EndpointRefusedError(BucketError):
+    def __init__(self, message: str) -> None:
+        super().__init__("EndpointRefused", message)
+
+
+@dataclass(frozen=True)
+class EndpointRules:
+    # Each is `host` or `host:port`, and covers the host's subdomains. Empty allows any host.
+    allowed: tuple[str, ...] = ()
+    refused_networks: tuple[IPv4Network | IPv6Network, ...] = METADATA_NETWORKS
+
+    def check_origin(self, origin: httpx.URL) -> None:
+        """All that can be said without resolving the name."""
+        host = origin.host.rstrip(".")
+        if self.allowed and not any(covers(entry, origin) for entry in self.allowed):
+            raise EndpointRefusedError(
+                "the endpoint is not among those that this installation allows: "
+                + ", ".join(self.allowed)
+            )
+        # Anything of this shape is an address, and no resolver may get to see it.
+        if ":" in host or host.replace(".", "").isdigit():
+            self.check_address(host)
+
+    def check_address(self, text: str) -> None:
+        try:
+            address = ip_address(text)
+        except ValueError:
+            raise EndpointRefusedError(
+                "the endpoint is an IP address in an unusual notation; write it as four numbers"
+            ) from None
+        candidates: list[IPv4Address | IPv6Address] = [address]
+        if any(address in wrapper for wrapper in _IPV4_WRAPPERS):
+            candidates.append(IPv4Address(address.packed[-4:]))
+        if any(each in network for each in candidates for network in self.refused_networks):
+            raise EndpointRefusedError(
+                "the endpoint leads to a link-local or cloud metadata address, which is refused"
+            )
+
+
+def covers(entry: str, origin: httpx.URL) -> bool:
+    allowed, host = httpx.URL(f"//{entry}"), origin.host.rstrip(".")
+    port = origin.port or (443 if origin.scheme == "https" else 80)
+    return allowed.port in (None, port) and f".{host}".endswith(f".{allowed.host}")
+
+
+async def checked_addresses(look_up: Awaitable[list[str]], rules: EndpointRules) -> list[str]:
+    """They are the very ones that are then connected to, so DNS rebinding gains nothing."""
+    try:
+        addresses = await look_up
+    except UnicodeError:  # A label is empty or too long.
+        raise socket.gaierror(socket.EAI_NONAME, "not a host name") from None
+    for address in addresses:
+        rules.check_address(address)
+    return addresses
