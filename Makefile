@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test test-stores test-cluster lint generate bench clean
+.PHONY: demo test test-stores test-cluster lint generate picture bench clean
 
 demo: .venv/demo.stamp
 	$(BIN)/objmeta demo
@@ -17,10 +17,10 @@ test-stores: .venv/dev.stamp
 	$(BIN)/python -m tests.servers.install ceph minio chromium tinyproxy
 	$(BIN)/pytest --ignore=tests/cluster -m real_stores --numprocesses=auto --maxprocesses=2 $(ARGS)
 
-# The slower tier: a real Kubernetes control plane, helm, kubectl and Keystone.
+# The slower tier: a real Kubernetes control plane, helm, Keystone, Prometheus and the image.
 test-cluster: .venv/dev.stamp
-	$(BIN)/python -m tests.servers.install swift keystone moto ceph minio cluster
-	$(BIN)/pytest tests/cluster $(ARGS)
+	$(BIN)/python -m tests.servers.install swift keystone moto ceph minio cluster prometheus image actionlint
+	$(BIN)/pytest tests/cluster --numprocesses=2 --dist=worksteal $(ARGS)
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .
@@ -32,6 +32,9 @@ generate: .venv/dev.stamp
 	$(BIN)/python -m objmeta.policy.crd > crds/objectmetadatapolicies.yaml
 	cp crds/objectmetadatapolicies.yaml charts/objmeta/files/
 	cp examples/static-site.yaml operator/objmeta/sandbox/
+
+picture: .venv/dev.stamp
+	$(BIN)/python -m tests.support.picture > docs/scan.svg
 
 bench: .venv/dev.stamp
 	$(BIN)/python -m benchmarks $(ARGS)

@@ -84,6 +84,11 @@ prometheusRule:
   enabled: false
   labels: {}
 
+# A ConfigMap for Grafana's sidecar.
+dashboard:
+  enabled: false
+  labels: {} # grafana_dashboard: "1"
+
 networkPolicy:
   enabled: false
   # The peers that may read the metrics. Empty is anyone.

@@ -10,10 +10,12 @@ import re
 import shutil
 import subprocess
 import sys
+import tomllib
 from contextlib import contextmanager
 from pathlib import Path
 
 HERE = Path(__file__).parent
+ROOT = HERE.parents[1]
 GO_MODULE = HERE / "tools"
 
 # Taken at import: the tests later replace HOME, where pip and Go keep settings and caches.
@@ -30,6 +32,7 @@ GO_PACKAGES = {
     "kstatus": "./kstatus",
 }
 MINIO = "github.com/minio/minio@v0.0.0-20260212201848-7aac2a2c5b7c"
+ACTIONLINT = "github.com/rhysd/actionlint/cmd/actionlint@v1.7.12"
 CEPH_PACKAGES = ("radosgw", "ceph-mon", "ceph-osd")  # each has a command of its name
 
 
@@ -65,13 +68,54 @@ def cluster_tool(name):
 
 
 def minio_binary():
-    binary = CACHE / f"minio-{MINIO.rpartition('-')[2]}" / "minio"
+    return _go_tool("minio", MINIO)
+
+
+def actionlint_binary():
+    return _go_tool("actionlint", ACTIONLINT)
+
+
+def _go_tool(name, package):
+    binary = CACHE / f"{name}-{package.rpartition('@')[2].rpartition('-')[2]}" / name
     with _exclusive(binary):
         if not binary.exists():
             unfinished = binary.with_suffix(".unfinished")
-            _run("go", "install", "-ldflags=-s -w", MINIO, CGO_ENABLED="0", GOBIN=str(unfinished))
-            (unfinished / "minio").rename(binary)
+            _run("go", "install", "-ldflags=-s -w", package, CGO_ENABLED="0", GOBIN=str(unfinished))
+            (unfinished / name).rename(binary)
     return binary
+
+
+def image_base():
+    """A root file system that stands in for the Dockerfile's base, from this machine's sources."""
+    archive = CACHE / "image-base-bookworm.tar"
+    with _exclusive(archive):
+        if not archive.exists():
+            sources = [
+                *Path("/etc/apt").glob("sources.list"),
+                *Path("/etc/apt").glob("*.d/debian.sources"),
+            ]
+            packages = (
+                "python3,python3-pip,python3-venv,python-is-python3,ca-certificates,libstdc++6"
+            )
+            unfinished = archive.with_suffix(".unfinished.tar")
+            options = ["--variant=essential", f"--include={packages}"]
+            _run(debian_tool("mmdebstrap"), *options, "bookworm", unfinished, *sources)
+            unfinished.rename(archive)
+    return archive
+
+
+def image_wheels():
+    """All that the image's build installs, so that it needs no network."""
+    project, constraints = ROOT / "pyproject.toml", ROOT / "constraints.txt"
+    folder = CACHE / f"image-wheels-{_digest(project, constraints)}"
+    with _exclusive(folder):
+        if not folder.exists():
+            wanted = ["hatchling", *tomllib.loads(project.read_text())["project"]["dependencies"]]
+            options = ["--constraint", constraints, "--only-binary=:all:", "--python-version=3.11"]
+            unfinished = folder.with_suffix(".unfinished")
+            _run(sys.executable, "-m", "pip", "download", *options, "--dest", unfinished, *wanted)
+            unfinished.rename(folder)
+    return folder
 
 
 def debian_tool(name):
@@ -128,6 +172,13 @@ def main(targets):
         "ceph": lambda: install_debian_packages(*CEPH_PACKAGES),
         "chromium": lambda: install_debian_packages("chromium"),
         "tinyproxy": lambda: install_debian_packages("tinyproxy-bin"),
+        "prometheus": lambda: install_debian_packages("prometheus"),
+        "image": lambda: [
+            *install_debian_packages("buildah", "mmdebstrap"),
+            image_base(),
+            image_wheels(),
+        ],
+        "actionlint": lambda: [actionlint_binary()],
         "minio": lambda: [minio_binary()],
     }
     if unknown := ", ".join(sorted(set(targets) - set(installers))):

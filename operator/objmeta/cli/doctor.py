@@ -4,13 +4,13 @@ import json
 import shutil
 import textwrap
 from collections.abc import Sequence
-from typing import Any
+from typing import Unpack
 
 import click
 
+from objmeta.cli.arguments import InCluster, Network
 from objmeta.cli.failure import Exit
 from objmeta.cli.inputs import load
-from objmeta.cli.options import InCluster
 from objmeta.cli.runtime import connect, run_with_runtime
 from objmeta.engine.connection import Runtime
 from objmeta.engine.doctor.checks import Check, Grade
@@ -30,7 +30,7 @@ def run_doctor(
     write: bool,
     output: str,
     in_cluster: InCluster | None = None,
-    **network: Any,
+    **network: Unpack[Network],
 ) -> Exit:
     manifests = load(files, in_cluster=in_cluster)
 

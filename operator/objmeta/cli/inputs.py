@@ -10,8 +10,8 @@ from pathlib import Path
 
 import click
 
+from objmeta.cli.arguments import InCluster
 from objmeta.cli.failure import CommandError, tell
-from objmeta.cli.options import InCluster
 from objmeta.policy.advice import advice_on
 from objmeta.policy.documents import MAX_FILE_BYTES
 from objmeta.policy.manifests import InvalidManifestsError, Manifests, load_manifests

@@ -3,13 +3,13 @@
 import json
 import time
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import click
 
+from objmeta.cli.arguments import InCluster, Network
 from objmeta.cli.failure import CommandError, Exit, tell
 from objmeta.cli.inputs import load
-from objmeta.cli.options import InCluster
 from objmeta.cli.runtime import connect, run_with_runtime
 from objmeta.engine.claims import Claim, Claims
 from objmeta.engine.connection import Connection, Runtime
@@ -30,7 +30,7 @@ def inspect_object(
     request_headers: str | None,
     output: str,
     in_cluster: InCluster | None = None,
-    **network: Any,
+    **network: Unpack[Network],
 ) -> Exit:
     asked = {"origin": origin, "access-control-request-headers": request_headers}
     headers = {name: value for name, value in asked.items() if value}

@@ -6,11 +6,12 @@ import signal
 import sys
 import traceback
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import click
 
 from objmeta import __version__
+from objmeta.cli import arguments as given
 from objmeta.cli import options
 from objmeta.cli.failure import CommandError, Exit, tell
 
@@ -40,6 +41,30 @@ def cli(context: click.Context) -> None:
 
 
 @cli.command()
+@click.argument("url")
+@click.option("--endpoint", help="The store's address, without the bucket. Not for Swift.")
+@click.option("--region", help="The S3 region, or the region in Swift's catalog.")
+@click.option(
+    "--addressing",
+    type=click.Choice(["auto", "virtualHost", "path", "customDomain"]),
+    default="auto",
+    help="Where the bucket's name goes in a URL.",
+)
+@click.option("--all", "read_all", is_flag=True, help="Read every object, and not 10,000 at most.")
+@options.output_as(["text", "json", "policy"], "policy prints one that mends the faults.")
+@options.network
+def scan(**arguments: Unpack[given.Scan]) -> Exit:
+    """Show what is wrong in a bucket, with no policy and no write.
+
+    URL is obs://BUCKET/PREFIX, or the same with s3:// or swift://. Exits with 0 if there is no
+    fault, 1 for faults, 2 for an error.
+    """
+    from objmeta.cli.scan.command import run_scan
+
+    return run_scan(**arguments)
+
+
+@cli.command()
 @options.files
 @options.strict
 def validate(files: tuple[str, ...], strict: bool = False) -> None:
@@ -59,7 +84,7 @@ def validate(files: tuple[str, ...], strict: bool = False) -> None:
 )
 @options.output
 @options.network
-def doctor(**arguments: Any) -> Exit:
+def doctor(**arguments: Unpack[given.Doctor]) -> Exit:
     """Check each policy's store: the connection, the rights, and what it keeps.
 
     Exits with 0 if all is well, 1 if it works with limits, 2 if it cannot work.
@@ -76,7 +101,7 @@ def doctor(**arguments: Any) -> Exit:
 @options.strict
 @options.output
 @options.network
-def plan(**arguments: Any) -> Exit:
+def plan(**arguments: Unpack[given.Plan]) -> Exit:
     """Show the drift as a diff, and write nothing.
 
     Exits with 0 if nothing differs, 1 for drift, 2 for an error.
@@ -98,7 +123,7 @@ def plan(**arguments: Any) -> Exit:
 @options.strict
 @options.output
 @options.network
-def apply(**arguments: Any) -> Exit:
+def apply(**arguments: Unpack[given.Apply]) -> Exit:
     """Run one pass of each policy.
 
     Exits with 0 if all is in sync afterwards, 1 if objects are left drifted or skipped, 2 for an
@@ -117,7 +142,7 @@ def apply(**arguments: Any) -> Exit:
 @click.option("--request-headers", help="The Access-Control-Request-Headers to go with --origin.")
 @options.output
 @options.network
-def inspect(**arguments: Any) -> Exit:
+def inspect(**arguments: Unpack[given.Inspect]) -> Exit:
     """Show one object's headers, and the rule behind each field."""
     from objmeta.cli.inspection import inspect_object
 
@@ -139,7 +164,7 @@ def inspect(**arguments: Any) -> Exit:
 @click.option("--dry-run", is_flag=True, help="Show what would be put back, and write nothing.")
 @options.output
 @options.network
-def undo(**arguments: Any) -> Exit:
+def undo(**arguments: Unpack[given.Undo]) -> Exit:
     """Put back what a journalled pass changed.
 
     Suspend the policy first. Exits as apply does.
@@ -218,7 +243,7 @@ def undo(**arguments: Any) -> Exit:
     help="The most pods in one Job.",
 )
 @options.network
-def run(**arguments: Any) -> None:
+def run(**arguments: Unpack[given.Run]) -> None:
     """Run the operator, with KUBECONFIG or the pod's service account."""
     from objmeta.cli.serving import serve
 
@@ -230,7 +255,7 @@ def run(**arguments: Any) -> None:
 @click.option("--log-format", envvar="OBJMETA_LOG_FORMAT", default="text")
 @options.log_level
 @options.network
-def shard(**arguments: Any) -> int:
+def shard(**arguments: Unpack[given.Shard]) -> int:
     """What a pod of the operator's Job runs: apply --shard, with its order in the environment."""
     from objmeta.cli.sharding import run_shard
 

@@ -3,9 +3,11 @@
 import functools
 import re
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import click
+
+from objmeta.cli.arguments import InCluster
 
 RESOURCE_NAME = r"[a-z0-9]([a-z0-9.-]*[a-z0-9])?"
 
@@ -51,12 +53,6 @@ _files = functools.partial(
     help="A file, a folder, or - for standard input. Repeatable.",
 )
 files = _files(required=True)
-
-
-class InCluster(NamedTuple):
-    name: str
-    namespace: str | None
-    context: str | None
 
 
 def files_or_cluster(command: Callable[..., Any]) -> Callable[..., Any]:
@@ -107,21 +103,22 @@ strict = click.option("--strict", is_flag=True, help="Exit with 2 if there is an
 
 
 def output(command: Command) -> Command:
-    command = click.option(
+    return output_as(["text", "json"], "json prints JSON Lines.")(command)
+
+
+def output_as(formats: list[str], help_text: str) -> Callable[[Command], Command]:
+    colour = click.option(
         "--color",
         type=click.Choice(["auto", "always", "never"]),
         default="auto",
         callback=_set_colour,
         expose_value=False,
         help="auto is for a terminal, unless NO_COLOR is set.",
-    )(command)
-    return click.option(
-        "-o",
-        "--output",
-        type=click.Choice(["text", "json"]),
-        default="text",
-        help="json prints JSON Lines.",
-    )(command)
+    )
+    form = click.option(
+        "-o", "--output", type=click.Choice(formats), default="text", help=help_text
+    )
+    return lambda command: form(colour(command))
 
 
 def network(command: Command) -> Command:

@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
+from objmeta.cli.arguments import InCluster, Network
 from objmeta.cli.credentials.finding import source_for
 from objmeta.cli.failure import CommandError, Exit, tell
 from objmeta.cli.inputs import load
 from objmeta.cli.key_list import Unseen, read_keys
-from objmeta.cli.options import InCluster
 from objmeta.cli.reporting import Reporter
 from objmeta.cli.runtime import run_with_runtime
 from objmeta.engine.claims import Claim
@@ -33,7 +33,7 @@ def run_passes(
     strict: bool = False,
     in_cluster: InCluster | None = None,
     keys_from: str | None = None,
-    **network: Any,
+    **network: Unpack[Network],
 ) -> Exit:
     if keys_from == "-" and "-" in files:
         raise CommandError("-f and --keys-from cannot both read standard input; give one a file")

@@ -3,8 +3,9 @@
 import asyncio
 import json
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, Protocol
 
 import click
@@ -68,7 +69,7 @@ class Reporter:
     async def follow(self, work: Work) -> Exit:
         """Reports what was done even if the work stops or is interrupted."""
         try:
-            with _progress_bar(self._policy.name, work):
+            with progress_bar(self._policy.name, partial(_progress_of, work)):
                 tally = await work.run()
         except StoreError as error:
             self._conclude(work.tally(), error)
@@ -123,8 +124,14 @@ class Reporter:
         click.echo(json.dumps({"type": kind, "policy": self._policy.name, **always, **extras}))
 
 
+def _progress_of(work: Work) -> tuple[str, int, int | None]:
+    done = (tally := work.tally()).counts.total()
+    return summary(tally) if done else "listing", done, None
+
+
 @contextmanager
-def _progress_bar(name: str, work: Work) -> Iterator[None]:
+def progress_bar(name: str, look: Callable[[], tuple[str, int, int | None]]) -> Iterator[None]:
+    """`look` gives a text, how much is done, and of how much. Without that, the bar pulses."""
     if not sys.stderr.isatty():
         yield
         return
@@ -141,14 +148,13 @@ def _progress_bar(name: str, work: Work) -> Iterator[None]:
     with Progress(
         *columns, console=console, transient=True, redirect_stdout=sys.stdout.isatty()
     ) as bar:
-        # A listing does not say how long it is, so the bar pulses and the counts run.
         line = bar.add_task("listing", total=None)
 
         async def refresh() -> None:
             while True:
                 await asyncio.sleep(0.2)
-                if (tally := work.tally()).counts.total():
-                    bar.update(line, description=summary(tally))
+                text, done, total = look()
+                bar.update(line, description=text, completed=done, total=total)
 
         refreshing = asyncio.create_task(refresh())
         try:

@@ -2,11 +2,12 @@
 
 import json
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import click
 from pydantic import TypeAdapter, ValidationError
 
+from objmeta.cli.arguments import Network
 from objmeta.cli.failure import CommandError
 from objmeta.cli.runtime import run_with_runtime
 from objmeta.controller.app import OperatorSettings, StartupError, run_operator
@@ -35,7 +36,7 @@ def serve(
     webhook_port: int | None = None,
     pod_ip: str | None = None,
     token_exchanges: str | None = None,
-    **network: Any,
+    **network: Unpack[Network],
 ) -> None:
     if bool(namespaces) == all_namespaces:
         raise click.UsageError("give either --namespace or --all-namespaces")

@@ -4,11 +4,12 @@ import asyncio
 import os
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 from urllib.parse import quote, unquote
 
 from pydantic import ValidationError
 
+from objmeta.cli.arguments import Network
 from objmeta.cli.failure import CommandError, Exit, tell
 from objmeta.cli.runtime import run_with_runtime
 from objmeta.cli.shard_progress import predecessors_report
@@ -44,7 +45,11 @@ _SAVE_EVERY = 1.0
 
 
 def run_shard(
-    *, shard: tuple[int, int], log_format: str = "text", log_level: str = "info", **network: Any
+    *,
+    shard: tuple[int, int],
+    log_format: str = "text",
+    log_level: str = "info",
+    **network: Unpack[Network],
 ) -> int:
     """Succeeds if the pass got to its end: failed objects are no reason to run the pod again."""
     try:

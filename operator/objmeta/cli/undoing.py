@@ -5,14 +5,14 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 import click
 
+from objmeta.cli.arguments import InCluster, Network
 from objmeta.cli.credentials.finding import source_for
 from objmeta.cli.failure import CommandError, Exit, tell
 from objmeta.cli.inputs import load
-from objmeta.cli.options import InCluster
 from objmeta.cli.reporting import Reporter
 from objmeta.cli.runtime import connect, run_with_runtime
 from objmeta.engine.connection import Connection, Runtime
@@ -41,7 +41,7 @@ def undo_passes(
     dry_run: bool,
     output: str,
     in_cluster: InCluster | None = None,
-    **network: Any,
+    **network: Unpack[Network],
 ) -> Exit:
     if not journals and not list_passes:
         raise click.UsageError("give --journal FILE or --journal PASS; --list shows the passes")

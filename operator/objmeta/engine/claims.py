@@ -18,6 +18,8 @@ from objmeta.policy.models import Policy
 from objmeta.policy.precedence import by_precedence
 from objmeta.policy.rulebook import Rulebook
 
+_LockName = tuple[str | None, str]  # a bucket's location, and a key
+
 
 @dataclass(eq=False)
 class Claim:
@@ -37,6 +39,7 @@ class Claim:
 
     def __post_init__(self) -> None:
         self.rulebook = Rulebook(self.policy.spec)
+        self.bucket_name = self.policy.spec.bucket.name
         self.place = self.rank
         self.standing = Standing(self.holds if self.known.is_set() else None)
 
@@ -78,11 +81,11 @@ class Claims:
     def __init__(self) -> None:
         self._all: dict[str, list[Claim]] = defaultdict(list)  # by the bucket's name
         self._by_bucket: dict[str, list[Claim]] = {}  # those that write, in order of precedence
-        self._locks: dict[tuple[str | None, str], asyncio.Event] = {}
+        self._locks: dict[_LockName, _KeyLock] = {}
 
     def add(self, claim: Claim) -> None:
-        self._all[claim.policy.spec.bucket.name].append(claim)
-        self._line_up(claim.policy.spec.bucket.name)
+        self._all[claim.bucket_name].append(claim)
+        self._line_up(claim.bucket_name)
 
     def add_elders(self, elders: Iterable[tuple[Policy, str | None]]) -> int:
         """Policies that run elsewhere, with their locations. Returns the next position in line."""
@@ -93,7 +96,7 @@ class Claims:
         return len(claims)
 
     def remove(self, claim: Claim) -> None:
-        name = claim.policy.spec.bucket.name
+        name = claim.bucket_name
         self._all[name] = [each for each in self._all[name] if each is not claim]
         self._line_up(name)
         claim.note(Evidence.INCONCLUSIVE)  # Others may be waiting to know.
@@ -110,12 +113,12 @@ class Claims:
 
     def is_alone(self, claim: Claim) -> bool:
         """Quick, for the usual bucket, on which no other policy writes."""
-        claims = self._by_bucket.get(claim.policy.spec.bucket.name)
+        claims = self._by_bucket.get(claim.bucket_name)
         return not claims or (len(claims) == 1 and claims[0] is claim)
 
     def announce_write(self, claim: Claim, key: str | None) -> None:
         """The others forget what they knew of the key; with None, of all that they may share."""
-        for other in self._all.get(claim.policy.spec.bucket.name, ()):
+        for other in self._all.get(claim.bucket_name, ()):
             if other is claim or other.verified is None or other.location != claim.location:
                 continue
             if key is None and claim.rulebook.may_share_objects(other.rulebook):
@@ -133,7 +136,7 @@ class Claims:
         """The other claims that are, or may turn out to be, on the same bucket. Highest first."""
         return [
             other
-            for other in self._by_bucket.get(claim.policy.spec.bucket.name, ())
+            for other in self._by_bucket.get(claim.bucket_name, ())
             if other is not claim and other.location in (None, claim.location)
         ]
 
@@ -180,9 +183,9 @@ class Claims:
         return _KeyLock(self._locks, (claim.location, key))
 
     async def await_current_locks(self, claim: Claim) -> None:
-        for (location, _), released in list(self._locks.items()):
+        for (location, _), holder in list(self._locks.items()):
             if location == claim.location:
-                await released.wait()
+                await holder.await_release()
 
     def _holders(self, claim: Claim, key: str, size: int | None) -> list[tuple[Claim, Intent]]:
         # One that is not known yet may have been edited just now.
@@ -194,7 +197,7 @@ class Claims:
             return []
         return [
             (rival, theirs)
-            for rival in self._by_bucket.get(claim.policy.spec.bucket.name, ())
+            for rival in self._by_bucket.get(claim.bucket_name, ())
             if rival.place < claim.place
             and rival.location in (None, claim.location)
             and (theirs := rival.rulebook.intent(key, size))
@@ -202,16 +205,21 @@ class Claims:
 
 
 class _KeyLock:
-    def __init__(
-        self, held: dict[tuple[str | None, str], asyncio.Event], name: tuple[str | None, str]
-    ) -> None:
+    __slots__ = ("_held", "_name", "_released")
+
+    def __init__(self, held: dict[_LockName, "_KeyLock"], name: _LockName) -> None:
         self._held = held
         self._name = name
+        self._released: asyncio.Event | None = None  # made only if somebody waits, which is rare
+
+    async def await_release(self) -> None:
+        if self._held.get(self._name) is self:
+            self._released = self._released or asyncio.Event()
+            await self._released.wait()
 
     async def __aenter__(self) -> None:
-        while released := self._held.get(self._name):
-            await released.wait()
-        self._held[self._name] = asyncio.Event()
+        while (holder := self._held.setdefault(self._name, self)) is not self:
+            await holder.await_release()
 
     async def __aexit__(
         self,
@@ -219,4 +227,6 @@ class _KeyLock:
         error: BaseException | None,
         trace: TracebackType | None,
     ) -> None:
-        self._held.pop(self._name).set()
+        del self._held[self._name]
+        if self._released:
+            self._released.set()

@@ -9,7 +9,7 @@ from objmeta.stores.errors import BucketError, CredentialsError, StoreError, Tra
 from objmeta.stores.protocol import Entry, Page, Store
 
 _MAX_EMPTY_PAGES = 1000
-_LAST_CHARACTER = "\ufffd"  # that every store takes in a marker
+LAST_CHARACTER = "\ufffd"  # that every store takes in a marker
 
 
 async def pages(
@@ -44,7 +44,7 @@ async def pages(
                     return
                 yield entries
                 if leap and entries and entries[-1].key.startswith(leap) and not cursor.finished:
-                    cursor, leap = _Cursor(prefix, leap + _LAST_CHARACTER), None
+                    cursor, leap = _Cursor(prefix, leap + LAST_CHARACTER), None
 
 
 async def glance(connection: Connection, prefix: str) -> None:

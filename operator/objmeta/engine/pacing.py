@@ -32,7 +32,7 @@ class Budget:
 
     @property
     def share(self) -> int:
-        return max(1, self._total // max(1, self._passes))
+        return self._total // (self._passes or 1) or 1
 
     @property
     def page_size(self) -> int:
@@ -105,7 +105,8 @@ class Pacer(Turnstile):
         self._requests = Gate(self.concurrency)
 
     def concurrency(self) -> int:
-        return min(int(self._allowed), self._budget.share)
+        share = self._budget.share
+        return share if share < self._allowed else int(self._allowed)
 
     async def enter(self) -> None:
         await self._requests.enter()

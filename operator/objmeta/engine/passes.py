@@ -62,6 +62,7 @@ class PassOptions:
     journal_sinks: Sequence[Sink] = ()  # beside the policy's own journal
     on_result: Callable[[Result], None] | None = None  # for each object that was not in sync
     on_request: Observer | None = None
+    on_read: Callable[[ObjectState], None] | None = None
     until: str | None = None  # the last key to list, for a pass without a memory
     keys: NamedKeys | None = None  # in place of the listing
     # For passes of one policy that run side by side.
@@ -335,6 +336,8 @@ class Pass:
         if not self._has_found_any:
             self._has_found_any = True
             self._claim.note(Evidence.READ)
+        if self._options.on_read:
+            self._options.on_read(state)
         return decisions.decide(self._runtime.claims, self._claim, subject, state)
 
     def _note(self, entry: Entry, result: Result, context: str) -> None:

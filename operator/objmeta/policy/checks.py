@@ -132,3 +132,12 @@ class Model(BaseModel):
 
     def as_json(self) -> dict[str, Any]:
         return self.model_dump(mode="json", exclude_none=True)
+
+
+def not_empty(advice: str) -> Check:
+    """The server checks after it drops unknown fields, so this also stops a lone misspelt one."""
+    return Check(f"is empty, or its only field is misspelt; {advice}", lambda m: m.model_fields_set)
+
+
+class NonEmpty(Model):
+    model_config = ConfigDict(json_schema_extra={"minProperties": 1})

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 from objmeta.policy import units
 from objmeta.policy.auto import AutoType, media_type
@@ -59,8 +60,7 @@ class Intent:
     @property
     def names_tags(self) -> bool:
         """To set them, or to select by them."""
-        names = self.wanted.keys() | self.consulted if self.consulted else self.wanted
-        return TAGS in self.swept or any(name.startswith(TAGS) for name in names)
+        return _any_is_tag(*self.wanted, *self.consulted, *self.swept)
 
     def drift(self, fields: Fields, now: float) -> list[Change]:
         """The changes that would make the fields as wanted, in order of name."""
@@ -108,6 +108,11 @@ class Intent:
         if isinstance(wanted, MediaType):
             return actual if media_type(actual) == wanted.name else wanted.name
         return actual if same_value(name, actual, wanted, self.provider) else wanted
+
+
+@lru_cache(maxsize=1024)
+def _any_is_tag(*names: str) -> bool:
+    return any(name.startswith(TAGS) for name in names)
 
 
 def same_value(name: str, actual: str | None, wanted: str | None, provider: Provider) -> bool:

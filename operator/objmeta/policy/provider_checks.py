@@ -2,15 +2,24 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from objmeta.policy.checks import Check, Path, finds, refusal
 from objmeta.policy.fields import CONTENT_TYPE, METADATA, to_bytes
 from objmeta.policy.providers import Provider, TagLimits
+from objmeta.policy.spec.rules import ObjectName, Rule
+from objmeta.policy.spec.store import Bucket, JournalLocation
 from objmeta.policy.templates import literal_text, renderer
 
-if TYPE_CHECKING:
-    from objmeta.policy.models import Rule, Spec
+
+class _Spec(Protocol):
+    """What the checks look at, of the model that they become part of."""
+
+    bucket: Bucket
+    journal: JournalLocation | None
+    rules: list[Rule]
+    provider: Provider
+    named_objects: list[ObjectName]
 
 
 def provider_checks(provider: Provider) -> Iterator[Check]:
@@ -21,9 +30,9 @@ def provider_checks(provider: Provider) -> Iterator[Check]:
 
 
 def _check(
-    provider: Provider, message: str, at: Path, holds: Callable[["Spec"], object], cel: str
+    provider: Provider, message: str, at: Path, holds: Callable[[_Spec], object], cel: str
 ) -> Check:
-    def enforce(spec: "Spec") -> bool:
+    def enforce(spec: _Spec) -> bool:
         if spec.provider is provider and not holds(spec):
             raise refusal(message, at)
         return True
@@ -34,9 +43,9 @@ def _check(
 
 
 def _rule_check(
-    provider: Provider, message: str, at: Path, holds: Callable[["Rule"], object], cel: str
+    provider: Provider, message: str, at: Path, holds: Callable[[Rule], object], cel: str
 ) -> Check:
-    def holds_for_all(spec: "Spec") -> bool:
+    def holds_for_all(spec: _Spec) -> bool:
         for index, rule in enumerate(spec.rules):
             if not holds(rule):
                 raise refusal(message, ("rules", index, *at))
@@ -47,7 +56,7 @@ def _rule_check(
 
 def _bucket_conditions(
     provider: Provider,
-) -> Iterator[tuple[str, Path, Callable[["Spec"], object], str]]:
+) -> Iterator[tuple[str, Path, Callable[[_Spec], object], str]]:
     name_regex, title = provider.bucket_name, provider.title
     yield (
         f"bucket.name on {title} must be {provider.bucket_name_in_words}",
@@ -93,7 +102,7 @@ def _bucket_conditions(
         )
 
 
-_RuleCondition = tuple[str, Path, Callable[["Rule"], object], str]
+_RuleCondition = tuple[str, Path, Callable[[Rule], object], str]
 
 
 def _rule_conditions(provider: Provider) -> Iterator[_RuleCondition]:
@@ -150,11 +159,11 @@ def _unstorable(provider: Provider, field: str) -> Iterator[_RuleCondition]:
         )
 
 
-def _ignores(part: str, field: str, rule: "Rule") -> bool:
+def _ignores(part: str, field: str, rule: Rule) -> bool:
     return not any(name.startswith(field) for name in getattr(rule.match, part, None) or ())
 
 
-def _metadata_bytes(rule: "Rule", provider: Provider) -> int:
+def _metadata_bytes(rule: Rule, provider: Provider) -> int:
     custom = (rule.set and rule.set.metadata) or {}
     return sum(
         len(key) + max(len(value), len(to_bytes(renderer(METADATA, value, provider)(""))))
@@ -163,7 +172,7 @@ def _metadata_bytes(rule: "Rule", provider: Provider) -> int:
 
 
 def _tag_conditions(title: str, limits: TagLimits) -> Iterator[_RuleCondition]:
-    def tags(rule: "Rule") -> dict[str, str]:
+    def tags(rule: Rule) -> dict[str, str]:
         return (rule.set and rule.set.tags) or {}
 
     untagged = "!has(r.set) || !has(r.set.tags) || "

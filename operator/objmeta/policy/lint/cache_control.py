@@ -38,6 +38,32 @@ def fault_in(value: str) -> str | None:
     return _contradiction(seen)
 
 
+def mended(value: str) -> str | None:
+    """What its author meant, as far as that shows, and never more caching than that.
+
+    A sound value is returned as it is; None if nothing of it means anything.
+    """
+    if not fault_in(value):
+        return value
+    text = re.sub(r"^cache-control *: *", "", value.strip().lower())
+    members = _MEMBER.findall(text)
+    if not all(_DIRECTIVE.fullmatch(member.strip()) for member in members):
+        members = _with_usual_syntax(text).split(", ")
+    kept: dict[str, str | None] = {}
+    for member in map(str.strip, members):
+        name, _, argument = (f"max-age={member}" if member.isdecimal() else member).partition("=")
+        name = next(iter(get_close_matches(name, _KNOWN, n=1, cutoff=0.8)), name)
+        if name in _IN_SECONDS:
+            seconds = _seconds(argument.strip('"'), otherwise=0)
+            kept[name] = str(min(seconds, int(kept.get(name) or seconds)))
+        elif name in _KNOWN and not (name in _BARE and argument in ("false", "no", "0")):
+            kept[name] = None
+    for veto, vetoed in (("private", "public"), ("no-store", "max-age"), ("no-cache", "max-age")):
+        if veto in kept:
+            kept.pop(vetoed, None)
+    return ", ".join(f"{n}={v}" if v else n for n, v in kept.items()) or None
+
+
 def browser_lifetime(value: str) -> int:
     """The seconds for which a browser uses its copy without asking."""
     seconds = re.search(r'(?i)(?:^|,) *max-age="?(\d{1,12})"? *(?:,|$)', value)
@@ -45,10 +71,14 @@ def browser_lifetime(value: str) -> int:
     return int(seconds[1]) if seconds and not is_checked else 0
 
 
+def _with_usual_syntax(value: str) -> str:
+    return re.sub(r"[ ,;]+", ", ", re.sub(r" *[:=] *| +(?=\d)", "=", value.strip(" ;")))
+
+
 def _syntax_fix(value: str) -> str:
-    mended = re.sub(r"[ ,;]+", ", ", re.sub(r" *[:=] *| +(?=\d)", "=", value.strip(" ;")))
-    is_sound = all(map(_DIRECTIVE.fullmatch, mended.split(", "))) and not fault_in(mended)
-    return f'write "{mended}"' if is_sound else 'write it like "public, max-age=300"'
+    usual = _with_usual_syntax(value)
+    is_sound = all(map(_DIRECTIVE.fullmatch, usual.split(", "))) and not fault_in(usual)
+    return f'write "{usual}"' if is_sound else 'write it like "public, max-age=300"'
 
 
 def _fault_in_directive(name: str, argument: str | None) -> str | None:
@@ -66,11 +96,13 @@ def _fault_in_directive(name: str, argument: str | None) -> str | None:
     return None
 
 
-def _seconds(argument: str | None) -> int:
+def _seconds(argument: str | None, otherwise: int = 300) -> int:
+    if argument and re.fullmatch(r"[0-9]{1,12}", argument):
+        return int(argument)
     if long := re.fullmatch(r"(\d{1,3})([yw])", argument or ""):
         return int(long[1]) * {"y": 365, "w": 7}[long[2]] * 86400
     is_duration = argument and re.fullmatch(units.DURATION, argument)
-    return units.seconds(argument) if argument and is_duration else 300
+    return units.seconds(argument) if argument and is_duration else otherwise
 
 
 def _contradiction(directives: dict[str, str | None]) -> str | None:

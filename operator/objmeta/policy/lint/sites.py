@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from objmeta.policy.auto import AUTO, media_type
 from objmeta.policy.fields import CACHE_CONTROL, CONTENT_ENCODING, CONTENT_TYPE, REDIRECT
+from objmeta.policy.globs import Globs
 from objmeta.policy.lint.cache_control import browser_lifetime
 from objmeta.policy.lint.slips import Slip
 from objmeta.policy.providers import OBS
@@ -14,16 +15,17 @@ from objmeta.policy.text import printable
 
 LONG_CACHE = 7 * 86400
 _WORKERS = ("sw.js", "service-worker.js", "serviceworker.js", "ngsw-worker.js")
-_ENTRY_POINT = re.compile(
-    r"(?:\.html?|(?:^|/)(?:sw|service-?worker|ngsw-worker|firebase-messaging-sw)\.js)(?:\.gz|\.br)?$"
-)
-_FINGERPRINT = re.compile(r"[0-9a-f]{8}")
+ENTRY_POINTS = [
+    "{*.html,*.htm,{sw,service-worker,serviceworker,ngsw-worker,firebase-messaging-sw}.js}{,.gz,.br}"
+]
+FINGERPRINTED = f"**{'[0-9a-f]' * 8}**"
+_IS_ENTRY_POINT, _IS_FINGERPRINTED = Globs(ENTRY_POINTS).matches, Globs([FINGERPRINTED]).matches
 _OF_ASSETS = re.compile(r"(?i)asset|static|image|img|media|font|upload|photo|video|_next|cdn|tile")
 
 
 def is_entry_point(key: str) -> bool:
     """A page or a service worker: its address never changes, so a new one must be seen soon."""
-    return _ENTRY_POINT.search(key) is not None and not _FINGERPRINT.search(key)
+    return _IS_ENTRY_POINT(key) and not _IS_FINGERPRINTED(key)
 
 
 def caches_for_long(rule: CompiledRule) -> bool:

@@ -19,6 +19,9 @@ from objmeta.policy.models import Spec
 
 _CODINGS = ("br", "compress", "dcb", "dcz", "deflate", "gzip", "identity", "x-gzip", "zstd")
 _CODING_FOR = {"brotli": "br", "gz": "gzip", "gzipped": "gzip", "zst": "zstd", "zstandard": "zstd"}
+_CHARSET = re.compile(r"(utf|iso-?8859|latin|windows-|(us-)?ascii).*")
+# What uploaders leave in the header of content that is not encoded at all.
+_NO_CODING = re.compile(rf"{_CHARSET.pattern}|aws-chunked|chunked|binary|[78]bit|none|null|plain|")
 _TYPE_FOR = {
     "application/css": "text/css",
     "application/html": "text/html",
@@ -63,6 +66,18 @@ def fault_in(field: str, text: str) -> str | None:
     return _CHECKS[field](text.strip(" "))
 
 
+def mended_encoding(text: str) -> str | None:
+    """The text itself if it is sound, or holds a coding that we know nothing of."""
+    codings = [each.strip().lower() for each in text.split(",")]
+    kept = [_CODING_FOR.get(each, each) for each in codings if not _NO_CODING.fullmatch(each)]
+    return text if kept == codings or not {*kept} <= {*_CODINGS} else ", ".join(kept) or None
+
+
+def mended_type(text: str) -> str:
+    name, semicolon, parameters = text.partition(";")
+    return _TYPE_FOR.get(media_type(name), name) + semicolon + parameters
+
+
 def _misspelt_variable(text: str, regex: object) -> str | None:
     names = [*templates.KEY_VARIABLES, *re.findall(r"\(\?P?<(\w+)>", str(regex))]
     for found in re.finditer(r"\$\{(\w+)\}|\{\{ *\.?(\w+) *\}\}", text):
@@ -78,7 +93,7 @@ def _fault_in_encoding(text: str) -> str | None:
     for coding in (each for each in codings if each not in _CODINGS):
         if coding in _CODING_FOR or coding == AUTO:
             return f"browsers cannot decode {coding}; write {_CODING_FOR.get(coding, AUTO)}"
-        if re.match(r"utf|iso-?8859|latin|windows-|(us-)?ascii", coding):
+        if _CHARSET.fullmatch(coding):
             return (
                 f"{coding} is a charset, which browsers cannot decode as an encoding; "
                 f'write contentType: "auto; charset={coding}" instead'

@@ -105,8 +105,9 @@ class ObsStore(RestStore):
         if "x-obs-request-id" not in state.headers and any(n[:5] == "x-amz" for n in state.headers):
             # There, `PUT ?metadata` could be taken for an upload of nothing.
             raise SpecError("InvalidPolicy", "the endpoint answers as S3; set bucket.provider: s3")
-        for name in state.headers.keys() & _KEPT:
-            state.kept[name] = state.headers[name]
+        for name in _KEPT:
+            if name in state.headers:
+                state.kept[name] = state.headers[name]
         if _has_own_expiry(state):
             state.kept["x-obs-expiration"] = ""  # Its date may count from the last change.
         state.restorable = (TAGS,)

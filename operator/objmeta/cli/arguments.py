@@ -1,0 +1,94 @@
+"""What each command is given, by the names of its options."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple, TypedDict
+
+
+class InCluster(NamedTuple):
+    name: str
+    namespace: str | None
+    context: str | None
+
+
+class Network(TypedDict):
+    timeout: float
+    allowed_endpoints: Sequence[str]
+    trusted_ca: str | None
+
+
+class _OnFiles(Network):
+    files: Sequence[str]
+    output: str
+
+
+class _OnFilesOrCluster(_OnFiles):
+    in_cluster: InCluster | None
+
+
+class _OfPass(TypedDict):
+    shard: tuple[int, int] | None
+    keys_from: str | None
+    strict: bool
+
+
+class Plan(_OnFilesOrCluster, _OfPass):
+    pass
+
+
+class Apply(_OnFiles, _OfPass):
+    journal: Path | None
+
+
+class Doctor(_OnFilesOrCluster):
+    write: bool
+
+
+class Inspect(_OnFilesOrCluster):
+    key: str
+    version_id: str | None
+    origin: str | None
+    request_headers: str | None
+
+
+class Undo(_OnFilesOrCluster):
+    journals: Sequence[str]
+    only_pass: str | None
+    list_passes: bool
+    any_endpoint: bool
+    dry_run: bool
+
+
+class Scan(Network):
+    url: str
+    endpoint: str | None
+    region: str | None
+    addressing: str
+    read_all: bool
+    output: str
+
+
+class _Logging(Network):
+    log_format: str
+    log_level: str
+
+
+class Shard(_Logging):
+    shard: tuple[int, int]
+
+
+class Run(_Logging):
+    namespaces: Sequence[str]
+    all_namespaces: bool
+    lease: str | None
+    identity: str | None
+    port: int | None
+    webhook_port: int | None
+    address: str | None
+    pod_ip: str | None
+    max_requests: int
+    resync_interval: float
+    job_pod: str | None
+    job_pod_metadata: str | None
+    token_exchanges: str | None
+    max_parallelism: int
