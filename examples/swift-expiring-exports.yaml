@@ -1,5 +1,5 @@
 # Swift DELETES each export 30 days after this policy first sees it. Run `objmeta plan` first.
-# The Secret holds OS_AUTH_URL and an application credential; see docs/swift.md.
+# The Secret holds OS_AUTH_URL and an application credential; see docs/providers.md.
 apiVersion: objmeta.dev/v1alpha1
 kind: ObjectMetadataPolicy
 metadata:

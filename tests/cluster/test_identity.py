@@ -243,3 +243,19 @@ def test_the_keys_serve_a_queue_at_the_matched_endpoint_alone(release, moto, obs
     eventually(lambda: "cache-control" in bucket.get("a")[1])
     eventually(lambda: "tokenExchanges" in str(release.policy("stray")["status"]))
     assert not obs.emulator.requests
+
+
+def test_no_job_is_made_if_the_grant_goes_while_the_bucket_is_listed(release, obs, iam):
+    obs.fill(4)
+    start(release, exchange(obs.endpoint, iam.url), jobs=JOBS)
+    hold = obs.hold(lambda request: True)
+    release.apply(keyless(obs, ON_OBS, parallelism=2))
+    assert hold.reached.wait(60)
+    release.kubectl("delete", "rolebinding", "web")
+    asking = ["create", "serviceaccounts/web", "--subresource=token"]
+    asking.append(f"--as=system:serviceaccount:{release.namespace}:{release.name}")
+    eventually(lambda: release.kubectl("auth", "can-i", *asking, check=False).returncode)
+    hold.released.set()
+    release.await_condition("Ready", "TokenNotGranted")
+    events = release.cluster.get("events", None, release.tenant)["items"]
+    assert "Job" not in {event["involvedObject"]["kind"] for event in events}

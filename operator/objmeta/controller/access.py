@@ -1,5 +1,7 @@
 """A policy's credentials in a cluster: a Secret's, or its ServiceAccount's."""
 
+import zlib
+
 from objmeta.controller.resource import read_credentials, secret_path
 from objmeta.controller.services import Services
 from objmeta.policy.models import Policy
@@ -19,10 +21,13 @@ async def credentials_of(services: Services, policy: Policy, to: str | None = No
 
 
 async def version_of_access(services: Services, policy: Policy, *, afresh: bool) -> str | None:
-    """It changes with the Secret and the grant. Empty if one is lacking, None if unknown."""
+    """It changes with the Secret, the grant and the exchanges. Empty if one of the first two is
+    lacking; None if the API server does not say.
+    """
     bucket, kube, parts = policy.spec.bucket, services.kube, []
     if bucket.secret_ref:
         parts.append(await services.secrets.of(kube, secret_path(policy), afresh=afresh))
     if bucket.identity:
         parts.append(await services.identities.grant(kube, policy, afresh=afresh))
+        parts.append(str(zlib.crc32(repr(services.identities.exchanges).encode())))
     return "" if "" in parts else None if None in parts else " ".join(map(str, parts))

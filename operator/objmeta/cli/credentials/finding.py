@@ -1,7 +1,6 @@
 """The order in which sources are tried."""
 
 import os
-from collections.abc import Awaitable, Callable
 from pathlib import Path
 
 from objmeta.cli.credentials import huawei, openstack
@@ -31,7 +30,8 @@ def source_for(policy: Policy, manifests: Manifests, transport: Transport) -> Cr
 
     async def source() -> Credentials:
         keys = (await find()).beside(given)
-        file = keys.get("OS_CACERT") or os.environ.get(_CA_FILE.get(bucket.provider, ""))
+        variable = _CA_FILE.get(bucket.provider, "")
+        file = keys.get(variable) or os.environ.get(variable)
         return keys.beside(_ca_in(file)) if file and not keys.ca else keys
 
     return source
@@ -39,7 +39,7 @@ def source_for(policy: Policy, manifests: Manifests, transport: Transport) -> Cr
 
 def _usual(bucket: Bucket, transport: Transport) -> CredentialSource:
     environment = Credentials(os.environ, "the environment")
-    found: Credentials | Callable[[], Awaitable[Credentials]] | None = None
+    found: Credentials | CredentialSource | None = None
     if bucket.provider == "obs":
         found = huawei.find(environment, bucket, transport)
     elif bucket.provider == "swift" and (cloud := openstack.cloud_to_use(environment)):

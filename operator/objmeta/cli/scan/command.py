@@ -97,7 +97,7 @@ class _Scan:
                 "WrongAddressing", "every listed object answers 404; check --addressing"
             )
         self.survey.finish()
-        del tally.counts[Outcome.IN_SYNC]
+        del tally.counts[Outcome.IN_SYNC], tally.counts[Outcome.DRIFTED]
         return Report(self.policy, self.survey, Draft(self.policy, self.survey), chosen, tally)
 
 

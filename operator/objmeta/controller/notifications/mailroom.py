@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import logging
 from collections.abc import Callable
 
 from objmeta.controller import secrets
@@ -17,6 +18,8 @@ from objmeta.stores.errors import SpecError
 # Keys that may wait: for one policy, unless its share of those for all is less.
 MAX_WAITING, _FOR_ALL, _LEAST_SHARE = 20_000, 200_000, 200
 _NO_WEBHOOK = "this installation serves no webhook; set the chart's webhook.enabled"
+
+log = logging.getLogger(__name__)
 
 
 class Mailroom:
@@ -99,6 +102,9 @@ class Mailroom:
                     has_looked.set()
                     pause = min(2 * pause, secrets.POLL_EVERY)
                     await asyncio.sleep(secrets.POLL_EVERY if mailbox.token else pause)
+        except Exception:
+            mailbox.token = None
+            log.exception("the webhook is closed", extra={"policy": str(mailbox.resource)})
         finally:
             has_looked.set()
 

@@ -141,8 +141,11 @@ class _Reading:
         self.body: list[bytes] = []
         self.is_complete = self.keeps_alive = False
         self._parser: httptools.HttpResponseParser | None = httptools.HttpResponseParser(self)
-        # A stored value may hold any byte, and must be read to be sent back.
-        self._parser.set_dangerous_leniencies(lenient_headers=True)
+        self._parser.set_dangerous_leniencies(
+            lenient_headers=True,  # A stored value may hold any byte, and must be sent back.
+            lenient_optional_cr_before_lf=True,
+            lenient_spaces_after_chunk_size=True,
+        )
 
     @property
     def ends_with_connection(self) -> bool:
