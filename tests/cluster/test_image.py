@@ -28,7 +28,7 @@ def test_the_charts_pod_runs_from_the_image_as_its_own_user_and_fixes_a_bucket(
         env["OBJMETA_ADDRESS"] = LOOPBACK
         start = in_container(
             *(f"--env={name}={value}" for name, value in env.items()),
-            f"--volume={account}:/var/run/secrets/kubernetes.io/serviceaccount:ro",
+            f"--volume={account}:/run/secrets/kubernetes.io/serviceaccount:ro",
         )
         words = [w.replace("$(POD_NAME)", "pod") for w in container["command"] + container["args"]]
         # The shell says who it is, and then becomes the operator.

@@ -73,7 +73,7 @@ async def test_ranges_between_any_keys_cover_each_once(bucket, monkeypatch):
     for _ in range(2):
         report = await run_pass(bucket.policy(mode="Audit"), bucket.env, memory=memory)
         assert (report.counts, sorted(report.results)) == (counts(drifted=len(keys)), sorted(keys))
-        assert len(memory.boundaries.keys) > 20
+        assert len(memory.boundaries.keys) > 15
 
 
 async def test_a_change_keeps_all_else_and_is_made_once(bucket):

@@ -79,7 +79,9 @@ class Transport(httpx.AsyncBaseTransport):
             fixed += f"Content-Length: {len(body)}\r\n"
         request = request_bytes(method, channel.before_target + target, fixed, headers) + body
         wire = None
-        while channel.idle and not (wire and wire.is_open):
+        # Some proxies hang up after each reply without a word, and a write cannot be sent again.
+        may_reuse = is_read or not channel.route.is_forwarded
+        while may_reuse and channel.idle and not (wire and wire.is_open):
             wire = channel.idle.pop()
         while True:
             is_reused = wire is not None and wire.is_open
@@ -100,8 +102,10 @@ class Transport(httpx.AsyncBaseTransport):
                 wire.close()
                 raise
             else:
-                if wire.is_open:
+                if wire.is_open and may_reuse:
                     self._keep(channel, wire)
+                else:
+                    wire.close()
                 return answer
 
     async def handle_async_request(self, request: httpx.Request) -> httpx.Response:
