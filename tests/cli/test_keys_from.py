@@ -19,7 +19,7 @@ def test_only_the_named_objects_are_read_and_each_once(obs, run):
     obs.fill(3)
     obs.bucket.put("k é\u2028 ", b"")
     lines = "\ufeffk000001\r\n\r\nk000001\r\nk é\u2028 \nkgone\nother".encode()
-    assert run("plan", lines).returncode == 1
+    assert run("plan", lines.decode("utf-8-sig").encode("utf-16")).returncode == 1
     obs.emulator.requests.clear()
 
     result = run("apply", lines, "--strict")

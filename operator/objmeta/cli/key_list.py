@@ -1,5 +1,6 @@
 """`--keys-from`: reads the keys, and tells of those that led to no object."""
 
+import codecs
 import sys
 from collections import Counter
 from collections.abc import Iterator
@@ -25,8 +26,13 @@ def read_keys(path: str) -> list[str]:
         raise CommandError(f"{name}: {error.strerror}; check the path of --keys-from") from None
     if len(content) > _MAX_BYTES:
         raise CommandError(f"{name}: is over the limit of {_MAX_BYTES >> 20} MiB; split it")
+    is_utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))  # as from PowerShell
+    try:
+        text = content.decode("utf-16") if is_utf16 else to_text(content)
+    except UnicodeDecodeError:
+        raise CommandError(f"{name}: is cut off or damaged; save it as UTF-8") from None
     # Not splitlines: a key may hold any other separator. Its spaces are its own too.
-    lines = to_text(content).removeprefix("\ufeff").replace("\r\n", "\n").split("\n")
+    lines = text.removeprefix("\ufeff").replace("\r\n", "\n").split("\n")
     for number, key in enumerate(lines, 1):
         if key and (flaw := flaw_of(key)):
             raise CommandError(f"{name}:{number}: the key {flaw}; write one key a line, in UTF-8")
