@@ -181,9 +181,6 @@ async def test_a_run_that_is_ended_between_the_copy_and_its_repair(ceph, tmp_pat
         process = await asyncio.create_subprocess_exec(
             *command,
             env=os.environ | bucket.env,
-            preexec_fn=lambda: signal.signal(
-                signal.SIGINT, signal.SIG_DFL
-            ),  # A shell's & ignores it.
         )
         assert await process.wait() == (130 if ending == signal.SIGINT else -ending)
 
