@@ -53,12 +53,12 @@ def test_an_id_token_file_is_read_again_for_each_renewal(obs, tmp_path):
     file.write_text(issuer.token() + "\n")
     obs.fill(50)
     identity = {"identity": {"serviceAccountName": "web", "identityProvider": "the-clusters"}}
-    policy = obs.policy(bucket=identity, limits={"requestsPerSecond": 20})
+    policy = obs.policy(bucket=identity, limits={"requestsPerSecond": 15})
     (tmp_path / "policy.yaml").write_text(as_yaml(policy))
     env = {"HUAWEICLOUD_SDK_ID_TOKEN_FILE": str(file), "HUAWEICLOUD_SDK_IDP_ID": PROVIDER}
     assert "HUAWEICLOUD_SDK_IAM_ENDPOINT" in source_named(policy, env)
     with serve_iam(obs, issuer.url, issuer.keys, {SUBJECT}) as iam:
-        iam.longest_life, env["HUAWEICLOUD_SDK_IAM_ENDPOINT"] = 5, iam.url
+        iam.longest_life, env["HUAWEICLOUD_SDK_IAM_ENDPOINT"] = 8, iam.url
         command = [OBJMETA, "apply", "-f", tmp_path / "policy.yaml"]
         with subprocess.Popen(command, env=os.environ | env, stdout=subprocess.PIPE) as run:
             eventually(lambda: obs.emulator.writes)

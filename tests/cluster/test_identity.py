@@ -125,19 +125,19 @@ def test_a_pass_outlasts_many_keys_on_minio(release, cluster, trusting_minio):
         form = dict(parse_qsl(await request.text()))
         token = form["WebIdentityToken"]
         claims = jwt.decode(token, options={"verify_signature": False})
-        claims["exp"], header = int(time.time()) + 6, jwt.get_unverified_header(token)
+        claims["exp"], header = int(time.time()) + 10, jwt.get_unverified_header(token)
         form["WebIdentityToken"] = jwt.encode(claims, cluster.signing_key, "ES256", header)
         made.append(claims["aud"])
         async with aiohttp.request("POST", trusting_minio.url, data=form) as reply:
             return web.Response(status=reply.status, body=await reply.read())
 
     bucket = S3Bucket(trusting_minio)
-    for number in range(50):
+    for number in range(70):
         bucket.put(f"k{number}")
     with serve_in_thread(with_a_short_token, lambda host, target: {}, None) as url:
         operator = start(release, exchange(trusting_minio.url, url))
         release.apply(keyless(bucket, ON_MINIO, limits={"requestsPerSecond": 12}))
-        assert release.await_ready()["status"]["objects"] == counts(corrected=50)
+        assert release.await_ready()["status"]["objects"] == counts(corrected=70)
     assert made[:4] == [[AUDIENCE]] * 4
     assert metric(operator, "objmeta_passes_total") == 1
     assert metric(operator, "objmeta_requests_total", code="403") == 0

@@ -104,7 +104,7 @@ def test_nothing_is_lost_by_a_standby_or_by_a_leader_that_is_killed_in_a_burst(r
     eventually(lambda: metric(leader, "objmeta_leader"))
     standby, bucket = release.start_operator(), S3Bucket(moto, is_moto=True)
     queue = SqsQueue(moto, bucket, visibility=10)
-    slowly = {"limits": {"requestsPerSecond": 40}}
+    slowly = {"limits": {"requestsPerSecond": 25}}
     queued = bucket.policy(
         name="queued", bucket={"secretRef": {"name": "s3"}}, **queue.spec | slowly
     )
