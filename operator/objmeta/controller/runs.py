@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import random
 import time
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import replace
@@ -37,6 +38,7 @@ from objmeta.stores.errors import CredentialsError, StoreError
 Publish = Callable[[Progress, str], Awaitable[None]]
 CHECKPOINT_EVERY = 3.0
 _RECORDS_A_SECOND = 100_000  # A checkpoint goes through all that are known, so it slows with them.
+_CHECKPOINTS_A_SECOND = 2  # of all passes, or a new policy's status would queue behind them
 
 log = logging.getLogger(__name__)
 
@@ -245,11 +247,16 @@ class Runs:
 
     async def _report_progress(self) -> None:
         while True:
-            await asyncio.sleep(
-                max(CHECKPOINT_EVERY, len(self._memory.verified) / _RECORDS_A_SECOND)
-            )
+            waited, luck = 0.0, random.uniform(1, 2)  # Passes that start together drift apart.
+            while waited < self._between_checkpoints(luck):
+                await asyncio.sleep(CHECKPOINT_EVERY)
+                waited += CHECKPOINT_EVERY
             if progress := self.resumable_progress():
                 await self._publish(progress, f"so far {summary(self.tally())}")
+
+    def _between_checkpoints(self, luck: float) -> float:
+        for_all = luck * self._services.runtime.budget.passes / _CHECKPOINTS_A_SECOND
+        return max(CHECKPOINT_EVERY, for_all, len(self._memory.verified) / _RECORDS_A_SECOND)
 
     def _progress(self, checkpoint: Checkpoint, job: str | None = None) -> Progress:
         return Progress(

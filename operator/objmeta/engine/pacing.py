@@ -31,6 +31,10 @@ class Budget:
         self._passes = self._ranged_listings = 0
 
     @property
+    def passes(self) -> int:
+        return self._passes
+
+    @property
     def share(self) -> int:
         return self._total // (self._passes or 1) or 1
 
