@@ -33,7 +33,7 @@ from objmeta.engine.tasks import task_group
 from objmeta.policy import units
 from objmeta.policy.fields import to_bytes
 from objmeta.policy.status import Counts, Progress, Report, Schedule, Status
-from objmeta.stores.errors import CredentialsError, StoreError
+from objmeta.stores.errors import AbsentCredentialsError, CredentialsError, StoreError
 
 Publish = Callable[[Progress, str], Awaitable[None]]
 CHECKPOINT_EVERY = 3.0
@@ -155,7 +155,9 @@ class Runs:
         try:
             tally = await self._take(step.action, progress)
         except Exception as error:
-            if isinstance(error, CredentialsError):
+            if isinstance(error, CredentialsError) and not isinstance(
+                error, AbsentCredentialsError
+            ):
                 self._services.identities.forget(self._claim.policy)
             schedule.failures, schedule.retry_keys = schedule.failures + 1, []
             raise
