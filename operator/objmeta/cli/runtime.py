@@ -9,7 +9,7 @@ import sys
 from collections.abc import Awaitable, Callable, Sequence
 from typing import TypeVar
 
-from objmeta.cli.credentials.finding import source_for
+from objmeta.cli.credentials.finding import as_source, source_for
 from objmeta.cli.failure import CommandError
 from objmeta.engine.connection import Connection, CredentialSource, Runtime
 from objmeta.engine.pacing import Pacer
@@ -83,7 +83,4 @@ def connect(policy: Policy, manifests: Manifests, runtime: Runtime) -> Connectio
 
 
 def fixed(credentials: Credentials) -> CredentialSource:
-    async def source() -> Credentials:
-        return credentials
-
-    return source
+    return as_source(credentials)

@@ -20,7 +20,7 @@ def source_for(policy: Policy, manifests: Manifests, transport: Transport) -> Cr
     given, bucket = credentials_for(policy, manifests), policy.spec.bucket
     has_secret = manifests.secret_for(policy) is not None
     if has_secret and not bucket.identity:
-        return _as_source(given)
+        return as_source(given)
     if manifests.is_from_cluster and not transport.rules.allowed:
         raise CommandError(
             f"{policy.name} uses an identity, whose keys only the operator gets; to send your own "
@@ -48,10 +48,10 @@ def _usual(bucket: Bucket, transport: Transport) -> CredentialSource:
         from objmeta.cli.credentials.aws import Profile  # botocore is slow to import
 
         found = Profile(bucket.region)
-    return found if callable(found) else _as_source(found or environment)
+    return found if callable(found) else as_source(found or environment)
 
 
-def _as_source(credentials: Credentials) -> CredentialSource:
+def as_source(credentials: Credentials) -> CredentialSource:
     async def source() -> Credentials:
         return credentials
 

@@ -98,7 +98,7 @@ class _Scan:
             )
         self.survey.finish()
         del tally.counts[Outcome.IN_SYNC], tally.counts[Outcome.DRIFTED]
-        return Report(self.policy, self.survey, Draft(self.policy, self.survey), chosen, tally)
+        return Report(self.survey, Draft(self.policy, self.survey), chosen, tally)
 
 
 def _reading_policy(url: str, options: dict[str, str | None]) -> Policy:

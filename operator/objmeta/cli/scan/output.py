@@ -13,7 +13,6 @@ from rich.text import Text
 
 from objmeta.engine.outcomes import Tally
 from objmeta.engine.sampling import Sample
-from objmeta.policy.models import Policy
 from objmeta.policy.scan.draft import Draft
 from objmeta.policy.scan.survey import OTHERS, SHOWN_FIELDS, Survey
 from objmeta.policy.text import count_of, printable
@@ -22,7 +21,6 @@ _MOST_ROWS, _VALUES_A_CELL, _WIDEST = 15, 2, 120
 
 
 class Report(NamedTuple):
-    policy: Policy
     survey: Survey
     draft: Draft
     sample: Sample | None  # None if all were read

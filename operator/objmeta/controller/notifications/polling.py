@@ -3,7 +3,6 @@
 import asyncio
 import time
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 from objmeta.controller import secrets
 from objmeta.controller.notifications.bodies import UnreadableError
@@ -12,9 +11,7 @@ from objmeta.engine.connection import CredentialSource
 from objmeta.engine.tasks import task_group
 from objmeta.stores.errors import StoreError
 from objmeta.stores.http.transport import Transport
-
-if TYPE_CHECKING:
-    from objmeta.stores.s3.queue import Message, Queue
+from objmeta.stores.s3.queue import BATCH, Message, Queue
 
 _MOST_WAITING = 200  # messages; more would only outstay their visibility timeout here
 _LONGEST_PAUSE = 30.0
@@ -66,7 +63,7 @@ class Poller:
         if not messages:  # A server that does not wait must not make us spin.
             await asyncio.sleep(started + _SHORTEST_EMPTY_POLL - time.monotonic())
 
-    def _take(self, message: "Message") -> None:
+    def _take(self, message: Message) -> None:
         try:
             keys = self._mailbox.keys_in(message.body.encode(errors="replace"), "sqs")
         except UnreadableError:
@@ -88,8 +85,6 @@ class Poller:
         self._mailbox.inbox.put(keys, on_key)
 
     async def _delete_settled(self) -> None:
-        from objmeta.stores.s3.queue import BATCH
-
         while True:
             receipts = [await self._settled.get()]
             while len(receipts) < BATCH and not self._settled.empty():
@@ -100,9 +95,7 @@ class Poller:
             except StoreError as error:  # They come again, and cost a read each.
                 self._mailbox.complain("delete", f"cannot delete messages: {error.message}")
 
-    async def _queue(self) -> "Queue":
-        from objmeta.stores.s3.queue import Queue  # botocore is slow to import
-
+    async def _queue(self) -> Queue:
         if not self._opened or time.time() >= self._opened[0]:
             credentials = (await self._credentials()).due_by(time.time() + secrets.POLL_EVERY / 2)
             region = self._mailbox.policy.spec.bucket.region
