@@ -4,10 +4,12 @@ import base64
 import json
 
 from objmeta.sandbox.obs import Account
-from tests.cluster.release import complaints
+from tests.cluster.release import complaints, metric
 from tests.servers.processes import LOOPBACK
 from tests.support.faults import careless_writes
 from tests.support.manifests import CACHED, condition, counts, policy, secret
+from tests.support.notifications import HOOKED, announce, hook_of, hook_secret
+from tests.support.real_buckets import CephBucket, MinioBucket
 from tests.support.waiting import eventually
 
 JOBS = {"enabled": True, "maxParallelism": 2}
@@ -276,3 +278,36 @@ def test_the_pods_together_list_the_bucket_once_more(release, obs):
     run_to_end(release, waiting_shards(release, only_job(release), 4))
     assert release.await_ready()["status"]["objects"] == counts(corrected=800)
     assert (len(obs.sent("GET")), len(obs.sent("HEAD"))) == (2 * 80, 2 * 800)
+
+
+def notify_during_a_job(release, bucket):
+    """Of an upload in the range of a pod that is done. Returns the operator and the other pod."""
+    release.install(jobs=JOBS, webhook={"enabled": True})
+    operator = release.start_operator()
+    bucket.keep_versions()
+    for number in range(6):
+        bucket.put(f"old/{number}")
+    release.apply(secret(bucket.env), hook_secret(), bucket.policy(parallelism=2, **HOOKED))
+    first, second = waiting_shards(release, only_job(release), 2)
+    run_to_end(release, [first])
+    bucket.put("new", Tagging="team=web")
+    eventually(lambda: announce(hook_of(release, operator), ["new"]) == 202)
+    return operator, second
+
+
+def test_a_notified_key_does_not_wait_for_a_job(release, minio):
+    operator, _ = notify_during_a_job(release, bucket := MinioBucket(minio))
+    eventually(lambda: metric(operator, "objmeta_notified_objects_total", outcome="corrected"))
+    assert bucket.everything("new")["cache-control"] == "max-age=60"
+    assert release.policy()["status"]["progress"]["job"]
+
+
+def test_where_two_copies_could_lose_a_tag_a_notified_key_follows_the_job(release, ceph):
+    operator, last_pod = notify_during_a_job(release, bucket := CephBucket(ceph))
+    eventually(lambda: metric(operator, "objmeta_notified_objects_total", outcome="skipped"))
+    assert "cache-control" not in bucket.everything("new")
+    run_to_end(release, [last_pod])
+    eventually(lambda: metric(operator, "objmeta_notified_objects_total", outcome="corrected"))
+    after = bucket.everything("new")
+    assert (after["cache-control"], after["tags"]) == ("max-age=60", {"team": "web"})
+    assert metric(operator, "objmeta_notified_objects_total", outcome="skipped") == 1

@@ -5,32 +5,25 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from urllib.parse import quote
 
-import httpx
 import yaml
 
 from tests.cluster.release import CHART, complaints, metric
 from tests.servers.minio import run_minio
 from tests.support.buckets import S3Bucket
 from tests.support.manifests import secret
-from tests.support.notifications import HOOKED, TOKEN, SqsQueue, hook_secret
+from tests.support.notifications import (
+    HOOKED,
+    TOKEN,
+    SqsQueue,
+    announce,
+    await_hook,
+    hook_of,
+    hook_secret,
+)
 from tests.support.real_buckets import CephBucket, MinioBucket
 from tests.support.waiting import eventually
 
 CREATED = {"Events": ["s3:ObjectCreated:*", "s3:ObjectRemoved:*"]}
-
-
-def hook_of(release, operator, name="test"):
-    return f"http://{operator.ip}:9292/hooks/{release.tenant}/{name}"
-
-
-def announce(url, keys):
-    reply = httpx.post(url, json={"keys": keys}, params={"token": TOKEN}, trust_env=False)
-    return reply.status_code
-
-
-def await_hook(release, name="test"):
-    release.await_ready(name)
-    eventually(lambda: release.policy(name)["status"].get("notifications", {}).get("webhookPath"))
 
 
 def feed(bucket, **configuration):

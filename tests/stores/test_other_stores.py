@@ -3,11 +3,13 @@
 import pytest
 from aiohttp import web
 
+from objmeta.engine.named_keys import NamedKeys
 from objmeta.engine.progress import Checkpoint
 from objmeta.stores.errors import BucketError
 from objmeta.stores.s3.regions import endpoint_of
+from tests.support.engine import claim_of, open_runtime, run_claim
 from tests.support.manifests import counts
-from tests.support.s3_standin import CALL, EVERYONE, KEY, PRIVATE, StandIn, Stored, error
+from tests.support.s3_standin import CALL, ENV, EVERYONE, KEY, PRIVATE, StandIn, Stored, error
 
 AWS = {"server": "AmazonS3"}
 
@@ -38,6 +40,15 @@ async def test_aws_is_not_rehearsed_with(store):
     store.shown = AWS
     assert (await store.run()).counts == counts(corrected=1)
     assert {key for _, key, _ in store.requests} == {"", "k"}
+
+
+@pytest.mark.parametrize(("shown", "reason"), [(AWS, None), ({}, "Deferred")])
+async def test_beside_its_own_job_a_policy_copies_only_on_a_trusted_store(store, shown, reason):
+    store.shown, claim = shown, claim_of(store.policy())
+    claim.delegated = True
+    async with open_runtime() as runtime:
+        report = await run_claim(claim, runtime, ENV, keys=NamedKeys.of(["k"]))
+    assert (report.results["k"].reason, store.copies()) == (reason, [] if reason else ["k"])
 
 
 @pytest.mark.parametrize("version", ["null", None])

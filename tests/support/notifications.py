@@ -2,7 +2,10 @@
 
 import json
 
+import httpx
+
 from tests.support.manifests import secret
+from tests.support.waiting import eventually
 
 TOKEN = "a-token+of/some=length"
 HOOKED = {"interval": "24h", "notifications": {"webhook": {"secretRef": {"name": "hook"}}}}
@@ -10,6 +13,20 @@ HOOKED = {"interval": "24h", "notifications": {"webhook": {"secretRef": {"name":
 
 def hook_secret(token=TOKEN):
     return secret({"token": token}, name="hook")
+
+
+def hook_of(release, operator, name="test"):
+    return f"http://{operator.ip}:9292/hooks/{release.tenant}/{name}"
+
+
+def announce(url, keys):
+    reply = httpx.post(url, json={"keys": keys}, params={"token": TOKEN}, trust_env=False)
+    return reply.status_code
+
+
+def await_hook(release, name="test"):
+    release.await_ready(name)
+    eventually(lambda: release.policy(name)["status"].get("notifications", {}).get("webhookPath"))
 
 
 def record(key, source="aws:s3", name="ObjectCreated:Put", bucket="bucket"):

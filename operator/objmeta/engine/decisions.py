@@ -4,10 +4,10 @@ import time
 
 from objmeta.engine.claims import Claim, Claims
 from objmeta.engine.fixer import Decision
+from objmeta.engine.outcomes import DEFERRED
 from objmeta.policy.intent import Intent
 from objmeta.stores.protocol import NO_EXTRAS, WITH_TAGS, ObjectState
 
-DEFERRED = "Deferred"
 UNSTABLE = "Unstable"
 
 

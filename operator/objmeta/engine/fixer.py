@@ -8,7 +8,7 @@ from functools import partial
 from objmeta.engine.allowance import Allowance
 from objmeta.engine.connection import Connection
 from objmeta.engine.memory import Memory
-from objmeta.engine.outcomes import FIELD_LOST, MAX_CHANGES, REVERTED, Outcome, Result
+from objmeta.engine.outcomes import DEFERRED, FIELD_LOST, MAX_CHANGES, REVERTED, Outcome, Result
 from objmeta.engine.rehearsal.trials import Trials, Turn
 from objmeta.engine.writer import (
     NOT_CONVERGING,
@@ -37,6 +37,7 @@ from objmeta.stores.protocol import (
     Entry,
     Extras,
     ObjectState,
+    Rehearsal,
     Store,
 )
 
@@ -77,6 +78,7 @@ class Fixer:
     _failures_in_a_row: int = 0
     rehearses: bool = True
     before_write: Callable[[str], None] | None = None
+    is_beside_job: Callable[[], bool] = lambda: False  # whose pods may make the same edit
     trials: Trials | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
@@ -162,6 +164,9 @@ class Fixer:
         if self.allowance.is_used_up:
             return Result(key, Outcome.DRIFTED, (), MAX_CHANGES, "limits.maxChanges is used up")
         await writer.prepare(edit)
+        if self.is_beside_job() and not await self._may_be_made_twice(edit):
+            message = "the policy's Job may be copying this object; it waits until that is done"
+            raise UnsafeChangeError(DEFERRED, message)
         warnings = await self.connection.call(lambda store: store.caveats(edit))
         if self.dry_run:
             await trials.predict(edit)
@@ -188,6 +193,13 @@ class Fixer:
                 key, Outcome.CORRECTED, (), REVERTED, message, warnings=warnings, was_written=True
             )
         return Result(key, Outcome.CORRECTED, warnings=warnings, was_written=True)
+
+    async def _may_be_made_twice(self, edit: Edit) -> bool:
+        """A second copy could drop what the first puts back, and is not what was rehearsed."""
+        if not edit.is_copy:
+            return True
+        need = await self.connection.call(lambda store: store.rehearsal(edit))
+        return need is Rehearsal.NEEDLESS and not edit.state.fragile
 
     def _note_loss(self, key: str, error: LossError, *, was_first: bool) -> None:
         self.memory.kinds.clear()  # The next pass takes nothing for proven.

@@ -11,6 +11,7 @@ from objmeta.policy.lint.usage import Usage
 from objmeta.policy.status import MAX_FINDINGS, Counts
 
 REVERTED = "Reverted"
+DEFERRED = "Deferred"
 FIELD_LOST = "FieldLost"
 MAX_CHANGES = "MaxChanges"
 VANISHED = "Vanished"

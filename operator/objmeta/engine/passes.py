@@ -7,7 +7,7 @@ from contextlib import aclosing, asynccontextmanager
 from dataclasses import dataclass, field
 from functools import partial
 
-from objmeta.engine import decisions, listing
+from objmeta.engine import decisions, listing, outcomes
 from objmeta.engine.allowance import Allowance
 from objmeta.engine.brake import Brake
 from objmeta.engine.claims import Claim
@@ -41,7 +41,7 @@ from objmeta.stores.errors import (
 )
 from objmeta.stores.protocol import Entry, ObjectState
 
-DEFERRED = decisions.DEFERRED
+DEFERRED = outcomes.DEFERRED
 _STRETCH = 100
 _PAGES_AHEAD = 1
 _OUTCOMES = {
@@ -109,6 +109,7 @@ class Pass:
             memory=memory,
             rehearses=spec.rehearse,
             before_write=partial(runtime.claims.announce_write, claim),
+            is_beside_job=lambda: claim.delegated,
         )
         self._clears_leftovers = spec.mode == "Enforce" and not options.dry_run
         self._gone: Entry | None = None  # one that was listed, and then not found

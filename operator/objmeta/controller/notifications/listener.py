@@ -42,6 +42,7 @@ class Listener:
     loss: tuple[StoreError, Tally] | None = None  # until the reconciler has put it in the status
     _rounds: int = 0
     _failures: int = 0
+    _yields_to_jobs: bool = False
 
     async def run(self) -> None:
         policy, inbox, echoes = self.claim.policy, self.mailbox.inbox, Echoes()
@@ -62,16 +63,21 @@ class Listener:
                 elif not self._may_work():
                     await asyncio.sleep(0.25)
                 else:
-                    this_round = Round(self.mailbox, echoes, self._may_work)
+                    this_round = Round(self.mailbox, echoes, self._may_work, self._note_deferred)
                     tasks.create_task(self._work(this_round))
                     await this_round.is_closed.wait()
                     if self._failures:
                         await asyncio.sleep(min(2.0**self._failures / 2, _LONGEST_PAUSE))
 
     def _may_work(self) -> bool:
-        # No lock reaches a Job's pods, and two copies at once could lose what one puts back.
-        meets_job = self.claim.delegated and self.claim.policy.spec.provider.edits_by_copy
+        # A Job is handed all that is left of maxChanges.
+        is_limited = self.claim.policy.spec.limits.max_changes is not None
+        meets_job = self.claim.delegated and (is_limited or self._yields_to_jobs)
         return not (self.editor.is_stalled or self.loss or self.runs.brake.is_on or meets_job)
+
+    def _note_deferred(self) -> None:
+        """The store cannot bear our edits beside the pods', so keys wait and are not used up."""
+        self._yields_to_jobs |= self.claim.delegated
 
     async def _work(self, this_round: Round) -> None:
         brake, error = self.runs.brake, None

@@ -7,9 +7,8 @@ from collections import Counter
 from collections.abc import AsyncIterator, Callable
 
 from objmeta.controller.notifications.mailbox import Mailbox
-from objmeta.engine.decisions import DEFERRED
 from objmeta.engine.named_keys import NamedKeys
-from objmeta.engine.outcomes import REVERTED, Outcome, Result
+from objmeta.engine.outcomes import DEFERRED, REVERTED, Outcome, Result
 from objmeta.engine.rehearsal.trials import TOO_MANY_KINDS
 from objmeta.engine.writer import NOT_CONVERGING, STOPPED
 
@@ -37,7 +36,14 @@ class Echoes:
 
 
 class Round:
-    def __init__(self, mailbox: Mailbox, echoes: Echoes, may_go_on: Callable[[], bool]) -> None:
+    def __init__(
+        self,
+        mailbox: Mailbox,
+        echoes: Echoes,
+        may_go_on: Callable[[], bool],
+        on_deferred: Callable[[], None],
+    ) -> None:
+        self._on_deferred = on_deferred
         self._mailbox = mailbox
         self._inbox = mailbox.inbox
         self._echoes = echoes
@@ -80,6 +86,8 @@ class Round:
         has_failed = result.outcome is Outcome.FAILED
         if result.reason == REVERTED:
             self._echoes.note_write(key)
+        elif result.reason == DEFERRED:
+            self._on_deferred()
         if result.was_written or has_failed:
             problem = f"{key}: {result.reason}: {result.message}" if has_failed else None
             self._mailbox.complain("object", problem)
