@@ -6,8 +6,9 @@ import uvloop
 
 from benchmarks.harness import KEYS, fast_server, fresh_bucket, table
 from objmeta.engine.memory import Memory
-from objmeta.engine.ranges import Boundaries
-from tests.support.engine import claim_of, open_runtime, run_claim
+from objmeta.engine.passes import Pass, PassOptions
+from objmeta.engine.ranges.boundaries import Boundaries
+from tests.support.engine import claim_of, open_runtime, run_claim, source_of
 
 OBJECTS, A_PAGE, LATENCY = 200_000, 0.240, 0.010
 INTERVAL, FULL_SCAN = 600, 86_400
@@ -17,17 +18,26 @@ async def passes(server):
     manifest, memory = server.policy(fresh_bucket(OBJECTS, 0)), Memory()
 
     async def one_pass():
-        memory.verified.rotate(INTERVAL, FULL_SCAN)
         started, before = time.monotonic(), server.requests("LIST")
-        report = await run_claim(claim_of(manifest), runtime, KEYS, memory=memory)
+        claim = claim_of(manifest)
+        await Pass(claim, source_of(KEYS), runtime, PassOptions(memory=memory)).recover()
+        memory.verified.rotate(INTERVAL, FULL_SCAN)
+        report = await run_claim(claim, runtime, KEYS, memory=memory)
         assert report.counts["inSync"] == OBJECTS
         return time.monotonic() - started, server.requests("LIST") - before
 
     async with open_runtime() as runtime:
         await one_pass()
         in_ranges = await one_pass()
+        ledger, memory = memory.ledger(), Memory()
+        memory.restore(ledger)
+        restarted = await one_pass()
         memory.boundaries = Boundaries()
-        return {"One page after another": await one_pass(), "In ranges": in_ranges}
+        return {
+            "One page after another": await one_pass(),
+            "In ranges": in_ranges,
+            "After a restart": restarted,
+        }
 
 
 def main():

@@ -1237,6 +1237,12 @@ spec:
                       nextSlot:
                         description: The part that the rotation reads next.
                         type: integer
+                      boundaries:
+                        description: A few keys from all over the listing, so that it can be fetched in
+                          ranges.
+                        items:
+                          type: string
+                        type: array
                     required:
                     - parts
                     type: object

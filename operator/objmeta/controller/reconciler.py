@@ -93,7 +93,7 @@ class Reconciler:
         ):
             self._memory = predecessor._memory
         elif status.schedule.ledger:
-            self._memory.verified.restore(status.schedule.ledger)
+            self._memory.restore(status.schedule.ledger)
         claim.verified = self._memory.verified
 
     def notice(self, request: str | None) -> None:
@@ -293,7 +293,7 @@ class Reconciler:
         if self.claim and (schedule := self._editor.status.schedule):
             schedule.location = self.claim.location
             if with_ledger:  # It takes a walk through all that is known.
-                schedule.ledger = self._memory.verified.ledger()
+                schedule.ledger = self._memory.ledger()
             schedule.counts_in_conflicts, schedule.secret_missing_since = self.claim.standing
         # The test keeps it off a new policy of the same name. A merge patch's uid is ignored.
         patch: list[Json] = [

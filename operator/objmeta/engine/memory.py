@@ -3,10 +3,12 @@
 from array import array
 from bisect import bisect_left
 
-from objmeta.engine.ranges import Boundaries
+from objmeta.engine.outcomes import DEFERRED, MAX_CHANGES, TOO_MANY_KINDS, Outcome, Result
+from objmeta.engine.ranges.boundaries import Boundaries
 from objmeta.engine.rehearsal.knowledge import Knowledge
-from objmeta.engine.verified import MIN_ROTATION, SLOTS, Verified, key_hash, slot_of
+from objmeta.engine.verified import MIN_ROTATION, SLOTS, Known, Verified, key_hash, slot_of
 from objmeta.policy.fields import TAGS
+from objmeta.policy.status import Ledger
 from objmeta.stores.protocol import ObjectState
 
 __all__ = ["MAX_LOSSES", "MIN_ROTATION", "SLOTS", "Memory", "Verified", "key_hash", "slot_of"]
@@ -14,6 +16,12 @@ __all__ = ["MAX_LOSSES", "MIN_ROTATION", "SLOTS", "Memory", "Verified", "key_has
 # Corrections that were undone, and fields that were lost, are counted over this many seconds.
 _WINDOW = 24 * 3600
 MAX_LOSSES = 5
+OUTCOME_OF = {
+    Known.IN_SYNC: Outcome.IN_SYNC,
+    Known.DRIFTED: Outcome.DRIFTED,
+    Known.SKIPPED: Outcome.SKIPPED,
+    Known.PENDING: Outcome.DRIFTED,
+}
 
 
 class _HashSet:
@@ -46,6 +54,16 @@ class Memory:
         self._counting_since = 0.0
         self._losses: list[float] = []
 
+    def ledger(self) -> Ledger | None:
+        """What a status keeps of it."""
+        if ledger := self.verified.ledger():
+            ledger.boundaries = self.boundaries.landmarks()
+        return ledger
+
+    def restore(self, ledger: Ledger) -> None:
+        self.verified.restore(ledger)
+        self.boundaries = Boundaries(ledger.boundaries)
+
     def give_up_on(self, state: ObjectState) -> None:
         self._unwritable.add(_state_hash(state))
 
@@ -68,6 +86,17 @@ class Memory:
                 level.add(content)
                 return False
         return True
+
+
+def knowledge_of(result: Result) -> Known | None:
+    """None if the next pass may well find otherwise."""
+    if result.is_settled:
+        return Known.IN_SYNC
+    if result.outcome is Outcome.SKIPPED:
+        return None if result.reason in (DEFERRED, TOO_MANY_KINDS) else Known.SKIPPED
+    if result.outcome is Outcome.DRIFTED:
+        return {None: Known.DRIFTED, MAX_CHANGES: Known.PENDING}.get(result.reason)
+    return None
 
 
 def _state_hash(state: ObjectState) -> int:

@@ -14,6 +14,7 @@ REVERTED = "Reverted"
 DEFERRED = "Deferred"
 FIELD_LOST = "FieldLost"
 MAX_CHANGES = "MaxChanges"
+TOO_MANY_KINDS = "TooManyKinds"
 VANISHED = "Vanished"
 CONCURRENT_UPLOAD = "ConcurrentUpload"
 

@@ -16,7 +16,7 @@ Observer = Callable[[str, int, float], None]  # a request's method, status and s
 _ENTRIES_IN_PAGES = 32_000
 _SMALLEST_PAGE = 50
 PAGES_A_RANGE = 5  # so that the last, which is partly wasted, adds a fifth at most
-_RANGES_AHEAD = 12
+RANGES_AHEAD = 12
 
 
 class Budget:
@@ -46,7 +46,7 @@ class Budget:
     @property
     def lanes(self) -> int:
         """How many ranges one listing may fetch at once. Each but the first waits in memory."""
-        return 1 + _RANGES_AHEAD // max(1, self._ranged_listings)
+        return 1 + RANGES_AHEAD // max(1, self._ranged_listings)
 
     @contextmanager
     def listing_in_ranges(self) -> Iterator[None]:

@@ -15,16 +15,17 @@ from objmeta.engine.connection import Connection, CredentialSource, Runtime
 from objmeta.engine.decisions import Subject
 from objmeta.engine.fixer import Decision, Fixer
 from objmeta.engine.journal import Journal, Sink, bucket_sink, new_pass_id
-from objmeta.engine.memory import Memory
+from objmeta.engine.memory import OUTCOME_OF, Memory, knowledge_of
 from objmeta.engine.named_keys import NamedKeys
-from objmeta.engine.outcomes import MAX_CHANGES, Outcome, Result, Tally
+from objmeta.engine.outcomes import Outcome, Result, Tally
 from objmeta.engine.pacing import Gate, Observer, Pacer
 from objmeta.engine.progress import Checkpoint, Progress, Stretch
-from objmeta.engine.ranges import Cutter, Pages
+from objmeta.engine.ranges.cutter import Cutter
+from objmeta.engine.ranges.lanes import Pages
+from objmeta.engine.ranges.lister import Lister
 from objmeta.engine.rehearsal.leftovers import clear_if_abandoned
-from objmeta.engine.rehearsal.trials import TOO_MANY_KINDS
 from objmeta.engine.shards import Shard
-from objmeta.engine.standing import Evidence
+from objmeta.engine.standing import Evidence, evidence_of
 from objmeta.engine.tasks import task_group
 from objmeta.engine.verified import Known
 from objmeta.engine.writer import Writer
@@ -32,7 +33,6 @@ from objmeta.policy.intent import Intent
 from objmeta.policy.lint.usage import Census
 from objmeta.policy.scratch import is_scratch
 from objmeta.stores.errors import (
-    AbsentCredentialsError,
     BucketError,
     CredentialsError,
     NotFoundError,
@@ -44,12 +44,6 @@ from objmeta.stores.protocol import Entry, ObjectState
 DEFERRED = outcomes.DEFERRED
 _STRETCH = 100
 _PAGES_AHEAD = 1
-_OUTCOMES = {
-    Known.IN_SYNC: Outcome.IN_SYNC,
-    Known.DRIFTED: Outcome.DRIFTED,
-    Known.SKIPPED: Outcome.SKIPPED,
-    Known.PENDING: Outcome.DRIFTED,
-}
 
 
 @dataclass(frozen=True)
@@ -91,6 +85,14 @@ class Pass:
             spec.limits, runtime.budget, options.on_request
         )
         self._connection = Connection(spec.bucket, credentials, runtime, pacer)
+        self._lister = Lister(
+            self._connection,
+            claim.rulebook,
+            memory.boundaries,
+            runtime.budget,
+            pacer,
+            options.until,
+        )
         self._under_way = Gate(pacer.concurrency)
         self._progress = Progress(options.resume_from or Checkpoint())
         self._census = Census(claim.rulebook)
@@ -169,14 +171,15 @@ class Pass:
         verified = self._verified
         if verified is None or not verified.awaits_listing:
             return
-        async with self._attempt(), aclosing(self._listing()) as pages:
+
+        def offer(page: list[Entry]) -> None:
+            for entry, context in self._selected(page):
+                verified.offer(entry, context)
+
+        async with self._attempt():
             verified.withdraw_offers()
             with contextlib.suppress(CredentialsError):  # The pass will get that far, and tell.
-                async for page in pages:
-                    for entry, context in self._selected(page):
-                        verified.offer(entry, context)
-                    if page and not verified.reaches(page[-1].key):
-                        break
+                await self._lister.in_any_order(verified.last_key, offer)
             verified.confirm()
 
     def _selected(self, entries: list[Entry]) -> Iterator[tuple[Entry, str]]:
@@ -195,7 +198,7 @@ class Pass:
                 claim.location = location
                 yield
         except StoreError as error:
-            claim.note(_evidence_of(error))
+            claim.note(evidence_of(error))
             if isinstance(error, BucketError):
                 raise
             raise BucketError(error.reason, error.message) from None
@@ -222,27 +225,15 @@ class Pass:
                 fetching.cancel()
             if stop := self._fixer.stop or (page if isinstance(page, StoreError) else None):
                 raise stop
-            await self._check_addressing()
+            is_all_missing = self._lists and not self._has_found_any
+            if self._gone and is_all_missing and self._spec.provider.addressed_by:
+                await self._lister.check_addressing(self._gone.key)
         if self._verified is not None:
             await self._verified.end_pass()
 
     @property
     def _must_stop(self) -> bool:
         return self._fixer.stop is not None
-
-    async def _check_addressing(self) -> None:
-        """An object that was merely deleted meanwhile is no longer listed."""
-        is_suspect = self._lists and not self._has_found_any and self._spec.provider.addressed_by
-        if not (self._gone and is_suspect):
-            return
-        key = self._gone.key
-        page = await self._connection.call(lambda store: store.list(key, "", None))
-        if any(entry.key == key for entry in page.entries):
-            raise BucketError(
-                "WrongAddressing",
-                "the bucket can be listed, but every object answers 404; check bucket.addressing, "
-                "and that the endpoint does not hold the bucket's name",
-            )
 
     async def _pages(self) -> Pages:
         if keys := self._options.keys:
@@ -251,25 +242,9 @@ class Pass:
         elif self._named_objects:
             yield self._named_objects
         else:
-            async with aclosing(self._listing(self._progress.checkpoint.key)) as pages:
+            async with aclosing(self._lister.in_order(self._progress.checkpoint.key)) as pages:
                 async for page in pages:
                     self._claim.note(Evidence.READ)
-                    yield page
-
-    async def _listing(self, after: str = "") -> Pages:
-        prefixes, leap = self._claim.rulebook.prefixes(), self._spec.own_journal_folder
-        boundaries, budget = self._memory.boundaries, self._runtime.budget
-
-        def list_range(start: str, end: str | None) -> Pages:
-            end = self._options.until if end is None else end
-            return listing.pages(self._connection, prefixes, start, leap, end)
-
-        def lanes() -> int:
-            return min(budget.lanes, self._pacer.concurrency())
-
-        with budget.listing_in_ranges() if boundaries.keys else contextlib.nullcontext():
-            async with aclosing(boundaries.pages(list_range, lanes, after)) as pages:
-                async for page in pages:
                     yield page
 
     async def _dispatch(self, page: list[Entry], tasks: asyncio.TaskGroup) -> None:
@@ -305,7 +280,7 @@ class Pass:
         known = self._verified.look_up(entry, context)
         if known is None or (known is Known.PENDING and not self._fixer.allowance.is_final):
             return False
-        outcome, finding = _OUTCOMES[known], self._findings.get(entry.key)
+        outcome, finding = OUTCOME_OF[known], self._findings.get(entry.key)
         if finding and finding.outcome is outcome:
             tally.add(finding)
         else:
@@ -342,7 +317,7 @@ class Pass:
         return decisions.decide(self._runtime.claims, self._claim, subject, state)
 
     def _note(self, entry: Entry, result: Result, context: str) -> None:
-        if self._verified is not None and (known := _knowledge_of(result)) is not None:
+        if self._verified is not None and (known := knowledge_of(result)) is not None:
             self._verified.add(entry, known, context)
         elif result.outcome is not Outcome.IN_SYNC:
             self._memory.verified.forget_key(entry.key)
@@ -360,21 +335,3 @@ class Pass:
         if policy.spec.journal:
             sinks.append(bucket_sink(policy, pass_id, self._connection))
         return Journal(self._claim, pass_id, sinks) if sinks else None
-
-
-def _knowledge_of(result: Result) -> Known | None:
-    """None if the next pass may well find otherwise."""
-    if result.is_settled:
-        return Known.IN_SYNC
-    if result.outcome is Outcome.SKIPPED:
-        return None if result.reason in (DEFERRED, TOO_MANY_KINDS) else Known.SKIPPED
-    if result.outcome is Outcome.DRIFTED:
-        return {None: Known.DRIFTED, MAX_CHANGES: Known.PENDING}.get(result.reason)
-    return None
-
-
-def _evidence_of(error: StoreError) -> Evidence:
-    if isinstance(error, AbsentCredentialsError):
-        return Evidence.NO_SECRET
-    is_refusal = isinstance(error, CredentialsError) or error.reason == "AccessDenied"
-    return Evidence.REFUSED if is_refusal else Evidence.INCONCLUSIVE

@@ -3,6 +3,8 @@
 from enum import Enum, auto
 from typing import NamedTuple
 
+from objmeta.stores.errors import AbsentCredentialsError, CredentialsError, StoreError
+
 SECRET_GRACE = 3600
 
 
@@ -12,6 +14,13 @@ class Evidence(Enum):
     REFUSED = auto()  # by the store
     INCONCLUSIVE = auto()  # an outage, or any other fault
     NO_SECRET = auto()
+
+
+def evidence_of(error: StoreError) -> Evidence:
+    if isinstance(error, AbsentCredentialsError):
+        return Evidence.NO_SECRET
+    is_refusal = isinstance(error, CredentialsError) or error.reason == "AccessDenied"
+    return Evidence.REFUSED if is_refusal else Evidence.INCONCLUSIVE
 
 
 class Standing(NamedTuple):

@@ -57,7 +57,7 @@ class Verified:
         self._arrays: list[array[int]] = [array("Q")]  # sorted; twice as many as they fill up
         self._shift = 64
         self._mark = 0
-        self._newest = self._last_key = ""
+        self._newest = self.last_key = ""
         self._stored: list[int] | None = None  # the parts of a ledger, until a listing confirms it
         self.next_slot = 0
         self.has_forgotten = False  # since the last ledger
@@ -82,13 +82,13 @@ class Verified:
             del records[position]
         records.insert(position, record | known << 1 | self._mark)
         self._newest = max(self._newest, _time_of(entry))
-        self._last_key = max(self._last_key, entry.key)
+        self.last_key = max(self.last_key, entry.key)
         if len(records) > _RECORDS_AN_ARRAY and self._shift > _SLOT_SHIFT:
             self._split()
 
     def clear(self) -> None:
         self._arrays, self._shift, self._stored = [array("Q")], 64, None
-        self._newest = self._last_key = ""
+        self._newest = self.last_key = ""
         self.has_forgotten = True
 
     def forget(self, slots: Iterable[int]) -> None:
@@ -128,7 +128,7 @@ class Verified:
         return Ledger(
             parts=base64.b64encode(_PARTS.pack(*parts)).decode(),
             newest=self._newest,
-            last_key=quote(to_bytes(self._last_key)),
+            last_key=quote(to_bytes(self.last_key)),
             next_slot=self.next_slot,
         )
 
@@ -139,7 +139,7 @@ class Verified:
             self._stored = list(_PARTS.unpack(base64.b64decode(ledger.parts)))
         except (ValueError, struct.error):
             return
-        self._newest, self._last_key = (
+        self._newest, self.last_key = (
             ledger.newest,
             unquote(ledger.last_key, errors="surrogateescape"),
         )
@@ -149,12 +149,9 @@ class Verified:
     def awaits_listing(self) -> bool:
         return self._stored is not None
 
-    def reaches(self, key: str) -> bool:
-        return key <= self._last_key
-
     def offer(self, entry: Entry, context: str = "") -> None:
         """An upload of a later date is surely unknown, and need not spoil its slot's digest."""
-        if self.reaches(entry.key) and _time_of(entry) <= self._newest:
+        if entry.key <= self.last_key and _time_of(entry) <= self._newest:
             self.add(entry, context=context)
 
     def withdraw_offers(self) -> None:

@@ -111,6 +111,8 @@ class Ledger(_Part):
     """The last of their keys, percent-encoded."""
     next_slot: int = 0
     """The part that the rotation reads next."""
+    boundaries: list[str] = []
+    """A few keys from all over the listing, so that it can be fetched in ranges."""
 
 
 class Lot(_Part):

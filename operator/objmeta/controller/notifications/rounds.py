@@ -8,8 +8,7 @@ from collections.abc import AsyncIterator, Callable
 
 from objmeta.controller.notifications.mailbox import Mailbox
 from objmeta.engine.named_keys import NamedKeys
-from objmeta.engine.outcomes import DEFERRED, REVERTED, Outcome, Result
-from objmeta.engine.rehearsal.trials import TOO_MANY_KINDS
+from objmeta.engine.outcomes import DEFERRED, REVERTED, TOO_MANY_KINDS, Outcome, Result
 from objmeta.engine.writer import NOT_CONVERGING, STOPPED
 
 _BATCH = 16

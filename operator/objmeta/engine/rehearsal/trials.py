@@ -5,6 +5,7 @@ import contextlib
 from collections import Counter
 
 from objmeta.engine.connection import Connection
+from objmeta.engine.outcomes import TOO_MANY_KINDS
 from objmeta.engine.rehearsal.kinds import Kind
 from objmeta.engine.rehearsal.knowledge import Experience, Knowledge
 from objmeta.engine.rehearsal.twins import Outcome, rehearse
@@ -13,7 +14,6 @@ from objmeta.stores.errors import BucketError, StoreError, UnsafeChangeError
 from objmeta.stores.protocol import CONTENT, Edit, ObjectState, Rehearsal
 
 UNSAFE_STORE = "UnsafeStore"
-TOO_MANY_KINDS = "TooManyKinds"
 MAX_KINDS_A_PASS = 1024
 # A refusal may be of one object's values, or of them all. So several have their try.
 _MAX_FAILED_REHEARSALS = 8
