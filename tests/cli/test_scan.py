@@ -79,6 +79,15 @@ def test_bad_input(arguments, words):
     assert words in result.stderr
 
 
+async def sample_of(obs):
+    claim = claim_of(obs.policy())
+    async with open_runtime() as runtime:
+        spec = claim.policy.spec
+        pacer = Pacer(spec.limits, runtime.budget)
+        connection = Connection(spec.bucket, source_of(obs.env), runtime, pacer)
+        return await sampling.sample(connection, claim.rulebook)
+
+
 async def test_a_sample_is_spread_over_the_folders_with_a_bounded_listing(obs, monkeypatch):
     monkeypatch.setattr(sampling, "SAMPLE_SIZE", 40)
     monkeypatch.setattr(sampling, "PAGES_A_STAGE", 5)
@@ -87,16 +96,19 @@ async def test_a_sample_is_spread_over_the_folders_with_a_bounded_listing(obs, m
     for folder in range(100):
         obs.fill(10, f"b/{folder}/")
     obs.fill(3, "z/")
-    claim = claim_of(obs.policy())
-    async with open_runtime() as runtime:
-        spec = claim.policy.spec
-        pacer = Pacer(spec.limits, runtime.budget)
-        connection = Connection(spec.bucket, source_of(obs.env), runtime, pacer)
-        chosen = await sampling.sample(connection, claim.rulebook)
+    chosen = await sample_of(obs)
     by_folder = Counter(key.rpartition("/")[0] for key in chosen.keys)
     assert (len(chosen.keys), chosen.is_all_listed) == (40, False)
     assert (by_folder["z"], max(by_folder.values())) == (3, 4)
-    assert len(obs.emulator.requests) <= 21
+    assert len(obs.emulator.requests) <= 20
+
+
+async def test_a_sample_of_one_huge_folder_ends_at_the_stated_number_of_pages(obs, monkeypatch):
+    monkeypatch.setattr(sampling, "PAGES_A_STAGE", 5)
+    obs.emulator.page_size = 10
+    obs.fill(1000, "")
+    chosen = await sample_of(obs)
+    assert (chosen.listed, chosen.is_all_listed) == (200, False)
 
 
 def test_the_readmes_picture_is_todays_output():

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import click
 
 from objmeta.cli.arguments import InCluster
+from objmeta.policy.hosts import HOST_AND_PORT
 
 RESOURCE_NAME = r"[a-z0-9]([a-z0-9.-]*[a-z0-9])?"
 
@@ -137,7 +138,7 @@ def network(command: Command) -> Command:
         show_envvar=True,
         type=Matching(
             "HOST[:PORT]",
-            r"([A-Za-z0-9_][A-Za-z0-9_.-]*|\[[0-9A-Fa-f:]+\])(:[0-9]{1,5})?",
+            HOST_AND_PORT,
             "write a host and an optional port; its subdomains are included",
         ),
         multiple=True,

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from functools import partial
 
 from objmeta.controller.kube import Json, Kube, KubeError
-from objmeta.controller.secrets import POLL_EVERY, Looks
+from objmeta.controller.secrets import FRESH_FOR, POLL_EVERY
 from objmeta.policy.models import Identity, Policy
 from objmeta.stores.credentials import Credentials
 from objmeta.stores.errors import AbsentCredentialsError, StoreError, TransientError
@@ -13,6 +13,7 @@ from objmeta.stores.http.transport import Transport
 from objmeta.stores.identity.exchanges import TokenExchange, exchange_for
 from objmeta.stores.identity.renewing import Renewing
 from objmeta.stores.identity.trading import trade
+from objmeta.stores.recent import Recent
 
 TOKEN_SECONDS = 3600
 _GRANTED = "granted"
@@ -24,7 +25,7 @@ class Identities:
     def __init__(self, exchanges: Sequence[TokenExchange] = ()) -> None:
         self.exchanges = exchanges
         self._keys: dict[_Inputs, Renewing] = {}
-        self._grants = Looks()
+        self._grants: Recent[str | None] = Recent(FRESH_FOR)
 
     async def keys(self, kube: Kube, transport: Transport, policy: Policy) -> Credentials:
         """They are due for renewal when the grant is due for another look."""
@@ -44,7 +45,7 @@ class Identities:
         """Empty if there is none; None if the API server does not say."""
         namespace, account = _account_of(policy)
         look = partial(_look_at_grant, kube, namespace, account)
-        return await self._grants.at(f"{namespace}/{account}", look, afresh=afresh)
+        return await self._grants.get(f"{namespace}/{account}", look, afresh=afresh)
 
     async def require_grant(self, kube: Kube, policy: Policy, *, afresh: bool = False) -> None:
         grant = await self.grant(kube, policy, afresh=afresh)

@@ -124,9 +124,14 @@ def secret_path(policy: Policy) -> str:
 
 async def read_credentials(kube: Kube, policy: Policy) -> Credentials:
     """From the policy's own namespace, and nowhere else."""
-    name = (path := secret_path(policy)).rpartition("/")[2]
+    assert policy.metadata.namespace
+    assert policy.spec.bucket.secret_ref
+    return await read_secret(kube, policy.metadata.namespace, policy.spec.bucket.secret_ref.name)
+
+
+async def read_secret(kube: Kube, namespace: str, name: str) -> Credentials:
     try:
-        secret = await kube.find(path)
+        secret = await kube.find(f"/api/v1/namespaces/{namespace}/secrets/{name}")
         if secret is not None:
             return Credentials(decode_secret(secret), f"the Secret {name}")
     except (KubeError, MalformedSecretError) as error:

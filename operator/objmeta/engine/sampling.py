@@ -33,7 +33,7 @@ async def sample(connection: Connection, rulebook: Rulebook) -> Sample:
                 for key in (entry.key for entry in page if rulebook.selects(entry.key)):
                     folders[key.rpartition("/")[0]].append(key)
                 stage, count = count // PAGES_A_STAGE, count + 1
-                if stage == len(_DEPTHS):
+                if count == PAGES_A_STAGE * len(_DEPTHS):
                     is_all_listed = False
                     break
                 if page and (after := _past_folder(page[-1].key, prefix, _DEPTHS[stage])):

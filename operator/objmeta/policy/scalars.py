@@ -23,6 +23,7 @@ from objmeta.policy.fields import (
     STANDARD_HEADERS,
     STORAGE_CLASS,
 )
+from objmeta.policy.hosts import HOST_AND_PORT, with_scheme
 from objmeta.policy.key_regex import KeyRegex
 from objmeta.policy.spelling import likely_field
 
@@ -49,7 +50,7 @@ def _check_size(value: Any) -> int | str:
 
 def _check_url(endpoint: str) -> bool:
     try:
-        port = httpx.URL(endpoint if "://" in endpoint else f"https://{endpoint}").port
+        port = httpx.URL(with_scheme(endpoint)).port
     except httpx.InvalidURL:
         return False
     return port is None or 0 < port < 65536
@@ -66,7 +67,7 @@ Endpoint = Annotated[
     str,
     Field(max_length=270),
     matching(
-        r"^(https?://)?([A-Za-z0-9_][A-Za-z0-9_.-]*|\[[0-9A-Fa-f:.]+\])(:[0-9]{1,5})?/?$",
+        f"^(https?://)?{HOST_AND_PORT}/?$",
         "must be a host with an optional port and http:// or https://, and no path or password",
     ),
     Check("has an invalid address or port", _check_url),
@@ -76,7 +77,7 @@ QueueUrl = Annotated[
     str,
     Field(max_length=512),
     matching(
-        r"^https?://([A-Za-z0-9_][A-Za-z0-9_.-]*|\[[0-9A-Fa-f:.]+\])(:[0-9]{1,5})?(/[A-Za-z0-9_.-]+)+$",
+        f"^https?://{HOST_AND_PORT}(/[A-Za-z0-9_.-]+)+$",
         "must be a queue's URL, like https://sqs.eu-west-1.amazonaws.com/123456789012/uploads",
     ),
     Check("has an invalid address or port", _check_url),

@@ -1,15 +1,17 @@
 """The variables of Huawei's SDK, and of the Terraform providers."""
 
+import re
 from pathlib import Path
 
 from pydantic import ValidationError
 
 from objmeta.cli.failure import CommandError
 from objmeta.engine.connection import CredentialSource
+from objmeta.policy.hosts import with_scheme
 from objmeta.policy.models import Bucket, Identity
 from objmeta.stores.credentials import Credentials
 from objmeta.stores.http.transport import Transport
-from objmeta.stores.identity.exchanges import TokenExchange, origin_of
+from objmeta.stores.identity.exchanges import EXCHANGE_URL, origin_of
 from objmeta.stores.identity.renewing import from_token_file
 
 _OURS = ("OBS_ACCESS_KEY_ID", "OBS_SECRET_ACCESS_KEY", "OBS_SECURITY_TOKEN")
@@ -20,6 +22,10 @@ _THEIRS = (
 )
 _PROVIDER, _TOKEN_FILE = "HUAWEICLOUD_SDK_IDP_ID", "HUAWEICLOUD_SDK_ID_TOKEN_FILE"
 _IAM = "HUAWEICLOUD_SDK_IAM_ENDPOINT"
+_INCOMPLETE = (
+    f"{_TOKEN_FILE} needs {_PROVIDER}, the identity provider's id, and {_IAM}, "
+    "like https://iam.eu-de.otc.t-systems.com"
+)
 
 
 def find(
@@ -44,18 +50,16 @@ def _by_token(
     # A policy never says where the token goes, and Huawei's own IAM is not sent another cloud's.
     is_huawei = origin_of(bucket).host.endswith(".myhuaweicloud.com")
     url = environment.get(_IAM) or ("iam.myhuaweicloud.com" if is_huawei else "")
+    url = with_scheme(url)
     try:
-        url = url if "://" in url else f"https://{url}"
-        exchange = TokenExchange(endpoint="any", url=url, audience="any")
         identity = Identity.model_validate(
             {"serviceAccountName": "cli", "identityProvider": environment.get(_PROVIDER)}
         )
     except ValidationError:
-        raise CommandError(
-            f"{_TOKEN_FILE} needs {_PROVIDER}, the identity provider's id, and {_IAM}, "
-            "like https://iam.eu-de.otc.t-systems.com"
-        ) from None
-    keys = from_token_file(file, identity, exchange.url, transport)
+        raise CommandError(_INCOMPLETE) from None
+    if not re.fullmatch(EXCHANGE_URL, url):
+        raise CommandError(_INCOMPLETE)
+    keys = from_token_file(file, identity, url, transport)
 
     async def source() -> Credentials:
         return (await keys()).named(f"the ID token in {file}")

@@ -6,14 +6,14 @@ import logging
 from collections.abc import Callable
 
 from objmeta.controller import secrets
-from objmeta.controller.kube import Kube, KubeError
+from objmeta.controller.kube import Kube
 from objmeta.controller.metrics import Metrics, PolicyMetrics
 from objmeta.controller.notifications.mailbox import Mailbox
 from objmeta.controller.notifications.relay import relay_keys
 from objmeta.controller.notifications.tokens import TokenError, read_token
 from objmeta.controller.resource import Resource
 from objmeta.engine.tasks import task_group
-from objmeta.stores.errors import SpecError
+from objmeta.stores.errors import SpecError, TransientError
 
 # Keys that may wait: for one policy, unless its share of those for all is less.
 MAX_WAITING, _FOR_ALL, _LEAST_SHARE = 20_000, 200_000, 200
@@ -113,7 +113,7 @@ class Mailroom:
         try:
             mailbox.token = await read_token(self._kube, mailbox.resource.namespace, secret)
             mailbox.complain("token", None)
-        except KubeError:
+        except TransientError:
             pass  # The last token holds through an outage.
         except TokenError as error:
             mailbox.token = None

@@ -5,10 +5,9 @@ import hmac
 import re
 import secrets
 
-from objmeta.controller.kube import Kube, KubeError
+from objmeta.controller.kube import Kube
+from objmeta.controller.resource import SecretUnavailableError, read_secret
 from objmeta.policy.fields import to_bytes
-from objmeta.policy.manifests import MalformedSecretError, decode_secret
-from objmeta.stores.credentials import Credentials
 
 MIN_LENGTH = 16
 _VISIBLE = re.compile(r"[!-~]{1,1024}")
@@ -31,16 +30,11 @@ def is_valid(offered: str, token: Token | None) -> bool:
 
 
 async def read_token(kube: Kube, namespace: str, name: str) -> Token:
-    """Raises KubeError if the API server cannot say."""
+    """Raises TransientError if the API server cannot say."""
     try:
-        secret = await kube.find(f"/api/v1/namespaces/{namespace}/secrets/{name}")
-        if secret is None:
-            raise TokenError(f"there is no Secret {name} in this namespace; create it")
-        text = Credentials(decode_secret(secret), name).get("token")
-    except (KubeError, MalformedSecretError) as error:
-        if isinstance(error, KubeError) and error.is_transient:
-            raise
-        raise TokenError(f"cannot read the Secret {name}: {error}") from None
+        text = (await read_secret(kube, namespace, name)).get("token")
+    except SecretUnavailableError as error:
+        raise TokenError(error.message) from None
     if not text:
         raise TokenError(f"the Secret {name} has no key `token`; add it")
     if len(text) < MIN_LENGTH or not _VISIBLE.fullmatch(text):

@@ -107,6 +107,7 @@ class Draft:
         """A pattern has ? for what it cannot spell, and must meet no other value by that."""
         if not remedy.stored:
             return True
+        # It would get no rule, and the search below is slow.
         if len(self._rules) >= _MOST_RULES or len(remedy.stored) > 500:
             return False
         pattern, stored = ValuePattern(_pattern_for(remedy.stored)), remedy.stored.lower()

@@ -5,7 +5,6 @@ import base64
 import contextlib
 import socket
 import ssl
-import time
 import urllib.request
 from dataclasses import dataclass
 from ipaddress import ip_address
@@ -14,9 +13,11 @@ from typing import TYPE_CHECKING, Any
 import aiohappyeyeballs
 import httpx
 
+from objmeta.policy.hosts import port_of
 from objmeta.stores.errors import BucketError, StoreError, UnreachableError
 from objmeta.stores.http.endpoints import EndpointRules, checked_addresses
 from objmeta.stores.http.wire import Wire, request_bytes
+from objmeta.stores.recent import Recent
 
 if TYPE_CHECKING:
     from aiohttp.abc import AbstractResolver
@@ -64,7 +65,7 @@ class Dialer:
         self._rules = rules
         self._resolver = resolver
         self._timeout = timeout
-        self._names: dict[str, tuple[float, asyncio.Task[list[str]]]] = {}  # oldest first
+        self._names: Recent[list[str]] = Recent(_NAMES_HOLD)
 
     async def dial(
         self, route: Route, tls: ssl.SSLContext | None, proxy_tls: ssl.SSLContext | None
@@ -107,7 +108,7 @@ class Dialer:
 
     async def _tunnel(self, wire: Wire, route: Route, tls: ssl.SSLContext) -> Wire:
         host = route.origin.raw_host.decode()
-        where = f"{f'[{host}]' if ':' in host else host}:{_port_of(route.origin)}"
+        where = f"{f'[{host}]' if ':' in host else host}:{port_of(route.origin)}"
         request = request_bytes("CONNECT", where, f"Host: {where}\r\n{route.proxy_login}", {})
         try:
             status, _, _ = await wire.ask(
@@ -126,7 +127,7 @@ class Dialer:
 
     async def _connect(self, url: httpx.URL, tls: ssl.SSLContext | None) -> Wire:
         candidates: list[Any] = [
-            (family, socket.SOCK_STREAM, socket.IPPROTO_TCP, "", (address, _port_of(url)))
+            (family, socket.SOCK_STREAM, socket.IPPROTO_TCP, "", (address, port_of(url)))
             for address in await self._addresses(url)
             for family in [socket.AF_INET6 if ":" in address else socket.AF_INET]
         ]
@@ -147,17 +148,12 @@ class Dialer:
 
     async def _addresses(self, url: httpx.URL) -> list[str]:
         """Connections that open together share one look-up."""
-        host, now = url.raw_host.decode(), time.monotonic()
+        host = url.raw_host.decode()
         with contextlib.suppress(ValueError):
             return [str(ip_address(host))]
-        while self._names and now - next(iter(self._names.values()))[0] > _NAMES_HOLD:
-            del self._names[next(iter(self._names))]
-        known = self._names.get(host)
-        if not known or (known[1].done() and known[1].exception()):
-            self._names.pop(host, None)
-            looking = asyncio.create_task(checked_addresses(self._look_up(host), self._rules))
-            known = self._names[host] = now, looking
-        return await asyncio.shield(known[1])
+        return await self._names.get(
+            host, lambda: checked_addresses(self._look_up(host), self._rules)
+        )
 
     async def _look_up(self, host: str) -> list[str]:
         if self._resolver:
@@ -166,7 +162,3 @@ class Dialer:
             ]
         found = await asyncio.get_running_loop().getaddrinfo(host, None, type=socket.SOCK_STREAM)
         return [str(address[0]) for *_, address in found]
-
-
-def _port_of(url: httpx.URL) -> int:
-    return url.port or (443 if url.scheme == "https" else 80)

@@ -7,6 +7,7 @@ from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_add
 
 import httpx
 
+from objmeta.policy.hosts import port_of
 from objmeta.stores.errors import BucketError
 
 METADATA_NETWORKS = tuple(
@@ -69,8 +70,7 @@ class EndpointRules:
 
 def covers(entry: str, origin: httpx.URL) -> bool:
     allowed, host = httpx.URL(f"//{entry}"), origin.host.rstrip(".")
-    port = origin.port or (443 if origin.scheme == "https" else 80)
-    return allowed.port in (None, port) and f".{host}".endswith(f".{allowed.host}")
+    return allowed.port in (None, port_of(origin)) and f".{host}".endswith(f".{allowed.host}")
 
 
 async def checked_addresses(look_up: Awaitable[list[str]], rules: EndpointRules) -> list[str]:

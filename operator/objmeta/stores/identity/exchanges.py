@@ -6,18 +6,19 @@ from typing import Annotated
 import httpx
 from pydantic import BaseModel, ConfigDict, Field
 
+from objmeta.policy.hosts import HOST_AND_PORT, with_scheme
 from objmeta.policy.models import Bucket
 from objmeta.stores.errors import AbsentCredentialsError
 from objmeta.stores.http.endpoints import covers
 
-_HOST = r"([A-Za-z0-9_][A-Za-z0-9_.-]*|\[[0-9A-Fa-f:]+\])(:[0-9]{1,5})?"
+EXCHANGE_URL = f"^https?://{HOST_AND_PORT}(/[A-Za-z0-9_./~-]*)?$"
 
 
 class TokenExchange(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
-    endpoint: Annotated[str, Field(pattern=f"^{_HOST}$")]
-    url: Annotated[str, Field(pattern=f"^https?://{_HOST}(/[A-Za-z0-9_./~-]*)?$")]
+    endpoint: Annotated[str, Field(pattern=f"^{HOST_AND_PORT}$")]
+    url: Annotated[str, Field(pattern=EXCHANGE_URL)]
     # An empty one would get a token for the Kubernetes API itself.
     audience: Annotated[str, Field(min_length=1)]
 
@@ -42,7 +43,7 @@ def origin_of(bucket: Bucket) -> httpx.URL:
         from objmeta.stores.s3.regions import endpoint_of  # botocore is slow to import
 
         endpoint = endpoint_of(bucket.region or "us-east-1")
-    return httpx.URL(endpoint if "://" in endpoint else f"https://{endpoint}")
+    return httpx.URL(with_scheme(endpoint))
 
 
 def _no_exchange(which: str) -> AbsentCredentialsError:

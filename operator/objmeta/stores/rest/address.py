@@ -6,6 +6,7 @@ from urllib.parse import quote
 
 import httpx
 
+from objmeta.policy.hosts import with_scheme
 from objmeta.policy.models import Bucket
 from objmeta.stores.errors import SpecError
 
@@ -19,9 +20,7 @@ class Address:
 
 
 def address_of(bucket: Bucket, endpoint: str) -> Address:
-    url = httpx.URL(
-        endpoint.rstrip("/") if "://" in endpoint else f"https://{endpoint.rstrip('/')}"
-    )
+    url = httpx.URL(with_scheme(endpoint.rstrip("/")))
     style = bucket.addressing
     if style == "auto":
         # Ceph's `tenant:bucket` cannot be part of a host's name.
