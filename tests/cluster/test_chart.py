@@ -52,6 +52,8 @@ def test_the_chart_passes_lint(cluster):
 def test_the_chart_is_of_this_version(cluster):
     (container,) = rendered(cluster)["Deployment"]["spec"]["template"]["spec"]["containers"]
     assert container["image"] == f"objmeta:{__version__}"
+    # A node would keep the released image, which does not know this chart's flags.
+    assert container["image"] != "objmeta:0.1.0"
 
 
 def test_the_crd_is_the_generated_one_and_optional(cluster):
