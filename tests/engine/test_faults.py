@@ -1,6 +1,7 @@
 import asyncio
 import statistics
 import time
+from collections import Counter
 
 import pytest
 from aiohttp import web
@@ -8,6 +9,8 @@ from aiohttp import web
 from objmeta.engine.connection import MAX_ATTEMPTS
 from objmeta.engine.fixer import MAX_FAILURES_IN_A_ROW
 from objmeta.engine.memory import Memory
+from objmeta.engine.pacing import Budget, Pacer
+from objmeta.policy.models import Limits
 from objmeta.sandbox.obs import ACCESS_KEY, Account, Quirks
 from objmeta.stores.credentials import Credentials
 from objmeta.stores.errors import BucketError, CredentialsError, SpecError
@@ -223,14 +226,14 @@ async def test_credentials_rotated_during_a_pass(obs, secret_follows, quirks):
 class Traffic:
     """Notes how many requests are in flight as each arrives, and throttles while told to."""
 
-    def __init__(self, throttles=lambda traffic: False):
+    def __init__(self, throttles=lambda traffic, key: False):
         self.in_flight, self.levels, self._throttles = 0, [], throttles
 
     async def __call__(self, request, proceed):
         self.in_flight += 1
         self.levels.append(self.in_flight)
         try:
-            is_refused = self._throttles(self)
+            is_refused = self._throttles(self, request["key"])
             await asyncio.sleep(0.02)
             return web.Response(status=503) if is_refused else await proceed()
         finally:
@@ -246,11 +249,27 @@ async def test_concurrency_is_a_ceiling_for_the_listing_and_the_journal_too(obs)
 
 async def test_throttling_lowers_the_concurrency_which_then_recovers(obs):
     obs.fill(1200)
-    obs.emulator.intercept = traffic = Traffic(lambda t: len(t.levels) < 400 and t.in_flight > 3)
+    refusals = Counter()
+
+    def throttles(traffic, key):
+        is_over = len(traffic.levels) < 400 and traffic.in_flight > 3
+        refusals[key] += is_over
+        return is_over and refusals[key] < MAX_ATTEMPTS  # Chance alone can hit one key each time.
+
+    obs.emulator.intercept = traffic = Traffic(throttles)
     report = await run_pass(obs.policy(mode="Audit", limits={"concurrency": 24}))
     assert report.counts == counts(drifted=1200)
     assert statistics.median(traffic.levels[200:400]) <= 5
     assert max(traffic.levels[400:]) >= 16
+
+
+@pytest.mark.parametrize("status", [429, 498, 503])
+async def test_a_refusal_slows_the_pace_if_its_request_was_sent_since_the_last_cut(status):
+    pacer = Pacer(Limits(concurrency=24), Budget(100))
+    for sent_seconds_ago, concurrency in [(0, 12), (60, 12), (0, 6), (0, 3)]:
+        await pacer.enter()
+        pacer.leave("HEAD", status, sent_seconds_ago)
+        assert pacer.concurrency() == concurrency
 
 
 # The next two bound a time from below only, which no slow machine can fail.

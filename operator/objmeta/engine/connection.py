@@ -93,7 +93,7 @@ class Connection:
         used = self._credentials
         try:
             return await operation(store)
-        except ThrottledError:
+        except ThrottledError:  # The pacer sees statuses, but a 200 can say SlowDown too.
             self._pacer.throttled(asked_at)
             raise
         except CredentialsError as error:

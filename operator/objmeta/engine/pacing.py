@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from objmeta.policy.models import Limits
-from objmeta.stores.http.session import Turnstile
+from objmeta.stores.http.session import THROTTLING_STATUSES, Turnstile
 from objmeta.stores.protocol import FULL_PAGE
 
 Observer = Callable[[str, int, float], None]  # a request's method, status and seconds
@@ -125,7 +125,10 @@ class Pacer(Turnstile):
                 raise
 
     def leave(self, method: str, status: int, seconds: float) -> None:
-        if 0 < status < 400 and self._allowed < self._ceiling:
+        if status in THROTTLING_STATUSES:
+            # Only here is it known when the request was sent, which may be long after it was asked.
+            self.throttled(time.monotonic() - seconds)
+        elif 0 < status < 400 and self._allowed < self._ceiling:
             self._allowed = min(self._ceiling, self._allowed + 1 / self._allowed)
         self._requests.leave()
         if self._observe:

@@ -27,6 +27,7 @@ from objmeta.stores.http.transport import Channel, Transport, tls_context
 MAX_REPLY_BYTES = 2**20
 MAX_LISTING_BYTES = 16 * 2**20
 MAX_DOWNLOAD_BYTES = 64 * 2**20
+THROTTLING_STATUSES = (429, 498, 503)  # 498 is Swift's rate limiter
 
 _PLAIN_PATH = re.compile(r"[A-Za-z0-9_./~-]*")
 _IDENTIFIER = re.compile(r"[A-Za-z0-9_-]{1,64}")
@@ -134,7 +135,7 @@ def identifier(text: str | None) -> str | None:
 
 def error_by_status(reply: Reply, reason: str, message: str) -> StoreError:
     """The error that the status code alone implies, whichever store sent it."""
-    if reply.status in (429, 498, 503):  # 498 is Swift's rate limiter
+    if reply.status in THROTTLING_STATUSES:
         return ThrottledError(reason, message, _retry_after(reply))
     if reply.status in (408, 409) or (reply.status >= 500 and reply.status != 501):
         return TransientError(reason, message)
