@@ -5,9 +5,9 @@ import time
 import uvloop
 
 from benchmarks.harness import KEYS, fast_server, fresh_bucket, table
+from objmeta.engine.listing.ranges import Boundaries
 from objmeta.engine.memory import Memory
 from objmeta.engine.passes import Pass, PassOptions
-from objmeta.engine.ranges.boundaries import Boundaries
 from tests.support.engine import claim_of, open_runtime, run_claim, source_of
 
 OBJECTS, A_PAGE, LATENCY = 200_000, 0.240, 0.010

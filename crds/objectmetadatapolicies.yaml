@@ -1149,6 +1149,11 @@ spec:
                   job:
                     description: The Job that runs the pass, if parallelism is above 1.
                     type: string
+                  elders:
+                    description: A digest of each policy that the Job gives way to.
+                    items:
+                      type: string
+                    type: array
                 required:
                 - generation
                 type: object
@@ -1197,13 +1202,29 @@ spec:
                       - count
                       type: object
                     type: array
+                  queuedKeys:
+                    description: The other keys in the work queue, percent-encoded.
+                    items:
+                      type: string
+                    type: array
                   isTakingKeys:
-                    description: Whether keys from the webhook may be waiting, which a restart would lose.
+                    description: Whether the work queue may hold more, which a crash would lose.
                     type: boolean
                   missedKeysAt:
-                    description: When notified keys were lost or given up. An early pass makes up for
-                      them.
+                    description: Since when an early pass is owed, as for keys that were lost or given
+                      up.
                     type: number
+                  request:
+                    description: A value of the requestedAt annotation that was seen, and is not yet handled.
+                    type: string
+                  elders:
+                    description: A digest of each policy that outranks this one.
+                    items:
+                      type: string
+                    type: array
+                  keptJob:
+                    description: The last Job that has ended. It stays, for the logs of its pods.
+                    type: string
                   secretVersion:
                     description: The Secret's resourceVersion, and the grant of an identity, when they
                       were last tried.

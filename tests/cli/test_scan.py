@@ -2,8 +2,8 @@ from collections import Counter
 
 import pytest
 
-from objmeta.engine import sampling
 from objmeta.engine.connection import Connection
+from objmeta.engine.listing import sampling
 from objmeta.engine.pacing import Pacer
 from tests.support.buckets import S3Bucket, SwiftBucket
 from tests.support.cli import ROOT, json_lines, objmeta

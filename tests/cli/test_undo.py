@@ -203,11 +203,25 @@ def test_a_value_with_a_control_character_is_put_back(swift, journal):
     assert bucket.get("k")[2] == {"old": "a\x1bb"}
 
 
-def test_a_journal_that_the_first_release_wrote_still_undoes(obs):
+@pytest.mark.parametrize("release", ["9270f10", "3798d21"])
+def test_a_journal_that_a_release_wrote_still_undoes(obs, release):
     was = obs.bucket.put("a é", b"1", {"cache-control": "old"}, {"old": "1"}, {"kept": "1"})
     before = obs.snapshot()
     was.headers, was.metadata = {"cache-control": "new"}, {"added": "1"}
     was.tags["added"] = "1"
-    released = ROOT / "tests" / "data" / "journal-9270f10.jsonl"
+    released = ROOT / "tests" / "data" / f"journal-{release}.jsonl"
     assert run("undo", obs.policy(), "--journal", released, "--any-endpoint").returncode == 0
     assert obs.snapshot() == before
+
+
+def test_the_same_bytes_uploaded_again_and_corrected_again_are_undone(obs, journal):
+    for header in ("first", "second"):
+        obs.bucket.put("k", b"1", {"cache-control": header})
+        assert run("apply", obs.policy(RULE), "--journal", journal).returncode == 0
+    lines = [json.loads(line) for line in journal.read_text().splitlines()]
+    one_pass = [line | {"pass": lines[0]["pass"]} if "pass" in line else line for line in lines]
+    journal.write_text("".join(f"{json.dumps(line)}\n" for line in one_pass))
+    assert reasons(run("undo", obs.policy(RULE), "--journal", journal)) == {
+        "k": ("corrected", None)
+    }
+    assert obs.bucket.get("k").headers == {"cache-control": "second"}

@@ -1,7 +1,7 @@
 import asyncio
 
 from objmeta.controller.election import Election
-from tests.support.simulation import LeapingLoop
+from tests.simulation.clock import LeapingLoop
 
 
 class ApiThatHangsOnce:

@@ -8,15 +8,18 @@ import time
 
 import pytest
 
-from objmeta.controller import reconciler, runs, secrets
+from objmeta.controller import reconciler
+from objmeta.controller.credentials import secrets
 from objmeta.controller.metrics import Metrics
+from objmeta.controller.reconciler import passes
 from objmeta.controller.resource import REQUEST_ANNOTATION, Resource
 from objmeta.controller.scheduler import Scheduler
 from objmeta.controller.services import Services
-from objmeta.engine import verified
 from objmeta.engine.connection import Runtime
+from objmeta.engine.memory import cache
+from tests.simulation.clock import EPOCH, LeapingLoop
 from tests.support.manifests import condition, policy
-from tests.support.simulation import EPOCH, Api, LeapingLoop, Store
+from tests.support.simulation import Api, Store
 
 HOUR, DAY = 3600, 86400
 INTERVAL, FULL_SCAN, MAX_CHANGES, DAYS = 6 * HOUR, 5 * DAY, 25, 90
@@ -47,6 +50,7 @@ class World:
 
     def start(self):
         self.metrics = Metrics()
+        self.metrics.drop = lambda *policy: None  # They are read after the operator's end.
         self.scheduler = Scheduler(Services(self.api, Runtime(self.store), self.metrics, None))
         self.scheduler.start(map(Resource.of, copy.deepcopy(list(self.api.policies.values()))))
 
@@ -55,9 +59,10 @@ class World:
         return self.metrics.registry.get_sample_value(name, labels)
 
     async def restart(self):
+        await self.scheduler.stop(is_leading=False)  # It saves nothing more.
         for name in self.corrections:
             self.corrections[name] += self.metric("objmeta_corrections_total", name) or 0
-        await self.scheduler.stop()  # It saves nothing more, so it is as good as killed.
+        assert not self.scheduler.has_crashed
         self.restarts += 1
         self.start()
 
@@ -141,9 +146,9 @@ def test_three_months(seed, monkeypatch):
     monkeypatch.setattr(time, "time", lambda: EPOCH + loop.time())
     monkeypatch.setattr(time, "monotonic", loop.time)
     # To scale: a bucket of a hundred is a large one, and the Secret is looked at less often.
-    monkeypatch.setattr(verified, "MIN_ROTATION", 3)
+    monkeypatch.setattr(cache, "MIN_ROTATION", 3)
     monkeypatch.setattr(secrets, "POLL_EVERY", 1800)
-    monkeypatch.setattr(runs, "CHECKPOINT_EVERY", 10)
+    monkeypatch.setattr(passes, "CHECKPOINT_EVERY", 10)
     world = World(seed)
     with asyncio.Runner(loop_factory=lambda: loop) as runner:
         runner.run(world.live())
@@ -161,10 +166,9 @@ def check(world, now):
             was_asked = any(first - HOUR < at < last for at in world.requested_at[name])
             assert last - first >= INTERVAL or was_asked
 
-        # A write whose operator is killed before it has read it back is no correction.
         counted = world.corrections[name] + world.metric("objmeta_corrections_total", name)
         partial = sum(w.policy == name == "low" and w.key[0] == "a" for w in store.writes)
-        assert 0 <= len(moments) - partial - counted <= 40
+        assert counted == len(moments) - partial
 
         keys = [key for key in store.objects if name == "low" or key[0] == "a"]
         skipped = sum(key[0] == "a" for key in keys) if name == "low" else 0

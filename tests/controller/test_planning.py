@@ -4,9 +4,9 @@ import json
 
 import pytest
 
-from objmeta.controller.changes import Changes
-from objmeta.controller.planning import Action, Step, Wishes, next_step, taken_up
-from objmeta.engine.standing import Evidence, Standing
+from objmeta.controller.reconciler.planning import Action, Step, Wishes, next_step, taken_up
+from objmeta.engine.allowance import ChangeBudget
+from objmeta.engine.claims.standing import Evidence, Standing
 from objmeta.policy import units
 from objmeta.policy.models import Spec
 from objmeta.policy.status import Status
@@ -41,36 +41,35 @@ SETTLED = {
 FAILED = {"failures": 7, "retryKeys": ["k"]}
 UNDER_WAY = {"progress": {"generation": 1, "checkpoint": "m"}}
 JOB = {"progress": {"generation": 1, "job": "j"}}
+IN_TURN = Step(WAIT, NOW - 60 + HOUR)
 STALLED = condition("Stalled", "FieldLost")
 
 # The spec; what differs in the schedule, in the status and in the cluster; the step.
 CASES = {
-    "settled": (SPEC, {}, {}, {}, Step(WAIT, NOW - 60 + HOUR)),
+    "settled": (SPEC, {}, {}, {}, IN_TURN),
     "due": (SPEC, {"passEndedAt": NOW - HOUR}, {}, {}, Step(ROUTINE)),
     "keys just missed": (SPEC, {"missedKeysAt": NOW - 1}, {}, {}, Step(WAIT, NOW + 4)),
     "keys missed": (SPEC, {"missedKeysAt": NOW - 5}, {}, {}, Step(ROUTINE)),
-    "killed with keys waiting": (SPEC, {"isTakingKeys": True}, {}, {}, Step(WAIT, NOW + 5)),
+    "and failing": (SPEC, {"missedKeysAt": NOW - 5, "failures": 99}, {}, {}, Step(ROUTINE)),
+    "beside a Job": (SPEC, {"missedKeysAt": NOW - 5}, {}, {"is_beside_job": True}, IN_TURN),
     "new": (SPEC, None, {"observedGeneration": -1}, {}, Step(FULL)),
     "requested": (SPEC, {}, {}, {"request": "a"}, Step(FULL, is_requested=True)),
     "other rules": (OTHER_RULES, {}, UNDER_WAY, {"generation": 2}, Step(FULL)),
     "another interval": (EDITED, {}, {}, {"generation": 2}, Step(ROUTINE)),
     "the same, under way": (EDITED, {}, UNDER_WAY, {"generation": 2}, Step(RESUME)),
-    "the same, with a Job": (EDITED, {}, JOB, {"generation": 2}, Step(FULL)),
     "interrupted": (SPEC, {}, UNDER_WAY, {}, Step(RESUME)),
     "and requested": (SPEC, {}, UNDER_WAY, {"request": "a"}, Step(FULL, is_requested=True)),
     "a Job, and requested": (SPEC, {}, JOB, {"request": "a"}, Step(RESUME)),
-    "just failed": (SPEC, FAILED, {}, {}, Step(WAIT, NOW - 60 + 128)),
-    "failed a while ago": (SPEC, FAILED | {"triedAt": NOW - 128}, {}, {}, Step(Action.RETRY)),
-    "failed for long": (SPEC, FAILED | {"failures": 99}, {}, {}, Step(WAIT, NOW - 60 + HOUR)),
+    "keys to retry": (SPEC, FAILED, {}, {}, IN_TURN),
     "failed, and due": (SPEC, FAILED | {"passEndedAt": 0}, {}, {}, Step(ROUTINE)),
-    "failed, new Secret": (SPEC, FAILED, {}, {"secret_version": "2"}, Step(Action.RETRY)),
+    "failed, new Secret": (SPEC, FAILED, {}, {"secret_version": "2"}, Step(Action.CHECK)),
     "just stopped": (SPEC, {"failures": 7, "passEndedAt": 0}, {}, {}, Step(WAIT, NOW + 68)),
     "stopped a while ago": (SPEC, {"failures": 1}, {}, {}, Step(ROUTINE)),
     "in its first pass": (SPEC, {"failures": 1, "isSurveyed": False}, {}, {}, Step(FULL)),
     "stopped, new Secret": (SPEC, {"failures": 99}, {}, {"secret_version": "2"}, Step(ROUTINE)),
     "new Secret": (SPEC, {}, {}, {"secret_version": "2"}, Step(Action.CHECK)),
     "no Secret": (SPEC, {}, {}, {"secret_version": ""}, Step(Action.CHECK)),
-    "no word of it": (SPEC, {}, {}, {"secret_version": None}, Step(WAIT, NOW - 60 + HOUR)),
+    "no word of it": (SPEC, {}, {}, {"secret_version": None}, IN_TURN),
     "stalled": (SPEC, {"failures": 1}, STALLED, {"secret_version": "2"}, Step(WAIT)),
     "stalled, and edited": (EDITED, {"failures": 1}, STALLED, {"generation": 2}, Step(ROUTINE)),
     "just suspended": (spec_of(suspend=True), {}, {}, {"generation": 2}, Step(Action.SUSPEND)),
@@ -87,15 +86,16 @@ def test_next_step(name):
     stored["schedule"] = None if schedule is None else SETTLED | schedule
     wishes = Wishes(1, None, "1")._replace(**wishes)
     for _restart in range(2):
-        status = taken_up(Status.model_validate(stored), spec, wishes.generation, NOW)
+        status = taken_up(Status.model_validate(stored), spec, wishes.generation)
         assert next_step(spec, status, wishes, NOW) == expected
         stored = json.loads(status.model_dump_json(exclude_none=True))
 
 
 def changes_used(spec, schedule, now):
-    changes = Changes(spec, schedule, None)
-    changes.expire(now)
-    return changes.allowance.used
+    budget = ChangeBudget(schedule.changes, pytest.fail)
+    budget.follow(spec)
+    budget.review(now, is_pass_under_way=True)
+    return budget.used
 
 
 @pytest.mark.parametrize("spec", [SPEC, OTHER_RULES])
@@ -103,14 +103,14 @@ def changes_used(spec, schedule, now):
 def test_changes_count_for_an_interval_whatever_is_edited(spec, changed_at, used):
     lots = [{"count": 3, "at": changed_at}, {"count": 2, "at": NOW - 1}]
     stored = Status.model_validate({"schedule": SETTLED | {"changes": lots}})
-    assert changes_used(spec, taken_up(stored, spec, 2, NOW).schedule, NOW) == used
+    assert changes_used(spec, taken_up(stored, spec, 2).schedule, NOW) == used
 
 
 def test_a_status_that_the_first_release_wrote_keeps_its_time_its_say_and_its_changes():
     written = json.loads((ROOT / "tests/data/policy-9270f10.json").read_text())
     spec, stored = Spec.model_validate(written["spec"]), Status.model_validate(written["status"])
     ended = units.instant(stored.last_pass_time).timestamp()
-    status = taken_up(stored, spec, 1, ended + 1)
+    status = taken_up(stored, spec, 1)
     assert status.model_dump(exclude_none=True).items() >= written["status"].items()
     assert (
         changes_used(spec, status.schedule, ended + 1),

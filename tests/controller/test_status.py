@@ -133,7 +133,8 @@ def test_suspend_stops_the_pass_under_way_and_resuming_reads_everything(
 
     api.apply(obs.policy(suspend=True))
     assert conditions(settled(policy, "InSync", "Suspended")) == [
-        ("InSync", "Unknown", "Suspended")
+        ("Ready", "True", "Suspended"),
+        ("InSync", "Unknown", "Suspended"),
     ]
     hold.released.set()
     api.apply(obs.policy(mode="Audit"))

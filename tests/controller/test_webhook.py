@@ -148,8 +148,8 @@ def test_what_keeps_a_pass_from_writing_keeps_a_notification_too(hook, obs, spec
     obs.bucket.put("a", b"")
     hook.apply(wait=False, **spec)
     hook.announce("a")
-    hook.await_idle()
-    assert hook.metric("notified_objects_total", "drifted") == ("suspend" not in spec)
+    eventually(lambda: hook.metric("notified_objects_total", "drifted") == ("suspend" not in spec))
+    assert hook.metric("notified_keys_waiting") == ("limits" in spec)
     assert not obs.emulator.writes
 
 
@@ -236,5 +236,5 @@ def test_a_writer_that_answers_each_edit_with_its_own_is_left_to_the_passes(hook
         obs.bucket.put("a", b"")
         hook.announce("a")
         hook.await_idle()
-    assert len(obs.emulator.writes) == 102
+    assert len(obs.emulator.writes) == 100
     eventually(lambda: "keeps undoing" in hook.notified().get("message", ""))

@@ -3,7 +3,7 @@
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from objmeta.engine.verified import Known, Verified
+from objmeta.engine.memory.cache import Known, Verified
 from objmeta.stores.protocol import Entry
 
 OBJECTS = 6000

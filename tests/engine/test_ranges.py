@@ -9,11 +9,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from objmeta.engine import listing
+from objmeta.engine.listing.ranges import Boundaries
 from objmeta.engine.memory import Memory
 from objmeta.engine.passes import Pass, PassOptions
-from objmeta.engine.ranges.boundaries import Boundaries
-from objmeta.engine.ranges.cutter import Cutter
-from objmeta.engine.shards import Shard
+from objmeta.engine.shards import Cutter, Shard
 from objmeta.policy.fields import to_bytes
 from objmeta.policy.status import Ledger
 from objmeta.stores.errors import BucketError
@@ -22,7 +21,7 @@ from tests.support.engine import claim_of, open_runtime, run_claim, source_of
 from tests.support.manifests import counts
 from tests.support.waiting import eventually
 
-WIDTH = "objmeta.engine.ranges.boundaries.KEYS_A_RANGE"
+WIDTH = "objmeta.engine.listing.ranges.KEYS_A_RANGE"
 KEYS = st.sets(
     st.text(["a", "b", "/", "-", "\x01", "é", "😀", "\udcff"], min_size=1, max_size=3), max_size=60
 )

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from objmeta.engine.verdict import Ruling, judge
+from objmeta.engine.writer.verdict import Ruling, judge
 from objmeta.policy.fields import Change
 from objmeta.policy.providers import S3
 from objmeta.stores.errors import StoreError, TransientError

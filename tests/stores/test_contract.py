@@ -7,9 +7,9 @@ import pytest
 
 from objmeta.engine import listing
 from objmeta.engine.connection import Connection
+from objmeta.engine.listing import ranges
 from objmeta.engine.memory import Memory
 from objmeta.engine.pacing import Pacer
-from objmeta.engine.ranges import boundaries
 from objmeta.engine.records import stored_passes, stored_records
 from objmeta.engine.undo import Undo
 from objmeta.policy.models import Policy
@@ -67,7 +67,7 @@ def connection_to(bucket, policy, runtime):
 
 
 async def test_ranges_between_any_keys_cover_each_once(bucket, monkeypatch):
-    monkeypatch.setattr(boundaries, "KEYS_A_RANGE", 1)
+    monkeypatch.setattr(ranges, "KEYS_A_RANGE", 1)
     keys, memory = [*bucket.odd_keys, "d-e", "d.e", "d/e", "d/e-f/g", "d/f/g", "d0"], Memory()
     for key in keys:
         bucket.put(key)

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from objmeta.engine.journal import FileSink
 from objmeta.engine.memory import Memory
 from objmeta.engine.passes import Pass, PassOptions
-from objmeta.engine.rehearsal.knowledge import FINE_KINDS
+from objmeta.engine.writer.rehearsal.kinds import FINE_KINDS
 from objmeta.policy.scratch import is_scratch
 from objmeta.stores.errors import BucketError, SpecError
 from tests.support.cli import OBJMETA, as_yaml, with_manifests
@@ -227,11 +227,12 @@ async def test_plan_says_when_apply_would_rehearse(store):
         assert ("will first rehearse 2 kinds" in planned.stderr) == rehearse
 
 
-async def test_a_scratch_object_that_a_sigkill_leaves_is_cleared_an_hour_later(store, tmp_path):
+@pytest.mark.parametrize("glob", ["*.css", "dir/k*.css"])
+async def test_a_scratch_object_that_a_sigkill_leaves_is_cleared_later(store, tmp_path, glob):
     store.objects = {"dir/k.css": Stored(), "dir/.objmeta-rehearsal-notes.txt": Stored()}
     store.objects["dir/.objmeta-rehearsal-notes.txt"].modified -= timedelta(days=1)
     store.intercept = lambda request: process.kill() if request[CALL][0] == "COPY" else None
-    (tmp_path / "p.yaml").write_text(as_yaml(store.policy(selector={"include": ["*.css"]})))
+    (tmp_path / "p.yaml").write_text(as_yaml(store.policy(selector={"include": [glob]})))
     command = [OBJMETA, "apply", "-f", tmp_path / "p.yaml"]
     process = await asyncio.create_subprocess_exec(*command, env=os.environ | ENV)
     assert await process.wait() == -9
@@ -239,7 +240,8 @@ async def test_a_scratch_object_that_a_sigkill_leaves_is_cleared_an_hour_later(s
     assert (left[:4], left[-4:]) == ("dir/", ".css")
 
     store.intercept = lambda request: None
-    assert (await store.run()).counts == counts(corrected=2)
+    assert (await store.run(selector={"include": [glob]})).counts == counts(corrected=1)
+    assert left in store.objects
     store.objects[left].modified -= timedelta(minutes=61)
-    assert (await store.run()).counts == counts(inSync=2)
+    assert (await store.run(selector={"include": [glob]})).counts == counts(inSync=1)
     assert [*store.objects] == ["dir/k.css", "dir/.objmeta-rehearsal-notes.txt"]

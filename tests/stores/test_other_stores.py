@@ -3,7 +3,7 @@
 import pytest
 from aiohttp import web
 
-from objmeta.engine.named_keys import NamedKeys
+from objmeta.engine.listing.named_keys import NamedKeys
 from objmeta.engine.progress import Checkpoint
 from objmeta.stores.errors import BucketError
 from objmeta.stores.s3.regions import endpoint_of

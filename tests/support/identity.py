@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import jwt
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from objmeta.sandbox.iam import Iam, IdentityProvider
+from tests.support.iam import Iam, IdentityProvider
 
 PROVIDER, AUDIENCE, SUBJECT = "my-cluster", "objmeta", "repo:example/site"
 

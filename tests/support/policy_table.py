@@ -135,6 +135,11 @@ BAD = {
     "open bracket": Bad(matching(include=["[a-z"]), "has no partner", "should match"),
     "backward range": Bad(matching(include=["[z-a]"]), "runs backwards", None),
     "too many globs": Bad(matching(include=["a" * 1000] * 17), "16,384 characters in all", None),
+    "costly regexes": Bad(
+        spec(*[{"match": {"regex": "(?:[ab]?){999}" * 8}, "remove": ["expires"]}] * 100),
+        "131,072 steps in all",
+        None,
+    ),
     "size unit": Bad(matching(minSize="10MB"), "size like", "should match"),
     "negative size": Bad(matching(minSize=-1), "size like", "or equal to 0"),
     "sizes crossed": Bad(matching(minSize="2Mi", maxSize=1000), "minSize is above maxSize"),

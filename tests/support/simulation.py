@@ -1,37 +1,17 @@
-"""An API server, a store and a clock in memory, on which months pass in seconds."""
+"""An API server and a store in memory, on which months pass in seconds."""
 
 import asyncio
 import copy
-import selectors
 from collections import Counter
 from types import SimpleNamespace
 from typing import NamedTuple
 from urllib.parse import parse_qsl
 
+from objmeta.controller.kube import KubeError
 from objmeta.stores.errors import UnreachableError
 from objmeta.stores.http.guard import EndpointRules
 from tests.support.manifests import secret
 from tests.support.obs import OBS_ENV
-
-EPOCH = 1_800_000_000
-
-
-class LeapingLoop(asyncio.SelectorEventLoop):
-    """Where it would sleep, its clock leaps."""
-
-    def __init__(self):
-        self._now = 0.0
-        loop = self
-
-        class Selector(selectors.DefaultSelector):
-            def select(self, timeout=None):
-                loop._now += timeout
-                return []
-
-        super().__init__(Selector())
-
-    def time(self):
-        return self._now
 
 
 class Api:
@@ -44,7 +24,10 @@ class Api:
         found = self.secret if "/secrets/" in path else self.policies.get(path.rpartition("/")[2])
         return copy.deepcopy(found)
 
-    get = find
+    async def get(self, path):
+        if not (found := await self.find(path)):
+            raise KubeError(404, "not found")
+        return found
 
     async def patch(self, path, operations):
         await asyncio.sleep(0.01)

@@ -16,6 +16,7 @@ from objmeta.policy.advice import advice_on
 from objmeta.policy.documents import MAX_FILE_BYTES
 from objmeta.policy.manifests import InvalidManifestsError, Manifests, load_manifests
 from objmeta.policy.models import KIND, Policy
+from objmeta.policy.precedence import address_of
 from objmeta.policy.rulebook import Rulebook
 from objmeta.stores.credentials import Credentials
 
@@ -34,7 +35,7 @@ def load(
 
 
 def _from_cluster(source: InCluster) -> Manifests:
-    from objmeta.controller.fetching import FetchError, fetch_manifests  # slow to import
+    from objmeta.controller.kube.fetching import FetchError, fetch_manifests  # slow to import
 
     try:
         return asyncio.run(fetch_manifests(*source, partial(tell, "note")))
@@ -83,16 +84,11 @@ def validate_files(paths: Sequence[str], *, strict: bool = False) -> None:
         f"Conflict: {older.name} and {newer.name} want different values for "
         f"{', '.join(sorted(fields))}; where both select an object, {older.name} wins"
         for (older, theirs), (newer, ours) in combinations(enforcing, 2)
-        if _bucket_of(older) == _bucket_of(newer) and (fields := ours.likely_disputes(theirs))
+        if address_of(older) == address_of(newer) and (fields := ours.likely_disputes(theirs))
     ]
     warn(conflicts, strict=strict)
     for policy in policies:
         click.echo(f"{policy.name} is valid")
-
-
-def _bucket_of(policy: Policy) -> tuple[str, str]:
-    bucket = policy.spec.bucket
-    return (bucket.endpoint or "").rpartition("//")[2].rstrip("/").lower(), bucket.name
 
 
 def _read(path: str) -> Iterator[tuple[str, bytes]]:

@@ -12,10 +12,10 @@ from objmeta.cli.failure import CommandError, Exit, tell
 from objmeta.cli.inputs import load
 from objmeta.cli.runtime import connect, run_with_runtime
 from objmeta.engine.claims import Claim, Claims
+from objmeta.engine.claims.standing import Evidence
 from objmeta.engine.connection import Connection, Runtime
-from objmeta.engine.standing import Evidence
-from objmeta.policy.explaining import explain
 from objmeta.policy.rulebook import Rulebook
+from objmeta.policy.rulebook.explaining import explain
 from objmeta.policy.text import printable
 from objmeta.stores.errors import BucketError, StoreError, TransientError
 from objmeta.stores.protocol import WITH_TAGS, Entry, ObjectState

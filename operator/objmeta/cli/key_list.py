@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from objmeta.cli.failure import CommandError
-from objmeta.engine.named_keys import flaw_of
+from objmeta.engine.listing.named_keys import flaw_of
 from objmeta.engine.outcomes import Result
 from objmeta.policy.fields import to_text
 from objmeta.policy.rulebook import Rulebook

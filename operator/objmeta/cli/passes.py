@@ -14,7 +14,7 @@ from objmeta.cli.runtime import run_with_runtime
 from objmeta.engine.claims import Claim
 from objmeta.engine.connection import Runtime
 from objmeta.engine.journal import FileSink, JournalError
-from objmeta.engine.named_keys import NamedKeys
+from objmeta.engine.listing.named_keys import NamedKeys
 from objmeta.engine.outcomes import Outcome
 from objmeta.engine.passes import Pass, PassOptions
 from objmeta.engine.shards import Shard

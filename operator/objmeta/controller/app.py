@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from objmeta import __version__
+from objmeta.controller.credentials.identities import Identities
 from objmeta.controller.election import Election
-from objmeta.controller.identities import Identities
 from objmeta.controller.inventory import Inventory
 from objmeta.controller.jobs import JobSettings
 from objmeta.controller.kube import Kube, KubeError, log_in
@@ -120,6 +120,7 @@ class _Operator:
         log.info("objmeta %s is watching %s", __version__, scope)
 
     async def stop(self) -> None:
+        await self._scheduler.stop()  # while the lease is still renewed
         loops, self._loops = self._loops, []
         for loop in loops:
             loop.cancel()
@@ -132,7 +133,7 @@ class _Operator:
             await asyncio.Event().wait()
         finally:
             self._services.metrics.leader.set(0)
-            await self._scheduler.stop()
+            await self._scheduler.stop(is_leading=False)
 
     async def _start_scheduler(self) -> None:
         while True:

@@ -5,13 +5,14 @@ from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 from objmeta.engine.outcomes import FIELD_LOST, REVERTED, Outcome, Tally
-from objmeta.engine.reports import summary, to_report
+from objmeta.engine.reports import summary, to_report, to_tally
 from objmeta.policy import units
-from objmeta.policy.status import MAX_WARNINGS, Condition, Progress, Status
+from objmeta.policy.status import MAX_WARNINGS, Condition, Notified, Progress, Status
 from objmeta.policy.text import count_of, printable
 from objmeta.stores.errors import SpecError, StoreError
 
 READY, IN_SYNC, RECONCILING, STALLED = _ORDER = ("Ready", "InSync", "Reconciling", "Stalled")
+SUSPENDED, WARNINGS = "Suspended", "PolicyWarnings"
 
 
 class Event(NamedTuple):
@@ -37,6 +38,10 @@ class StatusEditor:
         return self._get(STALLED) is not None
 
     @property
+    def is_reconciling(self) -> bool:
+        return self._get(RECONCILING) is not None
+
+    @property
     def has_lost_fields(self) -> bool:
         stalled = self._get(STALLED)
         return stalled is not None and stalled.reason == FIELD_LOST
@@ -51,7 +56,7 @@ class StatusEditor:
 
     def progressed(self, progress: Progress, message: str) -> None:
         self.status.progress = progress
-        if self._get(RECONCILING):
+        if self.is_reconciling:
             self.started(message)
 
     def finished(self, tally: Tally, note: str | None, rules: int = 0) -> Event | None:
@@ -61,12 +66,9 @@ class StatusEditor:
 
     def retried(self, tally: Tally, latest: Tally, note: str | None) -> Event | None:
         """`tally` is of the whole pass, and `latest` of the part that has just been done."""
-        report, counts = to_report(tally), tally.counts
+        report, left = to_report(tally), _left(tally)
         self.status.objects, self.status.findings = report.objects, report.findings
         message = "; ".join(filter(None, (summary(tally), _trouble(tally), note)))
-        left = next(
-            (o for o in (Outcome.FAILED, Outcome.SKIPPED, Outcome.DRIFTED) if counts[o]), None
-        )
         reason = f"Objects{left.title()}" if left else REVERTED if tally.reverted else "Succeeded"
         self._settle()
         failed = left is Outcome.FAILED
@@ -100,20 +102,54 @@ class StatusEditor:
             return None
         self._has_announced = True
         more = f" (and {len(warnings) - 1} more in status.warnings)" if warnings[1:] else ""
-        return Event("PolicyWarnings", warnings[0] + more, warning=True)
+        return Event(WARNINGS, warnings[0] + more, warning=True)
 
     def suspended(self) -> Event | None:
         # Any Ready but True would keep a Flux Kustomization waiting for a pass that never comes.
         ready = self._get(READY)
-        if ready and ready.status == "True":
-            ready.message = "suspended"
-        else:
-            self._remove(READY)
-        progress = self.status.progress
+        reason = ready.reason if ready and ready.status == "True" else SUSPENDED
+        self._set(READY, "True", reason, "suspended")
         self._settle()
-        self.status.progress = None if progress and progress.job else progress
-        changed = self._set(IN_SYNC, "Unknown", "Suspended", "no passes run while suspended")
-        return Event("Suspended", "no passes run while suspended") if changed else None
+        changed = self._set(IN_SYNC, "Unknown", SUSPENDED, "no passes run while suspended")
+        return Event(SUSPENDED, "no passes run while suspended") if changed else None
+
+    def notified(self, report: Notified | None) -> Event | None:
+        before, self.status.notifications = self.status.notifications or Notified(), report
+        if report:
+            report.last_received_time = report.last_received_time or before.last_received_time
+            if report.message and not before.message:
+                return Event("NotificationsFailing", report.message, warning=True)
+        return None
+
+    def reconsider(self, queued: Tally, *, is_overdue: bool) -> None:
+        """A pass that found all in sync has the last word only until more is known.
+
+        `queued` is of the objects in the work queue that were read, and are not in sync.
+        """
+        status, ready, in_sync = self.status, self._get(READY), self._get(IN_SYNC)
+        objects, schedule = status.objects, status.schedule
+        if not (ready and in_sync and objects and schedule) or self.is_new_generation:
+            return
+        if ready.reason != "Succeeded" or objects.selected > objects.in_sync + objects.corrected:
+            return
+        under_way = to_tally(status.progress) if status.progress else Tally()
+        for tally, source in ((under_way, "so far in this pass"), (queued, "since the last pass")):
+            if left := _left(tally):
+                message = "; ".join(filter(None, (f"{source}, {summary(tally)}", _trouble(tally))))
+                self._set(IN_SYNC, "False", f"Objects{left.title()}", message)
+                return
+        if schedule.missed_keys_at:
+            self._set(
+                IN_SYNC, "Unknown", "PassPending", "objects may have changed since the last pass"
+            )
+        elif is_overdue:
+            self._set(
+                IN_SYNC, "Unknown", "KeysWaiting", "objects that have changed wait to be read"
+            )
+        elif in_sync.status != "True" and (status.progress or not schedule.pass_ended_at):
+            self._set(IN_SYNC, "Unknown", "Progressing", "a pass is under way")
+        elif in_sync.status != "True":
+            self._set(IN_SYNC, "True", "Succeeded", ready.message)
 
     def _settle(self) -> None:
         self.status.observed_generation = self._generation
@@ -145,6 +181,11 @@ class StatusEditor:
         by_kind = {each.type: each for each in self.status.conditions} | {kind: new}
         self.status.conditions = [by_kind[each] for each in _ORDER if each in by_kind]
         return old is None or (old.status, old.reason) != (value, reason)
+
+
+def _left(tally: Tally) -> Outcome | None:
+    unsettled = (Outcome.FAILED, Outcome.SKIPPED, Outcome.DRIFTED)
+    return next((outcome for outcome in unsettled if tally.counts[outcome]), None)
 
 
 def _trouble(tally: Tally) -> str | None:

@@ -3,7 +3,7 @@
 import copy
 import secrets
 
-from objmeta.controller.identities import TOKEN_SECONDS
+from objmeta.controller.credentials.identities import TOKEN_SECONDS
 from objmeta.controller.kube import Json
 from objmeta.controller.resource import Resource
 from objmeta.engine.orders import (

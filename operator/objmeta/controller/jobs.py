@@ -2,13 +2,15 @@
 
 import asyncio
 import contextlib
+import logging
 import time
+from collections import defaultdict
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
 
 from pydantic import ValidationError
 
-from objmeta.controller.identities import Identities
+from objmeta.controller.credentials.identities import Identities
 from objmeta.controller.job_manifest import (
     FAILURES_ANNOTATION,
     OWNER_LABEL,
@@ -21,9 +23,11 @@ from objmeta.controller.resource import Resource
 from objmeta.engine.claims import Claim, Claims
 from objmeta.engine.journal import new_pass_id
 from objmeta.engine.orders import Order, ShardReport
-from objmeta.engine.outcomes import Tally
+from objmeta.engine.outcomes import FIELD_LOST, Result, Tally
 from objmeta.engine.reports import to_tally
+from objmeta.engine.tasks import uninterrupted
 from objmeta.policy.models import Policy
+from objmeta.policy.status import Report
 from objmeta.stores.errors import BucketError, CredentialsError, SpecError, TransientError
 from objmeta.stores.identity.exchanges import exchange_for
 
@@ -32,6 +36,9 @@ _GRACE = 60.0  # for the pods of a deleted Job to end; one on a lost node never 
 # A Job with no pod at work is given up after this, since other policies wait for its objects.
 _LONGEST_IDLE = 900.0
 _INDEX = "batch.kubernetes.io/job-completion-index"
+_JOB_NAME = "batch.kubernetes.io/job-name"
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -47,6 +54,9 @@ class JobResult:
     unsettled_slots: int
     done: int
     total: int
+    changes_left: int = 0
+    harmed: list[Result] = field(default_factory=list)
+    loss: BucketError | None = None
 
 
 class Jobs:
@@ -66,19 +76,48 @@ class Jobs:
         self._jobs = f"/apis/batch/v1/namespaces/{resource.namespace}/jobs"
         self._pods = f"/api/v1/namespaces/{resource.namespace}/pods"
         self._ours = f"{OWNER_LABEL}={resource.uid}"
+        # By Job and index, the last that was seen: finished pods may be collected.
+        self._reports: dict[str, dict[str, ShardReport]] = defaultdict(dict)
 
     def shards_for(self, policy: Policy) -> int:
         return min(policy.spec.parallelism, self._settings.max_parallelism)
 
-    async def remove_all(self) -> None:
+    async def stop(self, name: str | None, kept: str | None) -> str | None:
+        """Removes all but the last that has ended by itself, whose name it returns."""
+        while True:
+            try:
+                job = await self._kube.find(f"{self._jobs}/{name}") if name else None
+                kept = name if job and _has_ended(job) else kept
+                await self.remove_all(kept)
+            except KubeError as error:
+                log.warning("cannot stop a Job: %s", error, extra={"policy": str(self._resource)})
+                if error.is_transient:
+                    await asyncio.sleep(_POLL)
+                    continue
+            return kept
+
+    def take_result(self, name: str) -> JobResult:
+        reports = self._reports[name]
+        self._reports.clear()
+        return _add_up(reports, len(reports))
+
+    async def await_turn(self, claim: Claim, claims: Claims) -> None:
+        """Others leave a Job's objects alone until it ends, so those that outrank it go first."""
+        while _another_job_runs(claim, claims) or not all(  # noqa: ASYNC110
+            elder.known.is_set() and elder.is_idle.is_set() for elder in claims.elders(claim)
+        ):
+            await asyncio.sleep(_POLL)
+
+    async def remove_all(self, but: str | None = None) -> None:
         """Returns when their pods have stopped writing."""
+        spared = {"fieldSelector": f"metadata.name!={but}"} if but else {}
         await self._kube.delete(
-            self._jobs, labelSelector=self._ours, propagationPolicy="Background"
+            self._jobs, labelSelector=self._ours, propagationPolicy="Background", **spared
         )
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_GRACE):
                 while any(_is_active(pod) for pod in await self._list_pods(self._ours)):  # noqa: ASYNC110
-                    await asyncio.sleep(_POLL)
+                    await asyncio.sleep(_POLL / 4)  # A deleted pod shows its report only briefly.
 
     async def launch(
         self,
@@ -87,15 +126,12 @@ class Jobs:
         claims: Claims,
         max_changes: int | None = None,
         cuts: Sequence[str] = (),
+        pass_id: str | None = None,
     ) -> None:
         """Takes the selected objects for the Job's own: key locks do not reach across pods."""
-        sharing = [r for r in claims.rivals(claim) if claim.rulebook.may_share_objects(r.rulebook)]
-        elders = [
-            rival for rival in sharing if rival.place < claim.place and claim.policy.spec.writes
-        ]
-        for elder in elders:
+        for elder in (elders := claims.elders(claim)):
             await elder.known.wait()
-        while claim.policy.spec.writes and _another_job_runs(claim, claims):  # noqa: ASYNC110
+        while _another_job_runs(claim, claims):  # noqa: ASYNC110
             await asyncio.sleep(_POLL)
         claim.delegated = True
         await claims.await_current_locks(claim)
@@ -106,7 +142,7 @@ class Jobs:
         order = Order(
             exchange=exchange,
             cuts=list(cuts),
-            pass_id=new_pass_id(),
+            pass_id=pass_id or new_pass_id(),
             policy=claim.policy if max_changes is None else _limited(claim.policy, max_changes),
             elders=[
                 anonymous(e.policy, claim.policy)
@@ -119,7 +155,7 @@ class Jobs:
             manifest = job_manifest(
                 name, self._resource, order, shards, self._settings.pod, self._settings.pod_metadata
             )
-            await self._kube.create(self._jobs, manifest)
+            await uninterrupted(self._kube.create(self._jobs, manifest))
         except KubeError as error:
             raise BucketError("JobFailed", f"cannot create the Job: {error}") from None
 
@@ -128,10 +164,11 @@ class Jobs:
         name: str,
         on_progress: Callable[[JobResult], Awaitable[None]],
         policy: Policy | None = None,
+        goes_on: Callable[[], bool] = lambda: True,
     ) -> JobResult:
-        reports: dict[str, ShardReport] = {}
-        last_seen, busy_at = None, time.monotonic()
-        while True:
+        """The result lacks shards only if it was told not to go on."""
+        reports, last_seen, busy_at = self._reports[name], None, time.monotonic()
+        while goes_on():
             try:
                 if policy and policy.spec.bucket.identity:
                     await self._end_unless_granted(policy)
@@ -146,12 +183,8 @@ class Jobs:
                         f"no pod of the Job {name} ran for 15 minutes; see the namespace's events"
                     )
                     raise BucketError("JobFailed", message)
-                # Reports are read as they come, because finished pods may be collected.
                 if job.get("status") != last_seen:
-                    pods = await self._list_pods(
-                        f"{self._ours},batch.kubernetes.io/job-name={name}"
-                    )
-                    reports |= _reports_of(pods)
+                    pods = await self._list_pods(f"{self._ours},{_JOB_NAME}={name}")
                     await self._hand_on(reports, pods)
                     result = _add_up(reports, job["spec"]["completions"])
                     if _has_ended(job):
@@ -162,6 +195,7 @@ class Jobs:
                 if not error.is_transient:
                     raise BucketError("JobFailed", f"cannot follow the Job: {error}") from None
             await asyncio.sleep(_POLL)
+        return JobResult(Tally(), 0, 0, 1)
 
     async def _end_unless_granted(self, policy: Policy) -> None:
         try:
@@ -185,21 +219,23 @@ class Jobs:
                     await self._kube.patch(f"{self._pods}/{name}", [operation])
 
     async def _list_pods(self, selector: str) -> list[Json]:
-        return list((await self._kube.get(self._pods, labelSelector=selector))["items"])
+        pods: list[Json] = (await self._kube.get(self._pods, labelSelector=selector))["items"]
+        for pod in sorted(pods, key=_failures_before):
+            for container in pod["status"].get("containerStatuses", ()):
+                message = container["state"].get("terminated", {}).get("message", "")
+                with contextlib.suppress(ValidationError):
+                    self._keep(pod["metadata"], ShardReport.model_validate_json(message))
+        return pods
 
-
-def _reports_of(pods: list[Json]) -> dict[str, ShardReport]:
-    """By index: the report of the pod that succeeded, else of the last that failed."""
-    reports = {}
-    for pod in sorted(
-        pods, key=lambda p: (p["status"].get("phase") == "Succeeded", _failures_before(p))
-    ):
-        for container in pod["status"].get("containerStatuses", ()):
-            message = container["state"].get("terminated", {}).get("message", "")
-            with contextlib.suppress(ValidationError):
-                index = pod["metadata"]["annotations"][_INDEX]
-                reports[index] = ShardReport.model_validate_json(message)
-    return reports
+    def _keep(self, pod: Json, report: ShardReport) -> None:
+        reports, index = self._reports[pod["labels"].get(_JOB_NAME)], pod["annotations"][_INDEX]
+        earlier = reports.get(index, report)
+        if (earlier.attempt or 0) > (report.attempt or 0):
+            earlier, report = report, earlier
+        report.harmed = list(
+            {each.key: each for each in (*earlier.harmed, *report.harmed)}.values()
+        )
+        reports[index] = report
 
 
 def _failures_before(pod: Json) -> int:
@@ -213,10 +249,7 @@ def _limited(policy: Policy, max_changes: int) -> Policy:
 
 
 def _another_job_runs(claim: Claim, claims: Claims) -> bool:
-    return any(
-        rival.delegated and claim.rulebook.may_share_objects(rival.rulebook)
-        for rival in claims.rivals(claim)
-    )
+    return claim.policy.spec.writes and claims.is_beside_job(claim)
 
 
 def _is_active(pod: Json) -> bool:
@@ -231,6 +264,10 @@ def _has_ended(job: Json) -> bool:
 def _add_up(reports: dict[str, ShardReport], total: int) -> JobResult:
     result = JobResult(Tally(), 0, 0, total)
     for report in reports.values():
+        result.changes_left += report.changes_left
+        result.harmed += to_tally(Report(findings=report.harmed)).findings
+        if report.error and report.error[0] == FIELD_LOST and (report.stalls or not result.loss):
+            result.loss = (SpecError if report.stalls else BucketError)(*report.error)
         if not (report.error or report.is_unfinished):
             result.tally.merge(to_tally(report.report))
             result.unsettled_slots |= report.unsettled_slots

@@ -192,6 +192,11 @@ class PolicyMetrics:
             self._metrics.pass_duration.labels(*self._labels).set(seconds)
         self._ended("failed" if tally.counts[Outcome.FAILED] else "succeeded")
 
+    def retried(self, spec: Spec, status: Status) -> None:
+        self.restore(spec, status)
+        if status.objects and not status.objects.failed:
+            self._ended("succeeded")
+
     def stopped(self, tally: Tally) -> None:
         self._ended("stopped")
 

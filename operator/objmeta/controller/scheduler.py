@@ -4,10 +4,14 @@ import asyncio
 import logging
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 
-from objmeta.controller.reconciler import Reconciler
+from objmeta.controller.reconciler import Ending, Reconciler
 from objmeta.controller.resource import Resource
 from objmeta.controller.services import Services
+from objmeta.engine.tasks import DRAIN_SECONDS
+
+_TO_SAVE = 7.0  # after the drain, and still within a pod's 30 s
 
 log = logging.getLogger(__name__)
 
@@ -21,26 +25,36 @@ class _Running:
 class Scheduler:
     def __init__(self, services: Services) -> None:
         self._services = services
-        self._running: dict[str, _Running] = {}
-        self._tasks: set[asyncio.Task[None]] = set()  # those being cancelled too
+        self._running: dict[str, _Running] = {}  # the newest of each name, until it has ended
+        self._tasks: dict[asyncio.Task[None], Reconciler] = {}  # those that drain too
         self._is_active = False
         self.has_crashed = False
 
     def start(self, resources: Iterable[Resource]) -> None:
         """With every policy at once, so that none writes before it knows of its elders."""
         self._is_active = True
+        if self._services.mailroom:
+            self._services.mailroom.is_closing = False
         for resource in resources:
             self.observe(resource)
 
-    async def stop(self) -> None:
+    async def stop(self, *, is_leading: bool = True) -> None:
+        """Drains. Without the lease, it saves no status."""
         self._is_active = False
-        for running in list(self._running.values()):
-            self._end(running.reconciler.resource)
+        if is_leading and self._services.mailroom:
+            self._services.mailroom.is_closing = True
+        for running in self._running.values():
+            if running.reconciler.ending is None:
+                running.reconciler.stop(Ending.SHUTDOWN)
+        if is_leading and self._tasks:
+            await asyncio.wait(self._tasks, timeout=DRAIN_SECONDS + _TO_SAVE)
+        for task in self._tasks:
+            task.cancel()
         if self._tasks:
             await asyncio.wait(self._tasks)
 
     def resources(self) -> list[Resource]:
-        served = [running.reconciler.resource for running in self._running.values()]
+        served = [r.reconciler.resource for r in self._running.values() if not r.reconciler.ending]
         mailroom = self._services.mailroom
         return served if self._is_active or not mailroom else mailroom.resources()
 
@@ -49,28 +63,29 @@ class Scheduler:
             self._services.mailroom.observe(resource)
         if not self._is_active:
             return
-        if resource.is_being_deleted:  # It lingers for another's finalizer, as in Argo CD's prune.
-            self.forget(resource)
-            return
         previous = self._running.get(str(resource))
-        if previous:
-            current = previous.reconciler.resource
-            if current.uid == resource.uid and current.generation >= resource.generation:
-                previous.reconciler.notice(resource.request)
+        former = previous.reconciler if previous else None
+        is_same = former and former.resource.uid == resource.uid
+        if is_same and resource.is_being_deleted:  # Another's finalizer holds it, as Argo CD's may.
+            self._end(resource)
+            return
+        if former and is_same and not former.ending:
+            former.notice(resource.request)
+            if former.resource.generation >= resource.generation:
                 return
-        reconciler = Reconciler(
-            resource,
-            self._services,
-            lambda new: self._replace(resource, new),
-            previous.reconciler if previous else None,
-        )
-        if previous:
-            self._cancel(previous)
-        if reconciler.claim:
-            self._services.runtime.claims.add(reconciler.claim)
+            former.stop(Ending.EDIT)
+        elif former:
+            former.stop(Ending.DELETION)
+            former = None
+        progress = resource.status.progress
+        if resource.is_being_deleted and not (progress and progress.job):
+            return
+        reconciler = Reconciler(resource, self._services, partial(self._replace, resource), former)
+        if resource.is_being_deleted:
+            reconciler.stop(Ending.DELETION)
         task = asyncio.create_task(self._run(reconciler, previous), name=str(resource))
         self._running[str(resource)] = _Running(reconciler, task)
-        self._tasks.add(task)
+        self._tasks[task] = reconciler
         task.add_done_callback(self._ended)
 
     def forget(self, resource: Resource) -> None:
@@ -81,23 +96,13 @@ class Scheduler:
     def _end(self, resource: Resource) -> None:
         running = self._running.get(str(resource))
         if running and running.reconciler.resource.uid == resource.uid:
-            self._cancel(self._running.pop(str(resource)))
-            # Once it has ended: its last requests are still counted on their way out.
-            running.task.add_done_callback(lambda _: self._drop_metrics(resource))
+            running.reconciler.stop(Ending.DELETION)
 
     def _replace(self, old: Resource, new: Resource | None) -> None:
         if new is None or new.uid != old.uid or new.generation < old.generation:
             self.forget(old)
         if new:
             self.observe(new)
-
-    def _cancel(self, running: _Running) -> None:
-        running.task.cancel()
-        if running.reconciler.claim:
-            self._services.runtime.claims.remove(running.reconciler.claim)
-
-    def _drop_metrics(self, resource: Resource) -> None:
-        self._services.metrics.drop(resource.namespace, resource.name)
 
     async def _run(self, reconciler: Reconciler, previous: _Running | None) -> None:
         if previous:
@@ -106,7 +111,12 @@ class Scheduler:
         await reconciler.run()
 
     def _ended(self, task: asyncio.Task[None]) -> None:
-        self._tasks.discard(task)
+        resource = (reconciler := self._tasks.pop(task)).resource
+        if (running := self._running.get(str(resource))) and running.task is task:
+            del self._running[str(resource)]
+        if reconciler.ending is not Ending.EDIT:
+            reconciler.abandon()  # It may have been cancelled before it began.
+            self._services.metrics.drop(resource.namespace, resource.name)
         if not task.cancelled() and (error := task.exception()):
             log.error("the reconciler crashed", exc_info=error, extra={"policy": task.get_name()})
             self.has_crashed = True

@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass, field
 
-from objmeta.controller.identities import Identities
+from objmeta.controller.credentials.identities import Identities
+from objmeta.controller.credentials.secrets import SecretVersions
 from objmeta.controller.jobs import JobSettings
 from objmeta.controller.kube import Kube
 from objmeta.controller.metrics import Metrics
+from objmeta.controller.notifications.mailbox import Mailbox
 from objmeta.controller.notifications.mailroom import Mailroom
-from objmeta.controller.secrets import SecretVersions
+from objmeta.controller.resource import Resource
 from objmeta.engine.connection import Runtime
 
 
@@ -20,3 +22,6 @@ class Services:
     secrets: SecretVersions = field(default_factory=SecretVersions)
     identities: Identities = field(default_factory=Identities)
     mailroom: Mailroom | None = None
+
+    def mailbox_of(self, resource: Resource) -> Mailbox | None:
+        return self.mailroom.find(resource.namespace, resource.name) if self.mailroom else None

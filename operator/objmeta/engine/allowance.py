@@ -1,4 +1,4 @@
-"""How many more objects a pass may change."""
+"""The change budget: how many more objects `limits.maxChanges` allows."""
 
 import asyncio
 import math
@@ -6,15 +6,19 @@ from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager
 
 from objmeta.engine.writer import RefusedError
+from objmeta.policy import units
+from objmeta.policy.models import Spec
+from objmeta.policy.status import Lot
 from objmeta.stores.errors import UnsafeChangeError
 
 Reserve = Callable[[], Awaitable[None]]
 # A crash forfeits one block at most.
 _SMALLEST_BLOCK, _BLOCKS = 64, 20
+_LOTS_AN_INTERVAL = 10
 
 
 class Allowance:
-    """Only objects that may have been changed use it up: refusals would block the rest for good."""
+    """What a pass spends from. Refusals are given back, or they would block the rest for good."""
 
     def __init__(
         self, limit: int | None = None, used: int = 0, reserve: Reserve | None = None
@@ -86,3 +90,59 @@ class Allowance:
     def _spend(self, count: int) -> None:
         self.used += count
         self._spare -= count if self._reserve else 0
+
+
+class ChangeBudget(Allowance):
+    """The owner's side of it, over all passes of a policy.
+
+    A change counts for one interval from its date. It gets that once no pass is under way, so
+    that no pass makes more than maxChanges.
+    """
+
+    def __init__(self, lots: list[Lot], save: Reserve) -> None:
+        super().__init__(None, _sum(lots))
+        self._dated = [lot for lot in lots if lot.at is not None]
+        self._save, self._interval = save, math.inf
+
+    def follow(self, spec: Spec) -> None:
+        limit, self._interval = spec.limits.max_changes, units.seconds(spec.interval)
+        self._limit, self._reserve = (math.inf, None) if limit is None else (limit, self._save)
+
+    @property
+    def left(self) -> float:
+        return max(0, self._limit - self.used)
+
+    @property
+    def next_expiry(self) -> float:
+        return (self._dated[0].at or 0) + self._interval if self._dated else math.inf
+
+    def review(self, now: float, *, is_pass_under_way: bool) -> None:
+        while now >= self.next_expiry:
+            self.used -= self._dated.pop(0).count
+        if not self._reserve:
+            self.renew()
+        count = self.used - self.in_doubt - _sum(self._dated)
+        if count > 0 and not is_pass_under_way:
+            width = self._interval / _LOTS_AN_INTERVAL
+            if self._dated and (self._dated[-1].at or 0) // width == now // width:
+                count += self._dated.pop().count
+            self._dated.append(Lot(count=count, at=now))
+
+    def renew(self) -> None:
+        self.used, self._dated = self.in_doubt, []
+
+    def lend(self) -> None:
+        """All that is left, to a Job: nobody knows what a lost pod has spent."""
+        self.release()
+        self.used += int(self.left) if self._reserve else 0
+
+    def refund(self, count: int) -> None:
+        self.used = max(self.used - count, _sum(self._dated) + self.in_doubt)
+
+    def lots(self) -> list[Lot]:
+        undated = self.committed - _sum(self._dated) if self._reserve else 0
+        return [*self._dated, *([Lot(count=undated)] if undated > 0 else ())]
+
+
+def _sum(lots: list[Lot]) -> int:
+    return sum(lot.count for lot in lots)

@@ -1,23 +1,26 @@
 """Takes one object from its first read to its outcome."""
 
+import asyncio
 import time
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 from functools import partial
+from os.path import commonprefix
 
 from objmeta.engine.allowance import Allowance
 from objmeta.engine.connection import Connection
 from objmeta.engine.memory import Memory
 from objmeta.engine.outcomes import DEFERRED, FIELD_LOST, MAX_CHANGES, REVERTED, Outcome, Result
-from objmeta.engine.rehearsal.trials import Trials, Turn
 from objmeta.engine.writer import (
     NOT_CONVERGING,
     STOPPED,
     LossError,
     NotConvergingError,
     RefusedError,
+    UnverifiedError,
     Writer,
 )
+from objmeta.engine.writer.rehearsal.trials import Trials, Turn
 from objmeta.policy import units
 from objmeta.policy.fields import DELETE_AT, Change
 from objmeta.stores.errors import (
@@ -42,6 +45,7 @@ from objmeta.stores.protocol import (
 )
 
 MAX_FAILURES_IN_A_ROW = 100
+_MOST_WRITES_AN_HOUR = 100
 
 
 @dataclass(slots=True)
@@ -53,6 +57,7 @@ class Decision:
     extras: Extras = NO_EXTRAS  # what the state must have been read with, for this to be right
     withheld: frozenset[str] = frozenset()
     objection: tuple[str, str] | None = None  # the reason and message of a skip
+    consulted: frozenset[str] = frozenset()
 
     def withhold(self, fields: set[str], reason: str, message: str) -> None:
         self.withheld |= fields
@@ -77,9 +82,14 @@ class Fixer:
     any_succeeded: bool = False
     _failures_in_a_row: int = 0
     rehearses: bool = True
-    before_write: Callable[[str], None] | None = None
+    before_write: Callable[[str], Awaitable[bool] | None] | None = None  # True: it took time
     is_beside_job: Callable[[], bool] = lambda: False  # whose pods may make the same edit
+    scope: str = ""  # what all the keys start with
+    # A writer that answers each notified edit with its own would keep both of us busy for good.
+    counts_writes: bool = False
     trials: Trials | None = field(default=None, init=False)
+    _failing: str = field(default="", init=False)  # what the keys of those failures start with
+    _stop: BucketError | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
         if self.writer:
@@ -89,7 +99,7 @@ class Fixer:
     @property
     def stop(self) -> BucketError | None:
         """The caller then starts nothing new, awaits what is under way, and raises it."""
-        return self._loss or self.connection.refusal
+        return self._loss or self._stop or self.connection.refusal
 
     @property
     def _loss(self) -> BucketError | None:
@@ -124,8 +134,10 @@ class Fixer:
                 return None
             if isinstance(error, LossError):
                 self._note_loss(entry.key, error, was_first=turn.floor is not None)
-            elif not self.stop:
-                self._count_failure(entry.key, error)
+            elif not self.stop and (stop := self._count_failure(entry.key, error)):
+                if not isinstance(error, UnverifiedError):  # Its key must be named first.
+                    raise stop from None
+                self._stop = stop
             changes = decision.changes if decision else ()
             return Result(entry.key, Outcome.FAILED, changes, error.reason, error.message)
         finally:
@@ -141,7 +153,8 @@ class Fixer:
         _withhold_past_expiry(decision)
         while changes := [change for change in found if change.field not in decision.withheld]:
             try:
-                result = await self._change(Edit(state, changes, decision.is_named), turn)
+                edit = Edit(state, changes, decision.is_named, decision.consulted)
+                result = await self._change(edit, turn)
             except UnsafeChangeError as error:
                 if error.fields - decision.withheld:
                     decision.withhold(set(error.fields), error.reason, error.message)
@@ -163,6 +176,9 @@ class Fixer:
             return Result(key, Outcome.FAILED, (), NOT_CONVERGING, message)
         if self.allowance.is_used_up:
             return Result(key, Outcome.DRIFTED, (), MAX_CHANGES, "limits.maxChanges is used up")
+        if self.counts_writes and self.memory.writes.of(key, time.time()) >= _MOST_WRITES_AN_HOUR:
+            message = "another writer keeps undoing the change; it is left to the passes"
+            raise UnsafeChangeError(REVERTED, message)
         await writer.prepare(edit)
         if self.is_beside_job() and not await self._may_be_made_twice(edit):
             message = "the policy's Job may be copying this object; it waits until that is done"
@@ -175,14 +191,17 @@ class Fixer:
         if experience is None or not self.allowance.can_spend:
             await self.allowance.top_up()
             raise _StaleError
-        if self.before_write:
-            self.before_write(key)
+        if self.before_write and (told := self.before_write(key)) and await told:
+            raise _StaleError
         try:
             with self.allowance.spending():
+                if self.counts_writes:
+                    self.memory.writes.add(key, time.time())
                 verified = await trials.carry_out(edit, experience)
         except RefusedError as error:
             if error.reason != STOPPED:
                 raise
+            await asyncio.sleep(0)  # If it is for a cancellation, that now takes effect.
             return Result(key, Outcome.DRIFTED, (), error.reason, error.message)
         except NotConvergingError as error:
             self.memory.give_up_on(error.state)
@@ -211,17 +230,22 @@ class Fixer:
             assert self.writer
             self.writer.brake.error = (SpecError if stalls else BucketError)(FIELD_LOST, message)
 
-    def _count_failure(self, key: str, error: StoreError) -> None:
-        if isinstance(error, UnreachableError):
-            raise BucketError(error.reason, error.message)
+    def _count_failure(self, key: str, error: StoreError) -> BucketError | None:
+        """What stops the pass, if it is no use going on."""
+        cause = error.cause if isinstance(error, UnverifiedError) else error
+        if isinstance(cause, BucketError):
+            return cause
+        if isinstance(cause, UnreachableError):
+            return BucketError(error.reason, error.message)
+        self._failing = commonprefix([self._failing, key]) if self._failures_in_a_row else key  # noqa: RUF071
         self._failures_in_a_row += 1
-        # A run of refusals amid successes is one forbidden folder, and the rest may be fine.
-        hopeless = isinstance(error, TransientError) or not self.any_succeeded
-        if hopeless and self._failures_in_a_row >= MAX_FAILURES_IN_A_ROW:
-            raise BucketError(
-                error.reason,
-                f"gave up after {MAX_FAILURES_IN_A_ROW} failures in a row: {error.message}",
-            )
+        # Refusals amid successes, or all in one folder, leave the rest to be fine.
+        is_local = self.any_succeeded or "/" in self._failing[len(self.scope) :]
+        is_hopeless = isinstance(cause, TransientError) or not is_local
+        if is_hopeless and self._failures_in_a_row >= MAX_FAILURES_IN_A_ROW:
+            message = f"gave up after {MAX_FAILURES_IN_A_ROW} failures in a row: {error.message}"
+            return BucketError(error.reason, message)
+        return None
 
 
 def _read(entry: Entry, extras: Extras, store: Store) -> Awaitable[ObjectState]:

@@ -4,7 +4,7 @@ from pydantic import BaseModel, ConfigDict
 
 from objmeta.engine.claims import Claim, Claims
 from objmeta.policy.models import Policy
-from objmeta.policy.status import Report
+from objmeta.policy.status import Finding, Report
 from objmeta.stores.identity.exchanges import TokenExchange
 
 ORDER_VARIABLE = "OBJMETA_ORDER"
@@ -43,6 +43,9 @@ class ShardReport(BaseModel):
     # Of an unfinished one. The report is of the keys up to here, percent-encoded.
     checkpoint: str = ""
     changes_made: int = 0
+    changes_left: int = 0  # of its share, once no successor can spend them
+    attempt: int | None = None  # how many pods of the shard came before
+    harmed: list[Finding] = []  # objects that need a person, past the checkpoint too
 
     def to_message(self) -> str:
         """JSON, with as many findings as fit."""
@@ -54,6 +57,8 @@ class ShardReport(BaseModel):
                 shortened.report.findings.pop()
             elif shortened.checkpoint:  # The next pod then starts over.
                 shortened.checkpoint, shortened.report = "", Report()
+            elif len(shortened.harmed) > 1:
+                shortened.harmed.pop()
             else:
                 break
         return text

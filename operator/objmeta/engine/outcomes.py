@@ -15,6 +15,10 @@ DEFERRED = "Deferred"
 FIELD_LOST = "FieldLost"
 MAX_CHANGES = "MaxChanges"
 TOO_MANY_KINDS = "TooManyKinds"
+PARTLY_EDITED = "PartlyEdited"
+NOT_CONVERGING = "NotConverging"
+STOPPED = "Stopped"
+INTERRUPTED = "Interrupted"
 VANISHED = "Vanished"
 CONCURRENT_UPLOAD = "ConcurrentUpload"
 
@@ -50,11 +54,18 @@ class Result:
     @property
     def needs_a_person(self) -> bool:
         """The next pass will find the object in order, and know nothing of what it has lost."""
-        return self.reason in (FIELD_LOST, CONCURRENT_UPLOAD, VANISHED)
+        return self.reason in (FIELD_LOST, CONCURRENT_UPLOAD, VANISHED, PARTLY_EDITED)
 
     @property
-    def urgency(self) -> tuple[int, bool, str]:
-        return _URGENCY[self.outcome], self.reason is None, self.key
+    def is_retried(self) -> bool:
+        """Another try cannot help a write without effect, and would not see a half-done edit."""
+        has_failed = self.outcome is Outcome.FAILED
+        is_hopeless = self.reason in (NOT_CONVERGING, PARTLY_EDITED)
+        return (has_failed and not is_hopeless) or self.reason == TOO_MANY_KINDS
+
+    @property
+    def urgency(self) -> tuple[int, int, str]:
+        return _URGENCY[self.outcome], (self.reason is None) - self.needs_a_person, self.key
 
 
 @dataclass

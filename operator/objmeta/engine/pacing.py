@@ -3,7 +3,7 @@
 import asyncio
 import math
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -28,6 +28,7 @@ class Budget:
 
     def __init__(self, total: int) -> None:
         self._total = total
+        self._members: Counter[object] = Counter()
         self._passes = self._ranged_listings = 0
 
     @property
@@ -57,12 +58,17 @@ class Budget:
             self._ranged_listings -= 1
 
     @contextmanager
-    def joined(self) -> Iterator[None]:
-        self._passes += 1
+    def joined(self, member: object = None) -> Iterator[None]:
+        """A member has one share, however often it joins."""
+        self._members[member := member or object()] += 1
+        self._passes = len(self._members)
         try:
             yield
         finally:
-            self._passes -= 1
+            self._members[member] -= 1
+            if not self._members[member]:
+                del self._members[member]
+            self._passes = len(self._members)
 
 
 class Gate:

@@ -1,5 +1,6 @@
 """A tally as it is stored in a status or passed between processes, and as people read it."""
 
+import logging
 from collections import Counter
 
 from objmeta.engine.outcomes import Outcome, Result, Tally
@@ -13,7 +14,7 @@ _WORDS = {outcome: outcome.value for outcome in reversed(Outcome)} | {Outcome.IN
 
 
 def to_report(tally: Tally) -> Report:
-    findings = [_finding(result) for result in tally.findings]
+    findings = [to_finding(result) for result in tally.findings]
     return Report(
         objects=tally.as_counts(),
         findings=findings,
@@ -50,7 +51,7 @@ def summary(tally: Tally) -> str:
     return f"{count_of(tally.counts.total(), 'object')}: {', '.join(parts)}"
 
 
-def _finding(result: Result) -> Finding:
+def to_finding(result: Result) -> Finding:
     changes = [
         FieldChange(
             field=printable(field, 150),
@@ -68,3 +69,23 @@ def _finding(result: Result) -> Finding:
             "changes": changes,
         }
     )
+
+
+log = logging.getLogger("objmeta.engine.result_log")  # as people filter their logs by it
+_LEVELS = {Outcome.CORRECTED: logging.INFO, Outcome.FAILED: logging.WARNING}
+
+
+def log_result(policy: str, result: Result) -> None:
+    """Skipped and drifted objects are for the level debug, unless they were written too."""
+    level = logging.INFO if result.was_written else logging.DEBUG
+    if not log.isEnabledFor(level := _LEVELS.get(result.outcome, level)):
+        return
+    details = {
+        "key": result.key,
+        "outcome": result.outcome.value,
+        "reason": result.reason,
+        "changes": [change.as_json() for change in result.changes],
+        "withheld": sorted(result.withheld),
+    }
+    cause = f"{result.reason}: {result.message}" if result.reason else result.outcome.value
+    log.log(level, "%s: %s", result.key, cause, extra={"policy": policy, "details": details})

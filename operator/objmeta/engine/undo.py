@@ -92,8 +92,16 @@ def rewind(history: Sequence[Record], provider: Provider, state: ObjectState) ->
     relevant = [record for record in history if record.etag in etags]
     if not relevant:
         return _refusal("ContentChanged", "the object was uploaded again since")
-    unconfirmed = _unconfirmed(relevant)
+    unconfirmed, undone = _unconfirmed(relevant), set[str]()
     for record in reversed(relevant):
+        # Under a newer record, what fits neither value was an upload of the same bytes.
+        if any(
+            field in undone
+            and not any(same_value(field, fields.get(field), each, provider) for each in values)
+            for field, *values in record.changes
+        ):
+            break
+        undone.update(change.field for change in record.changes)
         if record in unconfirmed and _has_landed(record, fields, provider):
             dropped = {n: v for n, v in record.carried.items() if n.startswith(state.restorable)}
             fields = dropped | fields

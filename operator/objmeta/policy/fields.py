@@ -6,6 +6,7 @@ sent back unchanged.
 
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
+from urllib.parse import quote, unquote
 
 Fields = Mapping[str, str]
 
@@ -72,3 +73,12 @@ def to_bytes(text: str) -> bytes:
 
 def to_text(raw: bytes) -> str:
     return raw.decode("utf-8", "surrogateescape")
+
+
+def quoted(key: str) -> str:
+    """As a status holds a key, whatever its bytes."""
+    return quote(to_bytes(key))
+
+
+def unquoted(key: str) -> str:
+    return unquote(key, errors="surrogateescape")

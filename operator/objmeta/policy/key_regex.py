@@ -1,6 +1,7 @@
 """`match.regex`: RE2, which takes linear time, searched anywhere in the key."""
 
 import re
+from functools import lru_cache
 
 import re2
 
@@ -12,6 +13,9 @@ from objmeta.policy.text import printable
 # Literal characters that no quantifier makes optional.
 _LITERAL_START = re.compile(r"\^((?:(?:[\w/ -]|\\[./_-])(?![?*{]))*)")
 _ESCAPE_OR_CLASS = re.compile(r"\\.|\[\^?\]?(?:\\.|\[:\w+:\]|[^\]\\])*\]", re.DOTALL)
+_TOKEN = re.compile(r"\{(\d{1,4})(,\d{0,4})?\}|.", re.DOTALL)
+_BRANCH = 3  # A choice costs a search about as much as this many characters.
+_COSTLY = 64
 
 
 class KeyRegex:
@@ -23,6 +27,9 @@ class KeyRegex:
         except re2.error as error:
             cause = printable(to_text(error.args[0]), 100)
             raise ValueError(f"is not an RE2 expression ({cause}); {_advice(pattern)}") from None
+        self._search = self._regex.search
+        if steps_of(pattern) > _COSTLY:  # One object's key is searched several times.
+            self._search = lru_cache(512)(self._search)
         self._indexes = {to_text(name): index for name, index in self._regex.groupindex.items()}
         self.names = self._indexes.keys()
         if taken := sorted(self.names & {*KEY_VARIABLES}):
@@ -32,11 +39,30 @@ class KeyRegex:
         self.prefix = start[1].replace("\\", "") if start and not _may_branch(pattern) else ""
 
     def matches(self, key: str) -> bool:
-        return self._regex.search(key.encode("utf-8", "replace")) is not None
+        return self._search(key.encode("utf-8", "replace")) is not None
 
     def groups(self, key: str) -> Groups:
-        found = self._regex.search(key.encode("utf-8", "replace")) if self._indexes else None
+        found = self._search(key.encode("utf-8", "replace")) if self._indexes else None
         return {name: to_text(found[n] or b"") for name, n in self._indexes.items() if found}
+
+
+def steps_of(pattern: str) -> int:
+    """Its size with every {n} written out, which bounds the work for each byte of a key."""
+    groups, last = [0], 0
+    for token in _TOKEN.finditer(_ESCAPE_OR_CLASS.sub("x", pattern).replace("(?:", "(")):
+        if token[1]:
+            least, most = int(token[1]), int((token[2] or "")[1:] or token[1])
+            groups[-1] += last * (most - 1) + (most - least)
+        elif token[0] == "(":
+            groups.append(0)
+        elif token[0] == ")" and groups[1:]:
+            last = groups.pop()
+            groups[-1] += last
+        elif token[0] in "?*+|":
+            groups[-1] += _BRANCH
+        else:
+            groups[-1], last = groups[-1] + 1, 1
+    return sum(groups)
 
 
 def _may_branch(pattern: str) -> bool:

@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal
 from pydantic import ConfigDict, Field, model_validator
 
 from objmeta.policy.checks import Check, Model, refusal
+from objmeta.policy.key_regex import steps_of
 from objmeta.policy.provider_checks import provider_checks
 from objmeta.policy.providers import PROVIDERS, Provider
 from objmeta.policy.scalars import (
@@ -39,6 +40,7 @@ PLURAL = "objectmetadatapolicies"
 
 MAX_SPEC_BYTES = 256 * 2**10
 MAX_GLOB_CHARACTERS = 16_384
+MAX_REGEX_STEPS = 131_072
 
 
 def globs_in(data: Any, name: str = "") -> Iterator[str]:
@@ -147,6 +149,16 @@ class Spec(Model):
                 f"has patterns of over {MAX_GLOB_CHARACTERS:,} characters in all; split it"
             )
         return data
+
+    @model_validator(mode="after")
+    def _refuse_costly_regexes(self) -> "Spec":
+        regexes = (rule.match.regex for rule in self.rules if rule.match and rule.match.regex)
+        if sum(map(steps_of, regexes)) > MAX_REGEX_STEPS:
+            raise refusal(
+                f"has regexes of over {MAX_REGEX_STEPS:,} steps in all, with each {{n}} written "
+                "out; use * or +, or split it"
+            )
+        return self
 
     @property
     def provider(self) -> Provider:

@@ -9,15 +9,27 @@ from objmeta.policy.models import Policy
 T = TypeVar("T")
 
 
-def by_precedence(oldest_first: Sequence[T], policy_of: Callable[[T], Policy]) -> list[T]:
+def by_precedence(
+    oldest_first: Sequence[T],
+    policy_of: Callable[[T], Policy],
+    location_of: Callable[[T], str | None] = lambda _: None,
+) -> list[T]:
     """Those of one namespace trade their places by priority, so no tenant can outbid another."""
-    places: dict[tuple[str | None, str], list[int]] = defaultdict(list)
+    located = {address_of(policy_of(i)): location_of(i) for i in oldest_first if location_of(i)}
+    places: dict[object, list[int]] = defaultdict(list)
     for place, item in enumerate(oldest_first):
         if (policy := policy_of(item)).spec.writes:
-            places[policy.metadata.namespace, policy.spec.bucket.name].append(place)
+            bucket = location_of(item) or located.get(address_of(policy)) or address_of(policy)
+            places[policy.metadata.namespace, bucket].append(place)
     ordered = list(oldest_first)
     for own in places.values():
         winners = sorted(own, key=lambda place: -policy_of(oldest_first[place]).spec.priority)
         for place, winner in zip(own, winners, strict=True):
             ordered[place] = oldest_first[winner]
     return ordered
+
+
+def address_of(policy: Policy) -> tuple[str, str]:
+    """Of its bucket, as far as the spec tells."""
+    bucket = policy.spec.bucket
+    return (bucket.endpoint or "").rpartition("//")[2].rstrip("/").lower(), bucket.name

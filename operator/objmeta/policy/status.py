@@ -100,6 +100,8 @@ class Progress(Report):
     """How much of limits.maxChanges the pass has used."""
     job: str | None = None
     """The Job that runs the pass, if parallelism is above 1."""
+    elders: list[str] | None = None
+    """A digest of each policy that the Job gives way to."""
 
 
 class Ledger(_Part):
@@ -143,10 +145,18 @@ class Schedule(_Part):
     """The objects to retry, percent-encoded. With none, a retry is a routine pass."""
     changes: list[Lot] = []
     """What counts against limits.maxChanges."""
+    queued_keys: list[str] | None = None
+    """The other keys in the work queue, percent-encoded."""
     is_taking_keys: bool = False
-    """Whether keys from the webhook may be waiting, which a restart would lose."""
+    """Whether the work queue may hold more, which a crash would lose."""
     missed_keys_at: float | None = None
-    """When notified keys were lost or given up. An early pass makes up for them."""
+    """Since when an early pass is owed, as for keys that were lost or given up."""
+    request: str | None = None
+    """A value of the requestedAt annotation that was seen, and is not yet handled."""
+    elders: list[str] | None = None
+    """A digest of each policy that outranks this one."""
+    kept_job: str | None = None
+    """The last Job that has ended. It stays, for the logs of its pods."""
     secret_version: str | None = None
     """The Secret's resourceVersion, and the grant of an identity, when they were last tried."""
     bucket: str = ""

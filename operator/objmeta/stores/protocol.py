@@ -78,6 +78,7 @@ class Edit:
     state: ObjectState
     changes: Sequence[Change]
     is_named: Callable[[str], bool]  # whether the policy has a say on a field, changed or not
+    consulted: frozenset[str] = frozenset()  # the fields by which the rules chose these changes
 
     @property
     def target(self) -> Fields:

@@ -15,11 +15,11 @@ from objmeta.cli.runtime import run_with_runtime
 from objmeta.cli.scan.output import Report, show
 from objmeta.engine.claims import Claim
 from objmeta.engine.connection import Connection, Runtime
-from objmeta.engine.named_keys import NamedKeys
+from objmeta.engine.listing.named_keys import NamedKeys
+from objmeta.engine.listing.sampling import sample
 from objmeta.engine.outcomes import Outcome
 from objmeta.engine.pacing import Pacer
 from objmeta.engine.passes import Pass, PassOptions
-from objmeta.engine.sampling import sample
 from objmeta.policy.manifests import Manifests
 from objmeta.policy.models import API_VERSION, KIND, Policy
 from objmeta.policy.problems import problems_in

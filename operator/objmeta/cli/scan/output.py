@@ -11,8 +11,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from objmeta.engine.listing.sampling import Sample
 from objmeta.engine.outcomes import Tally
-from objmeta.engine.sampling import Sample
 from objmeta.policy.scan.draft import Draft
 from objmeta.policy.scan.survey import OTHERS, SHOWN_FIELDS, Survey
 from objmeta.policy.text import count_of, printable

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 from urllib.parse import unquote_plus
 
-from objmeta.engine.named_keys import flaw_of
+from objmeta.engine.listing.named_keys import flaw_of
 from objmeta.policy.models import Bucket
 
 MAX_BODY_BYTES = 2**20

@@ -5,10 +5,10 @@ import contextlib
 import logging
 from collections.abc import Callable
 
-from objmeta.controller import secrets
+from objmeta.controller.credentials import secrets
 from objmeta.controller.kube import Kube
 from objmeta.controller.metrics import Metrics, PolicyMetrics
-from objmeta.controller.notifications.mailbox import Mailbox
+from objmeta.controller.notifications.mailbox import Mailbox, MailboxChanged
 from objmeta.controller.notifications.relay import relay_keys
 from objmeta.controller.notifications.tokens import TokenError, read_token
 from objmeta.controller.resource import Resource
@@ -30,6 +30,7 @@ class Mailroom:
         self._mailboxes: dict[str, Mailbox] = {}
         self._tasks: dict[str, asyncio.Task[None]] = {}
         self._first_looks: dict[str, asyncio.Event] = {}
+        self.is_closing = False  # What it accepted now would die with the process.
         self.leader_address: Callable[[], str | None] = lambda: None  # while it is another replica
 
     def find(self, namespace: str, name: str) -> Mailbox | None:
@@ -57,7 +58,7 @@ class Mailroom:
             mailbox.serve(resource, policy)
         else:
             metrics = PolicyMetrics(self._metrics, resource.namespace, resource.name)
-            mailbox = self._mailboxes[name] = Mailbox(resource, policy, metrics, self._capacity)
+            mailbox = self._mailboxes[name] = Mailbox(resource, policy, metrics, self.capacity)
         self._first_looks[name] = asyncio.Event()
         self._tasks[name] = asyncio.create_task(self._tend(mailbox, self._first_looks[name]))
 
@@ -68,7 +69,6 @@ class Mailroom:
             self._first_looks.pop(name).set()
             self._tasks.pop(name).cancel()
             mailbox.token = None
-            mailbox.inbox.clear()
             self._metrics.drop_notifications(resource.namespace, resource.name)
 
     async def await_tokens(self) -> None:
@@ -83,7 +83,7 @@ class Mailroom:
             self.forget(resource)
         await asyncio.gather(*tasks, return_exceptions=True)
 
-    def _capacity(self) -> int:
+    def capacity(self) -> int:
         return max(_LEAST_SHARE, min(MAX_WAITING, _FOR_ALL // max(1, len(self._mailboxes))))
 
     async def _tend(self, mailbox: Mailbox, has_looked: asyncio.Event) -> None:
@@ -119,4 +119,4 @@ class Mailroom:
             mailbox.token = None
             mailbox.complain("token", str(error))
         if had_token != (mailbox.token is not None):
-            mailbox.has_news.set()
+            mailbox.send(MailboxChanged())

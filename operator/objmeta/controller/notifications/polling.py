@@ -4,9 +4,9 @@ import asyncio
 import time
 from collections.abc import Callable
 
-from objmeta.controller import secrets
+from objmeta.controller.credentials import secrets
 from objmeta.controller.notifications.bodies import UnreadableError
-from objmeta.controller.notifications.mailbox import Mailbox
+from objmeta.controller.notifications.mailbox import KeysNotified, Mailbox
 from objmeta.engine.connection import CredentialSource
 from objmeta.engine.tasks import task_group
 from objmeta.stores.errors import StoreError
@@ -42,7 +42,7 @@ class Poller:
             failures = 0
             while True:
                 if self._waiting + self._settled.qsize() >= _MOST_WAITING or not self._may_work():
-                    await asyncio.sleep(0.1)
+                    await asyncio.sleep(0.1 if self._may_work() else 1)
                     continue
                 try:
                     await self._receive()
@@ -58,14 +58,14 @@ class Poller:
         messages = await (await self._queue()).receive()
         for message in messages:
             parsing = time.monotonic()
-            self._take(message)
+            await self._take(message)
             await asyncio.sleep(4 * (time.monotonic() - parsing))  # as at the webhook
         if not messages:  # A server that does not wait must not make us spin.
             await asyncio.sleep(started + _SHORTEST_EMPTY_POLL - time.monotonic())
 
-    def _take(self, message: Message) -> None:
+    async def _take(self, message: Message) -> None:
         try:
-            keys = self._mailbox.keys_in(message.body.encode(errors="replace"), "sqs")
+            keys = await self._mailbox.keys_in(message.body.encode(errors="replace"), "sqs")
         except UnreadableError:
             return  # It is left to the queue's own redrive.
         if not keys:
@@ -82,7 +82,7 @@ class Poller:
                     self._settled.put_nowait(receipt)
 
         self._waiting += 1
-        self._mailbox.inbox.put(keys, on_key)
+        self._mailbox.send(KeysNotified(keys, on_key))
 
     async def _delete_settled(self) -> None:
         while True:

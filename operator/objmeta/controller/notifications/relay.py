@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import aiohttp
 
-from objmeta.controller.notifications.mailbox import Mailbox
+from objmeta.controller.notifications.mailbox import KeysLost, KeysNotified, Mailbox
 
 HEADER = "X-Objmeta-Relay"
 KEYS, OVERFLOW = "keys", "overflow"
@@ -16,10 +16,9 @@ _TIMEOUT = aiohttp.ClientTimeout(total=3)
 
 
 async def relay_keys(mailbox: Mailbox, leader_address: Callable[[], str | None]) -> None:
-    inbox = mailbox.inbox
     async with aiohttp.ClientSession(timeout=_TIMEOUT) as session:
         while True:
-            await inbox.has_work()
+            await mailbox.has_backlog.wait()
             address = leader_address()
             if not (address and mailbox.token and await _hand_over(mailbox, address, session)):
                 await asyncio.sleep(_PAUSE)
@@ -27,9 +26,9 @@ async def relay_keys(mailbox: Mailbox, leader_address: Callable[[], str | None])
 
 async def _hand_over(mailbox: Mailbox, address: str, session: aiohttp.ClientSession) -> bool:
     assert mailbox.token
-    inbox, is_done = mailbox.inbox, False
-    keys, has_overflowed = inbox.take(_BATCH), inbox.has_overflowed.is_set()
-    inbox.has_overflowed.clear()
+    backlog, is_done = mailbox.take_backlog(_BATCH), False
+    keys = [key for event in backlog if isinstance(event, KeysNotified) for key in event.keys]
+    has_overflowed = any(isinstance(event, KeysLost) for event in backlog)
     headers = {
         "Authorization": f"Bearer {mailbox.token.text}",
         HEADER: OVERFLOW if has_overflowed else KEYS,
@@ -45,11 +44,6 @@ async def _hand_over(mailbox: Mailbox, address: str, session: aiohttp.ClientSess
     except (aiohttp.ClientError, OSError):
         pass
     finally:
-        if is_done:
-            for key in keys:
-                inbox.settle(key)
-        else:
-            inbox.give_back(keys)
-            if has_overflowed:
-                inbox.overflow()
+        for event in () if is_done else backlog:
+            mailbox.send(event)
     return is_done

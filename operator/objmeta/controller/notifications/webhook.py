@@ -1,6 +1,7 @@
 """POST /hooks/NAMESPACE/NAME, on a port of its own."""
 
 import asyncio
+import contextlib
 import logging
 import time
 from collections.abc import AsyncIterator
@@ -13,11 +14,12 @@ from aiohttp.http import HttpProcessingError
 from objmeta.controller.metrics import Metrics
 from objmeta.controller.notifications import relay
 from objmeta.controller.notifications.bodies import MAX_BODY_BYTES, TooLargeError, UnreadableError
-from objmeta.controller.notifications.mailbox import Mailbox
+from objmeta.controller.notifications.mailbox import KeysLost, KeysNotified, Mailbox
 from objmeta.controller.notifications.mailroom import Mailroom
 from objmeta.controller.notifications.tokens import is_valid
 
 _BODY_SECONDS = 10
+_SAVE_SECONDS = 2  # An API server that is away must not make uploads fail.
 _READERS, _MOST_IN_LINE = 8, 1024  # requests, for each policy
 _REST = 4  # times what a body took to parse, so that one policy has a fifth of the time at most
 
@@ -36,7 +38,7 @@ class _Line:
         self.rests_until = 0.0
 
 
-class _Webhook:
+class Webhook:
     def __init__(self, mailroom: Mailroom, metrics: Metrics) -> None:
         self._mailroom = mailroom
         self._metrics = metrics
@@ -67,9 +69,9 @@ class _Webhook:
             return _reply(503, "this replica stands by")
         line = self._lines.get(mailbox) or self._lines.setdefault(mailbox, _Line())
         if relayed == relay.OVERFLOW or line.length >= _MOST_IN_LINE:
-            mailbox.inbox.overflow()
+            mailbox.send(KeysLost())
         if line.length >= _MOST_IN_LINE:
-            return _reply(202, "accepted; a pass will follow")
+            return await self._acknowledge(mailbox, "a pass will follow")
         line.length += 1
         try:
             return await self._accept(request, mailbox, line)
@@ -90,13 +92,25 @@ class _Webhook:
                 started = time.monotonic()
                 try:
                     is_relayed = relay.HEADER in request.headers
-                    keys = mailbox.keys_in(body, None if is_relayed else "webhook")
-                    mailbox.inbox.put(keys)
+                    keys = await mailbox.keys_in(body, None if is_relayed else "webhook")
+                    mailbox.send(KeysNotified(keys))
                 except UnreadableError as error:
                     return _reply(413 if isinstance(error, TooLargeError) else 400, str(error))
                 finally:
                     line.rests_until = (now := time.monotonic()) + _REST * (now - started)
-        return _reply(202, f"accepted; selected keys: {len(keys)}")
+        if not (keys or is_relayed):
+            return _reply(202, "accepted; selected keys: 0")
+        return await self._acknowledge(mailbox, f"selected keys: {len(keys)}")
+
+    async def _acknowledge(self, mailbox: Mailbox, text: str) -> web.Response:
+        """Once a crash would no longer hide the keys."""
+        if self._mailroom.is_closing:
+            return _reply(503, "this replica is shutting down; send it again")
+        if mailbox.owner:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(_SAVE_SECONDS):
+                    await mailbox.owner.secure()
+        return _reply(202, f"accepted; {text}")
 
 
 @asynccontextmanager
@@ -104,7 +118,7 @@ async def serve_webhook(
     address: str | None, port: int, mailroom: Mailroom, metrics: Metrics
 ) -> AsyncIterator[None]:
     server = web.Server(
-        _Webhook(mailroom, metrics).handle,
+        Webhook(mailroom, metrics).handle,
         access_log=None,
         logger=_silent,
         auto_decompress=False,

@@ -8,8 +8,8 @@ from typing import NamedTuple
 from objmeta.engine.connection import Connection
 from objmeta.engine.doctor.checks import Check, Grade, of_error
 from objmeta.engine.outcomes import FIELD_LOST
-from objmeta.engine.rehearsal.twins import made_up_content, scratch_object
 from objmeta.engine.writer import LossError, Writer
+from objmeta.engine.writer.rehearsal.twins import made_up_content, scratch_object
 from objmeta.policy import units
 from objmeta.policy.fields import CONTENT_TYPE, DELETE_AT, REDIRECT, STORAGE_CLASS, TAGS, Change
 from objmeta.policy.models import Spec, canonical

@@ -10,7 +10,7 @@ from objmeta.policy.lint.keyspace import Automaton, KeySpace, TooHardError
 from objmeta.policy.lint.slips import Slip
 from objmeta.policy.models import Match, Selector
 from objmeta.policy.rulebook import Rulebook
-from objmeta.policy.rules import CompiledRule
+from objmeta.policy.rulebook.rules import CompiledRule
 
 DEAD = "never has an effect"
 _WHOLE_KEY = "a pattern matches the whole key, selector.prefix included"

@@ -10,7 +10,7 @@ from objmeta.policy.lint.cache_control import browser_lifetime
 from objmeta.policy.lint.slips import Slip
 from objmeta.policy.providers import OBS
 from objmeta.policy.rulebook import Rulebook
-from objmeta.policy.rules import CompiledRule
+from objmeta.policy.rulebook.rules import CompiledRule
 from objmeta.policy.text import printable
 
 LONG_CACHE = 7 * 86400

@@ -10,7 +10,7 @@ from objmeta.policy.content_types import GENERIC_TYPES
 from objmeta.policy.fields import CACHE_CONTROL, CONTENT_ENCODING, CONTENT_TYPE, Fields
 from objmeta.policy.lint import cache_control, sites, values
 from objmeta.policy.models import Match
-from objmeta.policy.rules import KeyFilter
+from objmeta.policy.rulebook.rules import KeyFilter
 
 FOR_GOOD = "public, max-age=31536000, immutable"
 

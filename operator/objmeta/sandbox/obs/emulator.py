@@ -78,6 +78,12 @@ class ObsEmulator:
         """Listen on a free loopback port; the context's value is the endpoint's URL."""
         return serve_in_thread(self._handle, self._describe, tls)
 
+    def answer(
+        self, method: str, host: str, target: str, headers: dict[str, str], body: bytes
+    ) -> web.Response:
+        """One request, with no socket and no intercept. The headers are named in lower case."""
+        return self._respond(method, resolve(host, target, self.buckets.values()), headers, body)
+
     def _describe(self, host: str, target: str) -> dict[str, object]:
         address = resolve(host, target, list(self.buckets.values()))
         return {"address": address, "bucket": address.bucket, "key": address.key}

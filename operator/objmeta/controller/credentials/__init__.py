@@ -1,0 +1,38 @@
+"""A policy's credentials in a cluster: a Secret's, or its ServiceAccount's."""
+
+import zlib
+from typing import TYPE_CHECKING
+
+from objmeta.controller.resource import read_credentials, secret_path
+from objmeta.policy.models import Policy
+from objmeta.stores.credentials import Credentials
+from objmeta.stores.identity.exchanges import require_same_exchange
+
+if TYPE_CHECKING:
+    from objmeta.controller.services import Services
+
+
+async def credentials_of(
+    services: "Services", policy: Policy, to: str | None = None
+) -> Credentials:
+    """`to` is the URL that they are for, if it is not the bucket's."""
+    bucket, identities = policy.spec.bucket, services.identities
+    if not bucket.identity:
+        return await read_credentials(services.kube, policy)
+    if to:
+        require_same_exchange(identities.exchanges, bucket, to)
+    keys = await identities.keys(services.kube, services.runtime.transport, policy)
+    return keys.beside(await read_credentials(services.kube, policy)) if bucket.secret_ref else keys
+
+
+async def version_of_access(services: "Services", policy: Policy, *, afresh: bool) -> str | None:
+    """It changes with the Secret, the grant and the exchanges. Empty if one of the first two is
+    lacking; None if the API server does not say.
+    """
+    bucket, kube, parts = policy.spec.bucket, services.kube, []
+    if bucket.secret_ref:
+        parts.append(await services.secrets.of(kube, secret_path(policy), afresh=afresh))
+    if bucket.identity:
+        parts.append(await services.identities.grant(kube, policy, afresh=afresh))
+        parts.append(str(zlib.crc32(repr(services.identities.exchanges).encode())))
+    return "" if "" in parts else None if None in parts else " ".join(map(str, parts))

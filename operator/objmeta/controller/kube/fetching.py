@@ -1,0 +1,96 @@
+"""A policy, its Secret and the policies that outrank it, from a cluster, for the CLI."""
+
+import os
+from collections.abc import Callable
+from contextlib import aclosing, suppress
+from pathlib import Path
+from urllib.parse import quote
+
+from kubernetes.aio import config
+
+from objmeta.controller.kube import Kube, KubeError, log_in
+from objmeta.controller.reconciler.planning import taken_up
+from objmeta.controller.resource import Resource, policies_in, policies_path, secret_path
+from objmeta.policy.manifests import MalformedSecretError, Manifests, decode_secret
+from objmeta.policy.models import Policy
+from objmeta.policy.precedence import by_precedence
+from objmeta.stores.errors import SpecError
+
+_POD_NAMESPACE = Path("/var/run/secrets/kubernetes.io/serviceaccount/namespace")
+
+
+class FetchError(Exception):
+    pass
+
+
+async def fetch_manifests(
+    name: str, namespace: str | None, context: str | None, on_note: Callable[[str], None]
+) -> Manifests:
+    """With the caller's own rights."""
+    try:
+        async with aclosing(Kube(await log_in(context), context=context)) as kube:
+            namespace = namespace or _default_namespace(context)
+            body = await kube.find(f"{policies_path(namespace)}/{quote(name)}")
+            if body is None:
+                raise FetchError(
+                    f"there is no policy {name} in the namespace {namespace}; check -n"
+                )
+            resource = Resource.of(body)
+            policy = resource.parse()
+            manifests = Manifests([policy], is_from_cluster=True)
+            if reference := policy.spec.bucket.secret_ref:
+                manifests.secrets[namespace, reference.name] = await _secret(kube, policy)
+            manifests.elders = _elders(resource, policy, await _others(kube, namespace, on_note))
+            return manifests
+    except (KubeError, SpecError) as error:
+        raise FetchError(f"cannot get the policy {name}: {error}") from None
+
+
+def _default_namespace(context: str | None) -> str:
+    kubeconfig = os.environ.get("KUBECONFIG")
+    if not (kubeconfig or context) and "KUBERNETES_SERVICE_HOST" in os.environ:
+        return _POD_NAMESPACE.read_text().strip()
+    contexts, current = config.list_kube_config_contexts(kubeconfig)  # type: ignore[no-untyped-call]
+    chosen = next((each for each in contexts if each["name"] == context), current)
+    return str(chosen["context"].get("namespace") or "default")
+
+
+async def _secret(kube: Kube, policy: Policy) -> dict[str, str]:
+    """Never the caller's environment instead: somebody else has chosen where the keys are sent."""
+    try:
+        return decode_secret(await kube.get(secret_path(policy)))
+    except (KubeError, MalformedSecretError) as error:
+        raise FetchError(
+            f"cannot read the Secret of {policy.name}: {error}; to use credentials of your own, "
+            "give the policy with -f"
+        ) from None
+
+
+async def _others(kube: Kube, namespace: str, on_note: Callable[[str], None]) -> list[Resource]:
+    for scope in (None, namespace):
+        try:
+            return await policies_in(kube, scope)
+        except KubeError as error:
+            if error.status != 403:
+                raise
+            where = "this namespace" if scope else "other namespaces"
+            on_note(f"you may not list the policies of {where}, so conflicts with them do not show")
+    return []
+
+
+def _elders(
+    own: Resource, policy: Policy, listed: list[Resource]
+) -> list[tuple[Policy, str | None]]:
+    line = [(own, policy)]
+    for resource in listed:
+        with suppress(SpecError):
+            if resource.uid != own.uid and not resource.is_being_deleted:
+                line.append((resource, resource.parse()))
+    line = by_precedence(sorted(line, key=lambda pair: pair[0].rank), lambda pair: pair[1])
+    elders = []
+    for resource, other in line[: [pair[0] for pair in line].index(own)]:
+        schedule = taken_up(resource.status, other.spec, resource.generation).schedule
+        is_rival = other.spec.writes and other.spec.bucket.name == policy.spec.bucket.name
+        if is_rival and schedule and schedule.counts_in_conflicts:
+            elders.append((other, schedule.location))
+    return elders

@@ -1,0 +1,136 @@
+"""All that can happen to a policy, and what each event voids."""
+
+from collections.abc import Sequence
+from enum import Enum, Flag, auto
+from typing import NamedTuple
+
+from objmeta.controller.notifications.mailbox import MailboxEvent
+from objmeta.engine.claims import RivalsChanged, RivalWrites
+from objmeta.engine.memory.cache import CacheEvent, Surveyed
+from objmeta.engine.outcomes import Result, Tally
+from objmeta.policy.status import Progress
+from objmeta.stores.errors import SpecError, StoreError
+
+
+class Voids(Flag):
+    CACHE = auto()
+    CHECKPOINT = auto()  # and that a full pass has been made
+    VERDICT = auto()  # InSync is unknown until a pass has run, which it soon does
+
+
+class Doubt(Enum):
+    """An event after which less is known."""
+
+    RULES_CHANGED = auto()
+    EDITS_MISSED = auto()  # any of which may have been a suspension
+    SUSPENDED = auto()
+    STALLED = auto()
+    REQUEST_TAKEN = auto()
+    JOB_ABANDONED = auto()
+    BUCKET_MOVED = auto()
+    KEYS_LOST = auto()  # and nobody knows which
+    RIVAL_JOB = auto()  # begins or ends
+    KEYS_DROPPED = auto()  # from the work queue, where the cache had forgotten them
+    RIVAL_GONE = auto()
+
+
+VOIDS = {
+    Doubt.RULES_CHANGED: Voids.CACHE | Voids.CHECKPOINT,
+    Doubt.EDITS_MISSED: Voids.CACHE | Voids.CHECKPOINT,
+    Doubt.SUSPENDED: Voids.CACHE | Voids.CHECKPOINT,
+    Doubt.STALLED: Voids.CACHE | Voids.CHECKPOINT,
+    Doubt.REQUEST_TAKEN: Voids.CACHE | Voids.CHECKPOINT,
+    Doubt.JOB_ABANDONED: Voids.CACHE | Voids.CHECKPOINT,
+    Doubt.BUCKET_MOVED: Voids.CACHE | Voids.CHECKPOINT | Voids.VERDICT,
+    Doubt.KEYS_LOST: Voids.CACHE | Voids.VERDICT,
+    Doubt.RIVAL_JOB: Voids.CACHE | Voids.VERDICT,
+    Doubt.KEYS_DROPPED: Voids.VERDICT,
+    Doubt.RIVAL_GONE: Voids.VERDICT,
+}
+
+
+class Requested(NamedTuple):
+    request: str
+
+
+class SecretSeen(NamedTuple):
+    version: str | None
+
+
+class SpecRefused(NamedTuple):
+    error: SpecError
+
+
+class Suspended(NamedTuple):
+    warnings: Sequence[str]
+
+
+class AccessChecked(NamedTuple):
+    pass
+
+
+class PassStarted(NamedTuple):
+    pass_id: str
+    request: str | None
+    resumed: Progress | None
+
+
+class RotationDue(NamedTuple):
+    pass
+
+
+class Checkpointed(NamedTuple):
+    progress: Progress
+    message: str
+
+
+class LossSeen(NamedTuple):
+    """Or a write that nobody can vouch for."""
+
+    result: Result
+
+
+class PassEnded(NamedTuple):
+    tally: Tally
+    request: str | None
+    retry_keys: list[str] | None  # percent-encoded; None if only a pass can retry them
+    warnings: Sequence[str]
+
+
+class PassStopped(NamedTuple):
+    error: StoreError
+    tally: Tally
+    request: str | None
+    warnings: Sequence[str] = ()
+
+
+class JobStarted(NamedTuple):
+    name: str
+    request: str | None
+    surveyed: Surveyed
+
+
+class JobEnded(NamedTuple):
+    kept: str | None  # the Job to keep, for the logs of its pods
+    changes_left: int
+    unsettled_slots: int | None  # None: it did not get to its end
+
+
+class KeyDone(NamedTuple):
+    key: str
+    result: Result | None  # None: the object is gone, or not selected
+    failures: int = 0  # in a row, which the work queue knows
+
+
+class KeyReturned(NamedTuple):
+    """Untried."""
+
+    key: str
+
+
+Event = (
+    Doubt | Requested | SecretSeen | SpecRefused | Suspended | AccessChecked
+    | PassStarted | RotationDue | Checkpointed | LossSeen | PassEnded | PassStopped
+    | JobStarted | JobEnded | KeyDone | KeyReturned
+    | CacheEvent | MailboxEvent | RivalWrites | RivalsChanged
+)  # fmt: skip

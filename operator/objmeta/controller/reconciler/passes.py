@@ -1,0 +1,160 @@
+"""The passes of one generation of a policy, in this process."""
+
+import asyncio
+import contextlib
+import logging
+import random
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+
+from objmeta.controller.credentials import credentials_of
+from objmeta.controller.kube import KubeError
+from objmeta.controller.reconciler import events, work_queue
+from objmeta.controller.reconciler.state import PolicyState
+from objmeta.controller.resource import SupersededError
+from objmeta.controller.services import Services
+from objmeta.engine.claims import Claim
+from objmeta.engine.journal import new_pass_id
+from objmeta.engine.outcomes import INTERRUPTED, Outcome, Result, Tally
+from objmeta.engine.pacing import Observer, Pacer
+from objmeta.engine.passes import Pass
+from objmeta.engine.progress import Checkpoint
+from objmeta.engine.reports import log_result, summary, to_report, to_tally
+from objmeta.engine.syncer import PassOptions, Syncer
+from objmeta.engine.tasks import task_group
+from objmeta.policy.fields import quoted, unquoted
+from objmeta.policy.status import Progress
+from objmeta.stores.errors import BucketError, StoreError
+
+CHECKPOINT_EVERY = 3.0
+_RECORDS_A_SECOND = 100_000  # A checkpoint goes through all that are known, so it slows with them.
+_CHECKPOINTS_A_SECOND = 2  # of all passes, or a new policy's status would queue behind them
+
+log = logging.getLogger(__name__)
+
+
+@contextlib.contextmanager
+def as_store_errors(policy: str) -> Iterator[None]:
+    """A fault of ours stops one policy's work, and no more."""
+    try:
+        yield
+    except (StoreError, SupersededError):
+        raise
+    except KubeError as error:
+        raise BucketError("ApiServer", str(error)) from None
+    except Exception as error:
+        log.exception("the pass crashed", extra={"policy": policy})
+        message = f"a fault in objmeta ({type(error).__name__}); the operator's log has more"
+        raise BucketError("InternalError", message) from None
+
+
+class Passes:
+    def __init__(
+        self, state: PolicyState, claim: Claim, services: Services, on_request: Observer
+    ) -> None:
+        self.state, self.claim, self.services = state, claim, services
+        self.name = f"{claim.policy.metadata.namespace}/{claim.policy.name}"
+        self.pacer = Pacer(claim.policy.spec.limits, services.runtime.budget, on_request)
+        self.on_correction: Callable[[int], None] = state.metrics.corrected
+        self._credentials = partial(credentials_of, services, claim.policy)
+        self._id_without_pass = new_pass_id()
+        self.begin(None)
+
+    def begin(self, request: str | None) -> None:
+        self.request = request
+        self._pass: Pass | None = None
+        self._failed: list[Result] = []
+
+    def new_pass(self, options: PassOptions | None = None) -> Pass:
+        return Pass(self.claim, self._credentials, self.services.runtime, options or self.options())
+
+    def new_syncer(self) -> Syncer:
+        syncer = Syncer(self.claim, self._credentials, self.services.runtime, self.options())
+        syncer.fixer.counts_writes = syncer.fixer.any_succeeded = True
+        return syncer
+
+    def options(self) -> PassOptions:
+        pass_id = self.state.pass_id or self._id_without_pass
+        return self.state.lend(
+            PassOptions(pass_id=pass_id, on_result=self._report, pacer=self.pacer)
+        )
+
+    def tally(self) -> Tally:
+        """Of the pass that last ran in this process, finished or not."""
+        return self._pass.tally() if self._pass else Tally()
+
+    def progress(self) -> Progress | None:
+        """Where a restart would go on with it."""
+        if not self._pass:
+            return None
+        checkpoint = self._pass.checkpoint()
+        progress = self.progress_of(checkpoint.tally)
+        progress.changes_made = checkpoint.changes_made
+        if not self.claim.policy.spec.named_objects:
+            progress.checkpoint = quoted(checkpoint.key) or None
+        return progress
+
+    def progress_of(self, tally: Tally, job: str | None = None) -> Progress:
+        generation = self.state.wishes.generation
+        return Progress(
+            **dict(to_report(tally)), generation=generation, request=self.request, job=job
+        )
+
+    def retry_keys(self, tally: Tally) -> list[str] | None:
+        """None if they are not all known, or too many for a status."""
+        # Of a part that was done elsewhere. A key with a backslash may have been escaped.
+        found = (f for f in tally.findings if f.outcome is Outcome.FAILED and "\\" not in f.key)
+        failed = {each.key: each for each in (*found, *self._failed)}
+        keys = [key for key, result in failed.items() if result.is_retried]
+        has_versions = any(name.version_id for name in self.claim.policy.spec.named_objects)
+        if len(failed) != tally.counts[Outcome.FAILED] or (has_versions and keys):
+            return None
+        return work_queue.storable(keys)
+
+    async def run(self, resumed: Progress | None) -> Tally:
+        await self.new_pass().recover()
+        start = None
+        if resumed and resumed.checkpoint:
+            start = Checkpoint(unquoted(resumed.checkpoint), to_tally(resumed))
+        else:
+            self.state.send(events.RotationDue())
+        self._pass = self.new_pass(replace(self.options(), resume_from=start, on_result=self._note))
+        try:
+            async with task_group() as tasks:
+                reporting = tasks.create_task(self._keep_checkpoints())
+                tally = await self._pass.run()
+                reporting.cancel()
+        except asyncio.CancelledError:
+            self._checkpoint()
+            raise
+        return tally
+
+    def _note(self, result: Result) -> None:
+        if result.outcome is Outcome.FAILED and len(self._failed) <= 10 * work_queue.MOST_STORED:
+            self._failed.append(result)
+        self._report(result)
+
+    def _report(self, result: Result) -> None:
+        log_result(self.name, result)
+        if result.outcome is Outcome.CORRECTED:
+            self.on_correction(1)
+        elif result.needs_a_person or result.reason == INTERRUPTED:
+            self.state.send(events.LossSeen(result))
+
+    def _checkpoint(self) -> None:
+        if progress := self.progress():
+            self.state.send(events.Checkpointed(progress, f"so far {summary(self.tally())}"))
+
+    async def _keep_checkpoints(self) -> None:
+        while True:
+            waited, luck = 0.0, random.uniform(1, 2)  # Passes that start together drift apart.
+            while waited < self._between_checkpoints(luck):
+                await asyncio.sleep(CHECKPOINT_EVERY)
+                waited += CHECKPOINT_EVERY
+            self._checkpoint()
+            await self.state.save()
+
+    def _between_checkpoints(self, luck: float) -> float:
+        for_all = luck * self.services.runtime.budget.passes / _CHECKPOINTS_A_SECOND
+        return max(CHECKPOINT_EVERY, for_all, self.state.known_objects / _RECORDS_A_SECOND)

@@ -1,0 +1,194 @@
+"""What to do next for a policy, from its spec, its status and the clock. Pure.
+
+Nothing that is only in memory has a part in it, so a restart changes no answer.
+"""
+
+import zlib
+from datetime import datetime
+from enum import Enum, auto
+from typing import NamedTuple
+
+from objmeta.controller.conditions import READY, STALLED, SUSPENDED
+from objmeta.controller.jobs import JobSettings
+from objmeta.controller.reconciler.events import Doubt
+from objmeta.engine.claims.standing import Standing
+from objmeta.engine.outcomes import FIELD_LOST
+from objmeta.policy import units
+from objmeta.policy.models import Spec
+from objmeta.policy.status import Lot, Schedule, Status
+
+_LEAST_JITTERED = 0.9
+_BURST = 5.0  # seconds for a flood of keys to end, so that one pass makes up for it all
+_OUTLAST_AN_EDIT = {
+    *("changes", "request", "kept_job"),
+    *("bucket", "location", "counts_in_conflicts", "secret_missing_since"),
+}
+
+
+class Action(Enum):
+    WAIT = auto()
+    SUSPEND = auto()  # say so in the status
+    CHECK = auto()  # that a changed Secret works
+    ROUTINE = auto()
+    FULL = auto()
+    RESUME = auto()  # the pass of `status.progress`
+
+
+class Step(NamedTuple):
+    action: Action
+    at: float | None = None  # the end of a wait; None is until an edit, a request or a new Secret
+    is_requested: bool = False  # by a person, so all is read, and maxChanges counts afresh
+
+
+class Wishes(NamedTuple):
+    """What the cluster holds beside the spec and the status."""
+
+    generation: int
+    request: str | None
+    secret_version: str | None  # empty if there is no Secret; None if that is not known
+    holders: frozenset[str] = frozenset()  # the policies that outrank it, and have a say
+    is_beside_job: bool = False  # another policy's
+    has_keys: bool = False  # in its work queue
+
+
+def next_step(spec: Spec, status: Status, wishes: Wishes, now: float) -> Step:
+    """For a status that `taken_up` has been through."""
+    schedule, progress = status.schedule, status.progress
+    assert schedule
+    is_edited = status.observed_generation != wishes.generation
+    is_requested = wishes.request != status.last_handled_reconcile_at
+    if spec.suspend:
+        return Step(Action.SUSPEND if is_edited or is_requested else Action.WAIT)
+    if progress and (progress.job or progress.request == wishes.request):
+        return Step(Action.RESUME)  # A running Job is seen through before a new request.
+    if is_requested:
+        return Step(Action.FULL, is_requested=True)
+    a_pass = Step(Action.ROUTINE if schedule.is_surveyed else Action.FULL)
+    if is_edited:
+        return a_pass
+    if _is_stalled(status):
+        return Step(Action.WAIT)  # Our restart is no sign that a person has looked.
+    has_new_secret = wishes.secret_version not in (None, schedule.secret_version)
+    if schedule.failures and not schedule.retry_keys:
+        due = now if has_new_secret else schedule.tried_at + back_off(spec, schedule.failures)
+    else:
+        due = _pass_time(spec, schedule)
+    if schedule.missed_keys_at and not wishes.is_beside_job:
+        due = min(due, max(schedule.missed_keys_at, schedule.tried_at) + _BURST)
+    if now >= due or progress:
+        return a_pass
+    return Step(Action.CHECK) if has_new_secret else Step(Action.WAIT, due)
+
+
+def back_off(spec: Spec, failures: int) -> float:
+    return min(2.0 ** min(failures, 30), units.seconds(spec.interval))
+
+
+def next_try(spec: Spec, schedule: Schedule, next_pass: float | None) -> float | None:
+    if not (next_pass and schedule.retry_keys):
+        return next_pass
+    return min(next_pass, schedule.tried_at + back_off(spec, schedule.failures))
+
+
+def is_idle(spec: Spec, status: Status, generation: int) -> bool:
+    """It has no pass under way, and owes none."""
+    assert status.schedule
+    owes_pass = status.schedule.missed_keys_at and not _is_stalled(status)
+    is_edited = status.observed_generation != generation
+    return spec.suspend or not (status.progress or is_edited or owes_pass)
+
+
+def is_job_outdated(status: Status, wishes: Wishes) -> bool:
+    """Its pods know neither of an edit nor of a new rival."""
+    progress = status.progress
+    assert progress
+    has_new_rival = not wishes.holders.issubset(progress.elders or ())
+    return progress.generation != wishes.generation or has_new_rival
+
+
+def note_on(spec: Spec, jobs: JobSettings | None) -> str | None:
+    """What the status should say of a `parallelism` that is not honoured."""
+    if spec.parallelism > 1 and not jobs:
+        return "parallelism is ignored, as this installation has Jobs turned off"
+    if jobs and spec.parallelism > jobs.max_parallelism:
+        return f"parallelism is capped at {jobs.max_parallelism} by this installation"
+    return None
+
+
+def rotation_gap(spec: Spec, schedule: Schedule, now: float) -> float | None:
+    """The seconds that a pass has to make up for. None for an early one, as after a stop."""
+    interval, gap = units.seconds(spec.interval), now - schedule.rotated_at
+    return max(gap, interval) if gap >= _LEAST_JITTERED * interval else None
+
+
+def standing_in(schedule: Schedule) -> Standing:
+    return Standing(schedule.counts_in_conflicts, schedule.secret_missing_since)
+
+
+def last_generation(status: Status) -> int:
+    """That the operator has seen, whether or not it got far with it."""
+    seen = (condition.observed_generation or 0 for condition in status.conditions)
+    return max(0, status.observed_generation, *seen)
+
+
+def doubts_of_edit(stored: Status, spec: Spec, edits: int) -> list[Doubt]:
+    """`edits` is how many generations lie between the two."""
+    was_suspended = any(condition.reason == SUSPENDED for condition in stored.conditions)
+    found = {
+        Doubt.RULES_CHANGED: stored.schedule and stored.schedule.basis != spec.basis,
+        Doubt.EDITS_MISSED: edits > 1,
+        Doubt.SUSPENDED: edits and (spec.suspend or was_suspended),
+    }
+    return [doubt for doubt, holds in found.items() if holds]
+
+
+def taken_up(stored: Status, spec: Spec, generation: int) -> Status:
+    """The status as it holds for this spec, whichever spec or release it was written for."""
+    status = stored.model_copy(deep=True)
+    schedule = status.schedule or _inferred(status, spec, generation)
+    if schedule.basis != spec.basis:
+        status.progress = status.progress if status.progress and status.progress.job else None
+        schedule = Schedule(basis=spec.basis, **schedule.model_dump(include=_OUTLAST_AN_EDIT))
+    if schedule.bucket != spec.bucket_digest:
+        schedule.bucket, schedule.location = spec.bucket_digest, None
+        schedule.counts_in_conflicts = schedule.secret_missing_since = None
+    status.schedule = schedule
+    return status
+
+
+def _pass_time(spec: Spec, schedule: Schedule) -> float:
+    """Up to a tenth early, so that policies drift apart; but not with maxChanges."""
+    luck = zlib.crc32((schedule.pass_id or "").encode()) / 2**32
+    share = 1 if spec.limits.max_changes is not None else 1 - (1 - _LEAST_JITTERED) * luck
+    return schedule.pass_ended_at + share * units.seconds(spec.interval)
+
+
+def _is_stalled(status: Status) -> bool:
+    return any(condition.type == STALLED for condition in status.conditions)
+
+
+def _inferred(status: Status, spec: Spec, generation: int) -> Schedule:
+    """From a status of the first release, which has none. It knows no object, so all are read."""
+    progress, objects = status.progress, status.objects
+    if generation not in (status.observed_generation, progress and progress.generation):
+        return Schedule()
+    if progress and progress.generation != generation:
+        status.progress = progress = None
+    ended = (
+        datetime.fromisoformat(status.last_pass_time).timestamp() if status.last_pass_time else 0
+    )
+    ready = next((each for each in status.conditions if each.type == READY), None)
+    is_ready = bool(ready and ready.status == "True")
+    # It tried every other stall again after a restart.
+    status.conditions = [
+        c for c in status.conditions if c.type != STALLED or c.reason == FIELD_LOST
+    ]
+    changes = objects.corrected + objects.failed if objects else 0
+    return Schedule(
+        basis=spec.basis,
+        pass_ended_at=ended,
+        failures=0 if is_ready else 1,
+        changes=[Lot(count=progress.changes_made) if progress else Lot(count=changes, at=ended)],
+        bucket=spec.bucket_digest,
+        counts_in_conflicts=is_ready or None,
+    )

@@ -1,0 +1,414 @@
+"""The one owner of a policy's status, cache, budget and work queue, through all its generations.
+
+Others send it events. It applies each at once, so no two changes ever interleave.
+"""
+
+import asyncio
+import contextlib
+import time
+from collections.abc import Callable
+from dataclasses import replace
+
+from objmeta.controller.conditions import StatusEditor
+from objmeta.controller.kube import KubeError
+from objmeta.controller.metrics import PolicyMetrics
+from objmeta.controller.notifications import mailbox as mail
+from objmeta.controller.notifications.mailroom import MAX_WAITING
+from objmeta.controller.reconciler import events, planning
+from objmeta.controller.reconciler.events import VOIDS, Doubt, Event, Voids
+from objmeta.controller.reconciler.planning import Action, Step, Wishes
+from objmeta.controller.reconciler.saving import Saver
+from objmeta.controller.reconciler.transitions import Context, after, copy_of, last_tally
+from objmeta.controller.reconciler.work_queue import WorkQueue, storable
+from objmeta.controller.resource import Resource, SupersededError
+from objmeta.controller.services import Services
+from objmeta.engine.allowance import ChangeBudget, Reserve
+from objmeta.engine.claims import Claim, RivalsChanged, RivalWrites
+from objmeta.engine.memory import SLOTS, Memory, cache
+from objmeta.engine.outcomes import DEFERRED, MAX_CHANGES, STOPPED, Result
+from objmeta.engine.syncer import PassOptions
+from objmeta.engine.tasks import wait_for
+from objmeta.engine.writer import Brake
+from objmeta.policy import units
+from objmeta.policy.fields import unquoted
+from objmeta.policy.models import Spec
+from objmeta.policy.status import Schedule, Status
+
+_LINGER = 10.0  # for which isTakingKeys stays, so that a stream of keys costs no save each
+_REPORT_EVERY = 5.0
+
+
+class PolicyState:
+    def __init__(
+        self,
+        resource: Resource,
+        services: Services,
+        memory: Memory | None = None,
+        save: Reserve | None = None,
+    ) -> None:
+        self._saver = Saver(resource, services.kube, self.to_store)
+        self.save = save or self._saver.save
+        self._services = services
+        self._status = copy_of(resource.status)
+        self._wishes = Wishes(planning.last_generation(resource.status), None, None)
+        self._cache = memory.verified if memory else cache.Verified()
+        self._budget = ChangeBudget([], self.save)
+        self._queue = WorkQueue(lambda failures: planning.back_off(self._spec, failures))
+        self._mailbox: mail.Mailbox | None = None
+        self._is_loaded = self._is_taking_keys = False
+        self._taking_until = self._pass_started_at = 0.0
+        self._has_changed, self._has_news = asyncio.Event(), asyncio.Event()
+        self.claim: Claim | None = None
+        self.memory = memory or Memory()  # what saves requests, and no verdict rests on
+        self.brake = Brake()
+        self.metrics = PolicyMetrics(services.metrics, resource.namespace, resource.name)
+
+    # What others may read
+
+    @property
+    def status(self) -> Status:
+        return copy_of(self._status)
+
+    @property
+    def pass_id(self) -> str | None:
+        return self._schedule.pass_id
+
+    @property
+    def job(self) -> str | None:
+        return self._status.progress.job if self._status.progress else None
+
+    @property
+    def wishes(self) -> Wishes:
+        request = self._schedule.request or self._status.last_handled_reconcile_at
+        return self._wishes._replace(request=request, has_keys=bool(self._queue.keys()))
+
+    @property
+    def changes_left(self) -> int | None:
+        return None if self._spec.limits.max_changes is None else int(self._budget.left)
+
+    @property
+    def known_objects(self) -> int:
+        return len(self._cache)
+
+    @property
+    def is_reconciling(self) -> bool:
+        return StatusEditor(self._status, self._wishes.generation).is_reconciling
+
+    @property
+    def is_working_on_keys(self) -> bool:
+        return self._queue.is_being_worked
+
+    @property
+    def wants_keys(self) -> bool:
+        """Whether they would be worked on soon. SQS counts each delivery towards a redrive."""
+        queue = self._queue
+        return self._takes_keys and not (self.brake.is_on or queue.is_holding or queue.is_overdue)
+
+    def next_step(self) -> Step:
+        return planning.next_step(self._spec, self._status, self.wishes, time.time())
+
+    def lend(self, options: PassOptions) -> PassOptions:
+        """A pass can read the cache and spend from the budget, and has to send all else."""
+        return replace(
+            options,
+            memory=self.memory,
+            cache=self._cache,
+            send=self.send,
+            allowance=self._budget,
+            brake=self.brake,
+            findings=last_tally(self._status).findings,
+        )
+
+    async def until(self, holds: Callable[[], object], seconds: float | None = None) -> None:
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                while not holds():
+                    self._has_changed.clear()
+                    await self._has_changed.wait()
+
+    async def await_keys(self) -> None:
+        await self._queue.has_keys.wait()
+        await self.until(lambda: not self.brake.is_on)
+
+    # What changes it
+
+    def follow(self, resource: Resource, claim: Claim | None) -> None:
+        """Moves on to a generation, once the last has drained. An invalid one has no claim."""
+        self._record_standing()
+        stored, seen = self._status, self._wishes.generation
+        self.claim = claim
+        self._wishes = self._wishes._replace(generation=resource.generation)
+        self._saver.follow(resource)
+        stored.schedule = stored.schedule or (None if claim else Schedule())
+        if claim:
+            spec = claim.policy.spec
+            self._status = planning.taken_up(stored, spec, resource.generation)
+            claim.location = self._schedule.location
+            claim.stand(planning.standing_in(self._schedule))
+        if not self._is_loaded:
+            self._load()
+        if claim:
+            self._budget.follow(spec)
+            for doubt in planning.doubts_of_edit(stored, spec, resource.generation - seen):
+                self.send(doubt)
+        self._mailbox = self._services.mailbox_of(resource)
+        if self._mailbox:
+            self.metrics.watch_waiting(self._queue.waiting)
+            self._mailbox.attach(self)
+        self._review()
+
+    def send(self, event: Event) -> None:
+        match event:
+            case cache.BucketMoved():
+                self.send(Doubt.BUCKET_MOVED)
+            case cache.ObjectRead() | cache.Surveyed() | cache.Relisted() | cache.ListingEnded():
+                self._cache.handle(event)
+                return
+            case mail.KeysNotified(keys, waiter):
+                self._enqueue(keys, waiter)
+            case RivalWrites(key):
+                self._cache.forget_key(key)
+                # Two policies whose writes are refused must not wake each other without a pause.
+                self._enqueue([] if self._queue.is_failing(key) else [key])
+            case mail.KeysLost():
+                self.metrics.overflowed()
+                self.send(Doubt.KEYS_LOST)
+            case mail.MailboxChanged():
+                pass
+            case events.KeyReturned(key):
+                self._queue.give_back(key)
+            case events.KeyDone(key, result):
+                self._finish(key, result)
+            case events.SecretSeen(version):
+                self._wishes = self._wishes._replace(secret_version=version)
+                if self.claim and self.claim.standing == planning.standing_in(self._schedule):
+                    return
+            case events.RotationDue():
+                if gap := planning.rotation_gap(self._spec, self._schedule, time.time()):
+                    self._cache.rotate(gap, units.seconds(self._spec.full_scan_interval))
+                    self._change_status(event)
+                return
+            case _:
+                self._apply(event)
+        self._review()
+        if not isinstance(event, events.PassStarted):  # A short routine pass costs one save.
+            self._has_news.set()
+
+    def take_key(self) -> str | None:
+        """The taker owes a `KeyDone` or a `KeyReturned`."""
+        self._review_budget()
+        self._has_news.set()
+        return self._queue.take()
+
+    def _apply(self, event: Event) -> None:
+        """What it does beside the status, and then to the status."""
+        queue, budget = self._queue, self._budget
+        match event:
+            case Doubt():
+                if Voids.CACHE in VOIDS[event]:
+                    self._cache.clear()
+                if event is Doubt.RULES_CHANGED:
+                    self.memory = Memory()
+                elif event is Doubt.REQUEST_TAKEN:
+                    self.memory.start_afresh()
+                    budget.renew()
+            case events.AccessChecked():
+                queue.end_rests()
+            case events.PassStarted(resumed=None):
+                self._review_budget()
+                self._pass_started_at = time.monotonic()
+                self.memory.refused.clear()
+                queue.leave_to_pass(map(unquoted, self._schedule.retry_keys))
+            case events.PassEnded():
+                budget.release()
+                queue.leave_to_pass(queue.keys(), self._pass_started_at)
+            case events.PassStopped():
+                budget.release()
+                self.brake = (
+                    Brake()
+                )  # From here on, the status decides whether anything is written.
+            case events.JobStarted(surveyed=surveyed):
+                self._cache.handle(surveyed)
+                budget.lend()
+            case events.JobEnded(_, changes_left, slots):
+                self._cache.forget(slot for slot in range(SLOTS) if (slots or 0) >> slot & 1)
+                self.memory.is_tidy = False
+                budget.refund(changes_left)
+            case RivalsChanged(_, holders, is_beside_job):
+                was_beside_job = self._wishes.is_beside_job
+                self._wishes = self._wishes._replace(holders=holders, is_beside_job=is_beside_job)
+                if was_beside_job != is_beside_job:
+                    self.send(Doubt.RIVAL_JOB)
+        self._change_status(event)
+        if isinstance(event, events.PassEnded):
+            self._queue_retries()
+
+    def _change_status(self, event: Event) -> None:
+        context = Context(self.wishes, time.time())
+        if self.claim:
+            note = planning.note_on(self._spec, self._services.jobs)
+            context = context._replace(rules=len(self._spec.rules), note=note)
+        self._status, announcements, doubt = after(self._status, event, context)
+        self._saver.announce(announcements)
+        if doubt:
+            self.send(doubt)
+
+    def _enqueue(self, keys: list[str], waiter: mail.Waiter | None = None) -> None:
+        for key in keys:
+            self._cache.forget_key(key)
+            self._queue.add(key, waiter)
+        mailroom = self._services.mailroom
+        if self._queue.places > (mailroom.capacity() if mailroom else MAX_WAITING):
+            self._queue.clear()
+            if self._mailbox:
+                self.metrics.overflowed()
+            self.send(Doubt.KEYS_DROPPED)
+
+    def _finish(self, key: str, result: Result | None) -> None:
+        item, retry_keys = self._queue.finish(key, result), self._schedule.retry_keys
+        if result and self._mailbox:
+            self.metrics.notified_object(result, time.monotonic() - item.received_at)
+        if retry_keys or item.was_unsettled:
+            self._change_status(events.KeyDone(key, result, item.failures))
+        if retry_keys != self._schedule.retry_keys:
+            self.metrics.retried(self._spec, self._status)
+
+    def _queue_retries(self) -> None:
+        schedule = self._schedule
+        for key in schedule.retry_keys if self.claim else ():
+            self._queue.add_failed(
+                unquoted(key), schedule.failures, time.time() - schedule.tried_at
+            )
+
+    def _review(self) -> None:
+        """What follows from the state as it now is."""
+        claim, queue = self.claim, self._queue
+        if not self._takes_keys:
+            queue.clear()  # Whatever ends that begins a full pass.
+        if claim:
+            if claim.delegated != bool(self.job):
+                claim.delegated = bool(self.job)
+                self._services.runtime.claims.review(claim)
+            if not (claim.delegated or self._wishes.is_beside_job):
+                queue.release(DEFERRED)
+            if not self.brake.is_on:
+                queue.release(STOPPED)
+            if not queue.is_busy:
+                queue.release(MAX_CHANGES, self._budget.left)
+            is_idle = planning.is_idle(self._spec, self._status, self._wishes.generation)
+            claim.is_idle.set() if is_idle else claim.is_idle.clear()
+        self._has_changed.set()
+
+    def _review_budget(self) -> None:
+        if self.claim:
+            self._budget.review(time.time(), is_pass_under_way=bool(self._status.progress))
+
+    # How it is stored
+
+    async def secure(self) -> bool:
+        """Returns once a crash would not hide what it was sent, and whether that took time."""
+        if not self._takes_keys:
+            return False
+        self._is_taking_keys, self._taking_until = True, time.monotonic() + _LINGER
+        if self._saver.has_stored_taking_keys:
+            return False
+        self._has_news.set()
+        try:
+            await self.save()
+        except (KubeError, SupersededError):
+            return False  # Its own loop will say so. That is no reason to hold the sender up.
+        return True
+
+    async def keep_saved(self) -> None:
+        while True:
+            pause = None
+            if not self._queue.is_overdue and (self._is_taking_keys or self._queue.is_busy):
+                pause = _REPORT_EVERY
+            elif self._queue.is_holding:
+                pause = min(max(self._budget.next_expiry - time.time(), 0.1), 3600)
+            await wait_for(self._has_news, pause)
+            self._has_news.clear()
+            if not (self._status.progress or self._queue.is_busy):
+                self._budget.release()
+            self._review_budget()
+            self._review()
+            await self._saver.save_or_log()
+            if self._queue.keys() or (self._mailbox and self._mailbox.received_at):
+                await asyncio.sleep(_REPORT_EVERY)
+
+    async def close(self) -> None:
+        had_keys, self._is_taking_keys = self._is_taking_keys, False
+        self._budget.release()
+        if not await self._saver.save_or_log(patience=_REPORT_EVERY):
+            self._is_taking_keys = had_keys
+
+    def abandon(self) -> None:
+        """If it may hold keys that are not stored, the next leader is told that some are lost."""
+        if self.claim:
+            self._services.runtime.claims.remove(self.claim)
+        if self._mailbox and self._mailbox.owner is self:
+            self._mailbox.attach(None)
+            if self._is_taking_keys:
+                self._mailbox.send(mail.KeysLost())
+
+    def _load(self) -> None:
+        self._is_loaded, schedule = True, self._schedule
+        self._budget = ChangeBudget(schedule.changes, self.save)
+        if schedule.ledger:
+            self.memory.restore(schedule.ledger, self._cache)
+        for key in schedule.queued_keys or ():
+            self._queue.add(unquoted(key), is_overdue=True)
+        self._queue_retries()
+        if schedule.is_taking_keys:
+            self.send(Doubt.KEYS_LOST)
+        self._schedule.ledger = None  # It would be copied with each event.
+
+    def to_store(self) -> Status:
+        """With the cache's snapshot, the budget and the work queue, all of one moment."""
+        self._record_standing()
+        self._review_budget()
+        queue, now = self._queue, time.time()
+        editor = StatusEditor(self._status, self._wishes.generation)
+        self._saver.announce([editor.notified(self._mailbox.report() if self._mailbox else None)])
+        if self.claim and self._takes_keys:
+            editor.reconsider(queue.unsettled(), is_overdue=queue.is_overdue)
+        self._is_taking_keys &= time.monotonic() < self._taking_until or queue.is_busy
+        status = self.status
+        assert status.schedule
+        schedule, due = status.schedule, None
+        if self.claim and not status.progress:
+            step = self.next_step()
+            due = (
+                planning.next_try(self._spec, schedule, step.at)
+                if step.action is Action.WAIT
+                else now
+            )
+        status.next_pass_time = units.rfc_3339(due) if due else None
+        schedule.ledger, schedule.changes = self.memory.ledger(self._cache), self._budget.lots()
+        keys = storable(set(queue.keys()) - set(map(unquoted, schedule.retry_keys)))
+        schedule.is_taking_keys, schedule.queued_keys = self._is_taking_keys, keys or None
+        if keys is None:
+            schedule.missed_keys_at = schedule.missed_keys_at or schedule.tried_at or now
+        return status
+
+    def _record_standing(self) -> None:
+        if claim := self.claim:
+            schedule = self._schedule
+            schedule.location = claim.location
+            schedule.counts_in_conflicts, schedule.secret_missing_since = claim.standing
+
+    @property
+    def _takes_keys(self) -> bool:
+        editor = StatusEditor(self._status, self._wishes.generation)
+        is_stalled = editor.is_stalled and not editor.is_new_generation
+        return self.claim is not None and not (self._spec.suspend or is_stalled)
+
+    @property
+    def _spec(self) -> Spec:
+        assert self.claim
+        return self.claim.policy.spec
+
+    @property
+    def _schedule(self) -> Schedule:
+        assert self._status.schedule
+        return self._status.schedule

@@ -1,0 +1,117 @@
+"""Work a policy's queue off, beside its passes and within the same limits and journal."""
+
+import asyncio
+import contextlib
+import logging
+import time
+from collections.abc import Iterator
+from functools import partial
+
+from objmeta.controller.credentials import secrets, version_of_access
+from objmeta.controller.notifications.mailbox import Mailbox
+from objmeta.controller.reconciler import events
+from objmeta.controller.reconciler.passes import Passes, as_store_errors
+from objmeta.engine.listing.named_keys import intent_of
+from objmeta.engine.outcomes import REVERTED, Outcome
+from objmeta.engine.pacing import Gate
+from objmeta.engine.syncer import Subject, Syncer
+from objmeta.engine.tasks import task_group, with_breaks
+from objmeta.stores.errors import StoreError
+from objmeta.stores.protocol import Entry
+
+_LONGEST_PAUSE = 60.0
+
+log = logging.getLogger(__name__)
+
+
+class Workers:
+    def __init__(self, passes: Passes, mailbox: Mailbox | None) -> None:
+        self._passes, self._mailbox = passes, mailbox
+        self._state, self._claim, self._services = passes.state, passes.claim, passes.services
+        self._at_work = Gate(passes.pacer.concurrency)
+        self._taken: set[str] = set()
+        self._syncer: Syncer | None = None
+        self._made_for: tuple[object, ...] = ()
+        self._access: str | None = None
+        self._looks_again_at = self._rests_until = 0.0
+        self._failures = 0
+
+    async def run(self) -> None:
+        try:
+            async with task_group() as tasks:
+                while True:
+                    await self._state.await_keys()
+                    await self._at_work.enter()
+                    await asyncio.sleep(self._rests_until - time.monotonic())
+                    if not await self._start_one(tasks):
+                        self._at_work.leave()
+        finally:
+            for key in self._taken:
+                self._state.send(events.KeyReturned(key))
+
+    async def _start_one(self, tasks: asyncio.TaskGroup) -> bool:
+        if (key := self._state.take_key()) is None:
+            return False
+        self._taken.add(key)
+        async for _, intent in with_breaks(partial(intent_of, self._claim.rulebook), [key]):
+            with self._working_on(key, self._syncer):
+                if intent:
+                    syncer = await self._current_syncer()
+                    tasks.create_task(self._work(syncer, key, Subject(None, intent)))
+                    return True
+                self._hand_in(events.KeyDone(key, None))
+        return False
+
+    async def _current_syncer(self) -> Syncer:
+        """It lasts until an error, the next pass, or a change of the credentials."""
+        state = self._state
+        if time.monotonic() >= self._looks_again_at:
+            access = await version_of_access(self._services, self._claim.policy, afresh=False)
+            self._access = self._access if access is None else access
+            self._looks_again_at = time.monotonic() + secrets.POLL_EVERY
+        made_for = state.pass_id, self._access, id(state.brake)
+        if not self._syncer or self._made_for != made_for:
+            self._syncer, syncer = None, self._passes.new_syncer()
+            await syncer.locate()
+            self._syncer, self._made_for = syncer, made_for
+        return self._syncer
+
+    async def _work(self, syncer: Syncer, key: str, subject: Subject) -> None:
+        with self._working_on(key, syncer), self._services.runtime.budget.joined(syncer.pacer):
+            result = await syncer.sync(Entry(key), subject)
+            self._failures = 0
+            self._complain("bucket", None)
+            if result and (result.outcome is Outcome.FAILED or result.reason == REVERTED):
+                self._complain("object", f"{key}: {result.reason}: {result.message}")
+            elif result and result.was_written:
+                self._complain("object", None)
+            if result and result.outcome in (Outcome.DRIFTED, Outcome.SKIPPED):
+                await self._state.secure()  # Its sender is about to hear that it is dealt with.
+            self._hand_in(events.KeyDone(key, result))
+            if (stop := syncer.fixer.stop) and not self._state.brake.is_on:
+                raise stop
+        self._at_work.leave()
+
+    @contextlib.contextmanager
+    def _working_on(self, key: str, syncer: Syncer | None) -> Iterator[None]:
+        """Trouble with the whole bucket is not the key's fault, and makes all workers pause."""
+        try:
+            with as_store_errors(self._passes.name):
+                yield
+        except StoreError as error:
+            if key in self._taken:
+                self._hand_in(events.KeyReturned(key))
+            if self._syncer in (syncer, None) and time.monotonic() >= self._rests_until:
+                self._syncer, self._failures = None, min(self._failures + 1, 10)
+                self._rests_until = time.monotonic() + min(2.0**self._failures / 2, _LONGEST_PAUSE)
+                problem = f"{error.reason}: {error.message}"
+                log.warning("keys have to wait: %s", problem, extra={"policy": self._passes.name})
+                self._complain("bucket", problem)
+
+    def _hand_in(self, event: events.KeyDone | events.KeyReturned) -> None:
+        self._taken.remove(event.key)
+        self._state.send(event)
+
+    def _complain(self, part: str, problem: str | None) -> None:
+        if self._mailbox:
+            self._mailbox.complain(part, problem)

@@ -1,0 +1,46 @@
+"""Whether a policy counts in conflicts, by what its passes have shown. Pure."""
+
+from enum import Enum, auto
+from typing import NamedTuple
+
+from objmeta.engine.outcomes import Outcome, Tally
+from objmeta.stores.errors import AbsentCredentialsError, CredentialsError, StoreError
+
+SECRET_GRACE = 3600
+
+
+class Evidence(Enum):
+    READ = auto()  # the store let it read
+    TRUSTED = auto()  # it wrote, or ended a pass without being refused throughout
+    REFUSED = auto()  # by the store
+    INCONCLUSIVE = auto()  # an outage, or any other fault
+    NO_SECRET = auto()
+
+
+def evidence_of(error: StoreError) -> Evidence:
+    if isinstance(error, AbsentCredentialsError):
+        return Evidence.NO_SECRET
+    is_refusal = isinstance(error, CredentialsError) or error.reason == "AccessDenied"
+    return Evidence.REFUSED if is_refusal else Evidence.INCONCLUSIVE
+
+
+def evidence_of_pass(tally: Tally) -> Evidence:
+    """A forbidden folder, however large, is no reason to hand the other objects to a rival."""
+    has_worked = tally.counts[Outcome.IN_SYNC] + tally.counts[Outcome.CORRECTED]
+    is_denied = any(finding.reason == "AccessDenied" for finding in tally.findings)
+    return Evidence.REFUSED if is_denied and not has_worked else Evidence.TRUSTED
+
+
+class Standing(NamedTuple):
+    holds: bool | None = None  # None: it has not been tried
+    secret_missing_since: float | None = None
+
+    def after(self, evidence: Evidence, now: float) -> "Standing":
+        if evidence is Evidence.INCONCLUSIVE:  # No reason to hand its fields to another.
+            return self._replace(holds=bool(self.holds))
+        if evidence is Evidence.NO_SECRET:
+            since = self.secret_missing_since or now
+            return Standing(bool(self.holds) and now - since <= SECRET_GRACE, since)
+        if evidence is Evidence.READ:  # That alone does not win back what a refused write lost.
+            return Standing(self.holds is not False)
+        return Standing(evidence is Evidence.TRUSTED)

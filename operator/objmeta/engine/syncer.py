@@ -1,0 +1,157 @@
+"""One policy's work on single objects, beside other policies: for a pass, or for a work queue."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from os.path import commonprefix
+
+from objmeta.engine.allowance import Allowance
+from objmeta.engine.claims import Claim
+from objmeta.engine.claims.standing import Evidence
+from objmeta.engine.connection import Connection, CredentialSource, Runtime
+from objmeta.engine.fixer import Decision, Fixer
+from objmeta.engine.journal import Journal, Sink, bucket_sink, new_pass_id
+from objmeta.engine.listing.named_keys import NamedKeys
+from objmeta.engine.memory import Memory
+from objmeta.engine.memory.cache import BucketMoved, CacheEvent, CacheReader, ObjectRead
+from objmeta.engine.outcomes import DEFERRED, Outcome, Result
+from objmeta.engine.pacing import Observer, Pacer
+from objmeta.engine.progress import Checkpoint
+from objmeta.engine.shards import Shard
+from objmeta.engine.writer import Brake, Writer
+from objmeta.policy.intent import Intent
+from objmeta.stores.protocol import NO_EXTRAS, WITH_TAGS, Entry, ObjectState
+
+UNSTABLE = "Unstable"
+
+
+@dataclass(frozen=True)
+class PassOptions:
+    dry_run: bool = False
+    shard: Shard | None = None
+    memory: Memory | None = None  # with one, objects that it knows are counted without a read
+    resume_from: Checkpoint | None = None
+    pass_id: str = field(default_factory=new_pass_id)
+    journal_sinks: Sequence[Sink] = ()  # beside the policy's own journal
+    on_result: Callable[[Result], None] | None = None  # for each object that was not in sync
+    on_request: Observer | None = None
+    on_read: Callable[[ObjectState], None] | None = None
+    until: str | None = None  # the last key to list, for a pass without a memory
+    keys: NamedKeys | None = None  # in place of the listing
+    # For a pass and a work queue that run side by side.
+    pacer: Pacer | None = None
+    allowance: Allowance | None = None
+    brake: Brake | None = None
+    # Of the last pass. They stand for those of their objects that are known, and so not read.
+    findings: Sequence[Result] = ()
+    # In place of the memory's cache: one that has an owner, and the way to that owner.
+    cache: CacheReader | None = None
+    send: Callable[[CacheEvent], None] | None = None
+
+
+@dataclass(slots=True)
+class Subject:
+    """An object as it was last seen: in the listing, and then in each read."""
+
+    size: int | None
+    intent: Intent
+
+
+class Syncer:
+    def __init__(
+        self, claim: Claim, credentials: CredentialSource, runtime: Runtime, options: PassOptions
+    ) -> None:
+        self._claim, self._claims, self._options = claim, runtime.claims, options
+        spec, start = claim.policy.spec, options.resume_from or Checkpoint()
+        self.memory = memory = options.memory or Memory()
+        self.send = options.send or memory.verified.handle
+        self._has_cache = bool(options.memory or options.send)
+        self.pacer = options.pacer or Pacer(spec.limits, runtime.budget, options.on_request)
+        self.connection = connection = Connection(spec.bucket, credentials, runtime, self.pacer)
+        sinks = list(options.journal_sinks)
+        if spec.journal:
+            sinks.append(bucket_sink(claim.policy, options.pass_id, connection))
+        journal = Journal(claim, options.pass_id, sinks) if sinks else None
+        writer = Writer(connection, spec.provider, journal, memory.refused, options.brake)
+        max_changes = None if options.dry_run else spec.limits.max_changes
+        self.fixer = Fixer(
+            connection,
+            writer if spec.mode == "Enforce" else None,
+            dry_run=options.dry_run,
+            allowance=options.allowance or Allowance(max_changes, start.changes_made),
+            missing_fails=bool(spec.named_objects),
+            memory=memory,
+            # A part of a pass does not know how the others fare.
+            any_succeeded=bool(options.shard or options.until or start.key),
+            rehearses=spec.rehearse,
+            before_write=partial(runtime.claims.before_write, claim),
+            is_beside_job=lambda: claim.delegated,
+            scope=commonprefix(claim.rulebook.prefixes()),  # noqa: RUF071
+        )
+        self.has_found_any = False
+
+    async def locate(self) -> None:
+        claim, location = self._claim, await self.connection.call(lambda store: store.locate())
+        if (before := claim.location) != location:
+            claim.location = location
+            self._claims.review(claim)
+            if before is not None:
+                self.send(BucketMoved())
+
+    async def sync(self, entry: Entry, subject: Subject) -> Result | None:
+        """None if the object is gone or not selected. Raises BucketError as `Fixer.fix` does."""
+        claims, claim = self._claims, self._claim
+        if not claims.is_alone(claim):
+            await claims.await_elders(claim, entry.key, entry.size, subject.intent)
+        async with claims.lock(claim, entry.key):
+            # Taken before the read, so that a change meanwhile leaves the object unknown.
+            context = claims.context(claim, entry.key, entry.size)
+            extras = WITH_TAGS if subject.intent.names_tags else NO_EXTRAS
+            result = await self.fixer.fix(entry, extras, partial(self._decide, subject))
+        if self._has_cache:
+            self.send(ObjectRead(entry, context, result))
+        if result and result.outcome is not Outcome.IN_SYNC:
+            if result.outcome is Outcome.CORRECTED:
+                claim.note(Evidence.TRUSTED)
+            if self._options.on_result:
+                self._options.on_result(result)
+        return result
+
+    def _decide(self, subject: Subject, state: ObjectState) -> Decision | None:
+        """None if, with the size that it turns out to have, the object is not selected."""
+        if not self.has_found_any:
+            self.has_found_any = True
+            self._claim.note(Evidence.READ)
+        if self._options.on_read:
+            self._options.on_read(state)
+        if state.size != subject.size:
+            if (resized := self._claim.rulebook.intent(state.entry.key, state.size)) is None:
+                return None
+            subject.size, subject.intent = state.size, resized
+        intent, now = subject.intent, time.time()
+        settled = intent.settled(state.fields, now)
+        extras = WITH_TAGS if intent.names_tags else NO_EXTRAS
+        decision = Decision(settled.drift(state.fields, now), settled.names, extras)
+        decision.consulted = intent.consulted
+        if settled.unstable:
+            names = ", ".join(sorted(settled.unstable))
+            message = f"the rules change {names} round and round; objmeta inspect shows which"
+            decision.withhold(set(), UNSTABLE, message)
+        if not self._claims.is_alone(self._claim):
+            self._give_way(decision, intent, state)
+        return decision
+
+    def _give_way(self, decision: Decision, intent: Intent, state: ObjectState) -> None:
+        claims, claim, key, size = self._claims, self._claim, state.entry.key, state.size
+        if claims.elders_consult_tags(claim, key, size):
+            decision.extras |= WITH_TAGS
+        if disputes := claims.disputes(claim, key, size, intent, state.fields):
+            owners = dict.fromkeys(elder.described_to(claim) for elder in disputes.values())
+            message = f"{', '.join(sorted(disputes))} is set otherwise by {' and '.join(owners)}"
+            decision.withhold(set(disputes), "Conflict", message)
+        changed = {change.field for change in decision.changes} - decision.withheld
+        if changed and self.fixer.writer and claims.is_written_elsewhere(claim, key, size):
+            message = "another policy's Job is editing these objects; they wait until it is done"
+            decision.objection = None
+            decision.withhold(changed, DEFERRED, message)

@@ -1,0 +1,172 @@
+"""What a write did, judged by what was read, sent, answered and read again. Pure."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from objmeta.policy.fields import Change
+from objmeta.policy.intent import same_value
+from objmeta.policy.providers import Provider
+from objmeta.stores.errors import StoreError, TransientError
+from objmeta.stores.protocol import Edit, ObjectState, Receipt
+
+
+class Ruling(Enum):
+    DONE = auto()
+    GO_ON = auto()  # with the edit's next step, or the same one again
+    REFUSED = auto()  # and nothing has changed
+    NO_EFFECT = auto()  # accepted, but not made
+    RACED = auto()  # by an upload
+    DROPPED = auto()  # only what this server is known to drop, and a call puts back
+    HARMED = auto()
+    OVERWROTE = auto()  # our copy has other content: an upload's, or damaged
+
+
+@dataclass(frozen=True)
+class Verdict:
+    ruling: Ruling
+    remaining: tuple[Change, ...] = ()  # the changes that the read does not show
+    side_effects: tuple[Change, ...] = ()  # from what it was to what it is
+    damage: str | None = None  # to the content, in words
+    repairs: tuple[Change, ...] = ()  # what calls of their own can set right
+
+
+def judge(
+    edit: Edit, answer: Receipt | StoreError, after: ObjectState, provider: Provider
+) -> Verdict:
+    """An error proves nothing, and neither does a receipt. Only the read does."""
+    before, shown = edit.state, after.values
+    receipt = answer if isinstance(answer, Receipt) else None
+    remaining = tuple(
+        Change(field, shown.get(field), wanted)
+        for field, _, wanted in edit.changes
+        if not same_value(field, shown.get(field), wanted, provider)
+    )
+    advanced = len(remaining) < len(edit.changes)
+    damage = _damage(before, after)
+
+    if after.etag != before.etag:
+        if not _is_our_copy(edit, answer, after, remaining):
+            return Verdict(Ruling.RACED, remaining)
+        if damage or (before.etag_is_digest and not _is_read_whole(before, after)):
+            return _overwrote(before, after, remaining, damage)
+    if receipt and receipt.overtaken:
+        return Verdict(Ruling.RACED, remaining)
+
+    effects = _side_effects(edit, after, provider) if receipt or advanced else ()
+    is_superseded = _is_superseded(edit, receipt, after, advanced)
+    if is_superseded and (effects or damage):
+        return Verdict(Ruling.RACED, remaining)
+    if effects or damage:
+        return _harmed(before, remaining, effects, damage, advanced)
+    if not remaining:
+        return Verdict(Ruling.DONE)
+    if isinstance(answer, TransientError) or (receipt and advanced and not receipt.complete):
+        return Verdict(Ruling.GO_ON, remaining)
+    if receipt:
+        return Verdict(Ruling.NO_EFFECT, remaining)
+    return Verdict(Ruling.RACED if is_superseded else Ruling.REFUSED, remaining)
+
+
+def _is_our_copy(
+    edit: Edit, answer: Receipt | StoreError, after: ObjectState, remaining: tuple[Change, ...]
+) -> bool:
+    if isinstance(answer, Receipt):
+        return after.etag == answer.etag
+    # When a copy's reply is lost, it is known only by the changes that it bears.
+    return edit.is_copy and isinstance(answer, TransientError) and not remaining
+
+
+def _is_superseded(edit: Edit, receipt: Receipt | None, after: ObjectState, advanced: bool) -> bool:
+    """The same bytes can be uploaded again, and then only the version tells."""
+    if receipt and receipt.version:
+        return after.version != receipt.version
+    # Not every server says which version a copy made.
+    return after.version != edit.state.version and not (edit.is_copy and advanced)
+
+
+def _is_read_whole(before: ObjectState, after: ObjectState) -> bool:
+    return all(state.sample and state.sample.is_whole for state in (before, after))
+
+
+def _damage(before: ObjectState, after: ObjectState) -> str | None:
+    if after.size != before.size:
+        return f"it has {after.size:,} bytes, and had {before.size:,}"
+    if any(after.checksums.get(name, value) != value for name, value in before.checksums.items()):
+        return "its stored checksum has changed"
+    if not (before.sample and after.sample):
+        return None
+    if after.sample.digest != before.sample.digest:
+        return "its bytes differ" if after.sample.digest else "it can no longer be downloaded"
+    if after.sample.wrong_checksums - before.sample.wrong_checksums:
+        return "the checksum that the store now holds for it is wrong"
+    return None
+
+
+def _overwrote(
+    before: ObjectState, after: ObjectState, remaining: tuple[Change, ...], damage: str | None
+) -> Verdict:
+    # The old object's readers were never meant to see another upload.
+    looks_the_same = before.sample and not damage
+    withdrawn = after.grants if after.is_shared and not looks_the_same else ()
+    return Verdict(
+        Ruling.OVERWROTE,
+        remaining,
+        damage=damage or "its ETag has changed",
+        repairs=tuple(Change(name, after.kept[name], None) for name in withdrawn),
+    )
+
+
+def _harmed(
+    before: ObjectState,
+    remaining: tuple[Change, ...],
+    effects: tuple[Change, ...],
+    damage: str | None,
+    advanced: bool,
+) -> Verdict:
+    is_expected = not damage and all(
+        effect.field.startswith(before.fragile) and effect.after is None for effect in effects
+    )
+    # Where none of our changes shows, this may be another's upload, which is not ours to mend.
+    repairs = tuple(
+        Change(field, now, was)
+        for field, was, now in effects
+        if field.startswith(before.restorable) and (advanced or is_expected)
+    )
+    return Verdict(
+        Ruling.DROPPED if is_expected else Ruling.HARMED, remaining, effects, damage, repairs
+    )
+
+
+def _side_effects(edit: Edit, after: ObjectState, provider: Provider) -> tuple[Change, ...]:
+    """What differs although the edit was not about it: lost, altered or gained."""
+    changed = {change.field for change in edit.changes}
+    old, new = edit.state.values, after.values
+    return tuple(
+        Change(name, old.get(name), new.get(name))
+        for name in sorted((old.keys() | new.keys()) - changed)
+        if new.get(name) != old.get(name)
+        and not name.startswith(after.unreadable)
+        and (name in old or (new[name] and not same_value(name, new[name], None, provider)))
+    )
+
+
+def describe_loss(verdict: Verdict, mended: ObjectState) -> str:
+    """`mended` is the object after the verdict's repairs were tried."""
+    if verdict.ruling is Ruling.OVERWROTE:
+        message = (
+            f"the copy has other content than was read ({verdict.damage}): the store damaged it, "
+            "or ignored the condition and gave the old metadata to a new upload"
+        )
+        if verdict.repairs:
+            message += "; it still has the old ACL" if mended.is_shared else "; it was made private"
+        return message
+    effects = verdict.side_effects
+    parts = [f"the write damaged the content: {verdict.damage}"] if verdict.damage else []
+    if effects:
+        were = (
+            f"{name} (was {'absent' if was is None else repr(was)})" for name, was, _ in effects
+        )
+        parts.append(f"after the write, other fields differ too: {', '.join(were)}")
+    if restored := [name for name, was, _ in effects if mended.values.get(name) == was]:
+        parts.append(f"put back: {', '.join(restored)}")
+    return "; ".join(parts)

@@ -1,0 +1,276 @@
+"""Seeded days of edits, uploads, faults and signals, judged by the oracle.
+
+OBJMETA_SEEDS=FIRST:LAST chooses other seeds.
+"""
+
+import asyncio
+import itertools
+import os
+
+import pytest
+
+from tests.simulation.clock import in_the_world, now
+from tests.simulation.oracle import selects
+from tests.simulation.world import QUEUE, WEBHOOK, simulate
+
+SEEDS = range(*map(int, os.environ.get("OBJMETA_SEEDS", "0:24").split(":")))
+FOLDERS, KEYS_A_FOLDER, INTERVAL, STEPS = ("a/", "b/", "c/"), 10, 600, 45
+# To scale: thirty objects are a large bucket, and a dozen keys a flood.
+SCALE = {
+    "objmeta.engine.memory.cache.MIN_ROTATION": 3,
+    "objmeta.engine.passes._STRETCH": 4,
+    "objmeta.engine.fixer.MAX_FAILURES_IN_A_ROW": 6,
+    "objmeta.controller.reconciler.work_queue.MOST_STORED": 4,
+    "objmeta.controller.notifications.mailroom.MAX_WAITING": 12,
+    "objmeta.controller.notifications.mailroom._LEAST_SHARE": 12,
+    "objmeta.controller.credentials.secrets.POLL_EVERY": 120,
+}
+
+
+class Day:
+    def __init__(self, world):
+        self.world, self.dice = world, world.dice
+        self._names = (f"p{number}" for number in itertools.count())
+        self._is_calm = False
+
+    async def live(self):
+        world, dice = self.world, self.dice
+        world.store.emulator.page_size = 12
+        for folder in FOLDERS:
+            world.fill(KEYS_A_FOLDER, folder, tags={"state": "new"})
+        for _ in range(dice.randint(1, 3)):
+            self.add_policy()
+        world.start()
+        # Each day leaves some kinds of event out, so that the others meet more often.
+        events = [event for event in self.events() if dice.random() < 0.6] or self.events()
+        for _ in range(STEPS):
+            await asyncio.sleep(dice.choice([0.1, 1, 4, 20, 60, 60, 200, 700]) * dice.random() * 2)
+            event = dice.choice(events)
+            match dice.randrange(4):
+                case 0:
+                    world.arm(event, calls=dice.randint(1, 60))
+                case 1:
+                    world.arm(event, writes=dice.randint(1, 4))
+                case _:
+                    in_the_world(event())
+        await self.calm_down()
+
+    async def calm_down(self):
+        world = self.world
+        world.disarm()
+        await asyncio.sleep(2 * INTERVAL)
+        self._is_calm = True
+        world.store.faults.clear()
+        world.start()
+        await asyncio.sleep(INTERVAL)
+        for name in world.oracle.policies:
+            if world.condition(name, "Stalled")[0]:
+                world.request(name, "looked at it")
+        for _ in range(12):
+            since = now()
+            await asyncio.sleep(4 * INTERVAL)
+            if not world.store.sent("PUT", since):
+                break
+        world.oracle.demand(not world.store.sent("PUT", since), "endless", "writes do not end")
+        world.oracle.check_at_rest()
+
+    def events(self):
+        return [
+            *(self.edit, self.edit, self.suspend, self.rename, self.replace, self.request),
+            *(self.upload, self.upload, self.tamper, self.tamper, self.flood),
+            *(self.fail_once, self.fail_for_a_while, self.drop_a_field),
+            *(self.kill_a_pod, self.terminate, self.kill, self.lose_the_api),
+        ]
+
+    def draw_rules(self):
+        value = self.dice.choice(["private", "public", "no-cache"])
+        return self.dice.choice(
+            [
+                [{"set": {"cacheControl": value}}],
+                [{"set": {"cacheControl": value, "tags": {"team": "web"}}}],
+                [{"set": {"contentLanguage": self.dice.choice(["de", "en"])}}],
+                [{"match": {"where": {"cacheControl": ""}}, "set": {"cacheControl": value}}],
+                [
+                    {
+                        "match": {"where": {"tags.state": "new"}},
+                        "set": {"cacheControl": value, "tags": {"state": "done"}},
+                    }
+                ],
+            ]
+        )
+
+    def draw_selector(self):
+        return {"prefix": self.dice.choice(["", "", *FOLDERS[:2]])}
+
+    def add_policy(self):
+        dice = self.dice
+        limits = {"concurrency": dice.choice([1, 4, 4])}
+        limits |= dice.choice([{}, {}, {"maxChanges": 12}])
+        limits |= dice.choice([{}, {}, {"requestsPerSecond": 1}])
+        self.world.apply(
+            next(self._names),
+            *self.draw_rules(),
+            selector=self.draw_selector(),
+            priority=dice.randrange(3),
+            mode=dice.choice(["Enforce"] * 4 + ["Audit"]),
+            parallelism=dice.choice([1, 1, 3]),
+            interval=f"{INTERVAL}s",
+            fullScanInterval=f"{3 * INTERVAL}s",
+            limits=limits,
+            **dice.choice([{}, WEBHOOK, WEBHOOK, QUEUE]),
+        )
+
+    def some_policy(self):
+        return self.dice.choice(list(self.world.oracle.policies))
+
+    def some_keys(self, count):
+        return self.dice.sample(self.world.store.bucket.keys(), count)
+
+    async def announce(self, keys):
+        if self.dice.random() < 0.7:
+            for name, watched in list(self.world.oracle.policies.items()):
+                if "notifications" in watched.spec and name in self.world.api.policies:
+                    await self.world.notify(name, keys)
+
+    async def edit(self):
+        changes = [
+            {"interval": f"{INTERVAL + self.dice.randrange(20)}s"},
+            {"priority": self.dice.randrange(3)},
+            {"selector": self.draw_selector()},
+            {"rules": self.draw_rules()},
+        ]
+        self.world.edit(self.some_policy(), **self.dice.choice(changes))
+
+    async def suspend(self):
+        self.world.edit(name := self.some_policy(), suspend=True)
+        await asyncio.sleep(self.dice.choice([0.5, 30, 300]))
+        for key in self.some_keys(8):  # as an undo would
+            self.world.tamper(key, headers={})
+        if name in self.world.oracle.policies:
+            self.world.edit(name, suspend=False)
+
+    async def rename(self):
+        """As Flux does: the new one is applied before the old is pruned."""
+        old = self.some_policy()
+        spec = self.world.api.policies[old]["spec"]
+        kept = {name: value for name, value in spec.items() if name not in ("bucket", "rules")}
+        self.world.apply(next(self._names), *self.draw_rules(), **kept)
+        await asyncio.sleep(self.dice.choice([0.1, 5, 60]))
+        if old in self.world.oracle.policies:
+            self.world.delete(old, has_finalizer=self.dice.random() < 0.5)
+
+    async def replace(self):
+        count = len(self.world.oracle.policies)
+        if count < 3:
+            self.add_policy()
+        if count > 1:
+            self.world.delete(self.some_policy(), has_finalizer=self.dice.random() < 0.5)
+        if not self.world.oracle.policies:
+            self.add_policy()
+
+    async def request(self):
+        operator, name = self.world.operator, self.some_policy()
+        self.world.request(name, value := str(now()))
+        await asyncio.sleep(10)
+        is_seen = operator and operator is self.world.operator and not operator.is_stopping
+        watched = self.world.oracle.policies.get(name)
+        if is_seen and watched and watched.request[0] == value and not self.world.api.is_away:
+            self.world.request(name, None)  # as Flux does
+
+    async def upload(self):
+        count = self.dice.choice([1, 2, 6])
+        keys = {f"{self.dice.choice(FOLDERS)}{self.dice.randrange(12):04}" for _ in range(count)}
+        for key in sorted(keys):
+            self.world.upload(key, tags={"state": "new"})
+        await self.announce(sorted(keys))
+
+    async def tamper(self, count=None):
+        keys = self.some_keys(count or self.dice.choice([1, 3, 8]))
+        for key in keys:
+            self.world.tamper(key, headers={}, tags={"state": "new"})
+        await self.announce(keys)
+
+    async def flood(self):
+        await self.tamper(25)
+
+    def add_fault(self, fault):
+        if not self._is_calm:
+            self.world.store.faults.append(fault)
+
+    def remove_fault(self, fault):
+        if fault in self.world.store.faults:
+            self.world.store.faults.remove(fault)
+
+    async def fail_once(self):
+        answer, call = self.dice.choice([403, 500, 503, "lost reply"]), self.draw_call()
+
+        def fault(request):
+            if request.call.startswith(call):
+                self.remove_fault(fault)
+                return answer
+            return None
+
+        self.add_fault(fault)
+
+    def draw_call(self):
+        return self.dice.choice(["", "", "LIST", "HEAD", "GET", "PUT metadata", "PUT tagging"])
+
+    async def fail_for_a_while(self):
+        name, call, status = self.some_policy(), self.draw_call(), self.dice.choice([403, 500])
+        folder = self.dice.choice(["", *FOLDERS])
+
+        def fault(request):
+            is_hit = request.call.startswith(call) and (request.key or "").startswith(folder)
+            if not (is_hit and request.policy == name):
+                return None
+            watched = self.world.oracle.policies.get(name)
+            spared = (each for each in FOLDERS if folder and each != folder)
+            if watched and status == 403 and not any(selects(watched.spec, f) for f in spared):
+                self.world.oracle.distrust(name)
+            return status
+
+        self.add_fault(fault)
+        await asyncio.sleep(self.dice.choice([10, 100, 900]))
+        self.remove_fault(fault)
+
+    async def drop_a_field(self):
+        keys = self.some_keys(self.dice.choice([3, 30]))
+
+        def fault(request):
+            return request.call == "PUT metadata" and request.key in keys and "drop"
+
+        self.add_fault(fault)
+        await asyncio.sleep(self.dice.choice([10, 300]))
+        self.remove_fault(fault)
+
+    async def kill_a_pod(self):
+        if pods := self.world.api.running_pods():
+            pod = self.dice.choice(pods)
+            self.dice.choice([pod.kill, pod.terminate, pod.delete])()
+
+    async def terminate(self):
+        await self.world.terminate()
+        await self.come_back()
+
+    async def kill(self):
+        self.world.kill()
+        await self.come_back()
+
+    async def come_back(self):
+        await asyncio.sleep(self.dice.choice([0, 2, 60]))
+        if self.dice.random() < 0.3:
+            await self.kill_a_pod()
+            await asyncio.sleep(30)
+        self.world.start()
+
+    async def lose_the_api(self):
+        """For less time than it takes to lose the lease."""
+        if not self.world.api.is_away:
+            self.world.api.is_away = True
+            await asyncio.sleep(self.dice.uniform(1, 8))
+            self.world.api.is_away, self.world.api.was_away_at = False, now()
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_day(seed):
+    simulate(lambda world: Day(world).live(), seed, SCALE)

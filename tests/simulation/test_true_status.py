@@ -1,0 +1,240 @@
+"""Ordinary days on which a status could lie, or a limit fail. The oracle watches each one too."""
+
+import asyncio
+import json
+
+import pytest
+
+from objmeta.controller.notifications import mailroom
+from objmeta.engine.memory import cache
+from tests.simulation.clock import EPOCH, now
+from tests.simulation.world import QUEUE, WEBHOOK, story
+from tests.support.cli import ROOT
+from tests.support.manifests import counts
+
+PRIVATE, PUBLIC = ({"set": {"cacheControl": value}} for value in ("private", "public"))
+RIGHT = {"cache-control": "private"}
+IN_SYNC = ("True", "Succeeded")
+
+
+@pytest.mark.parametrize("answer", [500, 403])
+@story
+async def test_a_field_that_the_rules_consult_is_written_last(world, answer):
+    world.fill(30, tags={"state": "new"})
+    world.store.faults.append(lambda request: request.call == "PUT metadata" and answer)
+    values = {"cacheControl": "private", "tags": {"state": "done"}}
+    world.apply("p", {"match": {"where": {"tags.state": "new"}}, "set": values})
+    await world.passes("p")
+    await asyncio.sleep(120)
+    assert world.status("p")["objects"] == counts(failed=30)
+    assert set(world.values("tags.state")) == {"new"}
+    world.store.faults.clear()
+    await world.until(lambda: world.condition("p", "InSync") == IN_SYNC)
+    assert set(world.values("cacheControl")) == {"private"}
+
+
+@story
+async def test_a_forbidden_folder_does_not_cost_a_policy_its_say(world):
+    world.fill(300)
+    world.apply("hi", PRIVATE, priority=1, interval="24h", **WEBHOOK)
+    world.apply("lo", PUBLIC, interval="1m")
+    await world.passes("hi", "lo")
+    world.store.faults.append(lambda r: (r.key or "").startswith("locked/") and 403)
+    assert await world.notify("hi", world.fill(120, "locked/"))
+    await asyncio.sleep(300)
+    assert set(world.values("cacheControl", "k")) == {"private"}
+    assert world.condition("hi", "InSync") == ("False", "ObjectsFailed")
+    assert "120 failed" in world.message("hi", "InSync")
+
+
+@pytest.mark.parametrize("interruption", ["edit", "SIGTERM"])
+@story
+async def test_a_write_under_way_is_verified_whatever_ends_its_pass(world, interruption):
+    world.upload("k")
+    world.store.faults.append(lambda request: request.call == "PUT metadata" and "drop")
+
+    async def interrupt():
+        await world.terminate() if interruption == "SIGTERM" else world.edit("p", interval="2h")
+
+    world.arm(interrupt, writes=1)
+    world.apply("p", PRIVATE)
+    await world.until(lambda: world.condition("p", "Stalled") == ("True", "FieldLost"))
+    assert "metadata.own (was '1')" in world.status("p")["findings"][0]["message"]
+    assert any("metadata.own (was '1')" in line for line in world.log)
+
+
+@story
+async def test_a_pass_after_a_suspension_is_a_whole_one(world):
+    keys = world.fill(600)
+    world.apply("p", PRIVATE, limits={"requestsPerSecond": 20})
+    await world.until(lambda: world.status("p").get("progress", {}).get("checkpoint"))
+    world.edit("p", suspend=True)
+    await world.until(lambda: world.condition("p", "InSync") == ("Unknown", "Suspended"))
+    for key in keys:  # as an undo does
+        world.tamper(key, headers={})
+    world.upload("new")
+    world.edit("p", suspend=False)
+    await world.passes("p")
+    assert world.status("p")["objects"] == counts(corrected=601)
+
+
+@pytest.mark.parametrize("failing", [0, 120])
+@story
+async def test_keys_that_overflow_the_queue_are_read_soon(world, failing, monkeypatch):
+    monkeypatch.setattr(cache, "MIN_ROTATION", 10)
+    monkeypatch.setattr(mailroom, "MAX_WAITING", 2000)
+    world.fill(failing, "locked/")
+    world.store.faults.append(lambda r: (r.key or "").startswith("locked/") and 403)
+    keys = world.fill(300, "x" * 900, tags={"a": "1"})
+    world.apply("p", {"set": {"tags": {"a": "1"}}}, interval="24h", **WEBHOOK)
+    await world.passes("p")
+    await asyncio.sleep(failing and 600)  # The pauses between its passes grow.
+    for key in keys:
+        world.tamper(key, tags={})
+    assert await world.notify("p", keys)
+    assert world.metric("notification_overflows_total", "p") == 1
+    assert world.condition("p", "InSync")[0] != "True"
+    await world.until(lambda: set(world.values("tags.a", "x")) == {"1"}, 30)
+
+
+@pytest.mark.parametrize("end", ["terminate", "kill"])
+@story
+async def test_what_a_rival_wrote_is_not_forgotten_over_a_restart(world, end):
+    world.fill(1500, headers=RIGHT)
+    world.apply("audit", PRIVATE, mode="Audit", interval="24h")
+    await world.passes("audit")
+    world.apply("rival", PUBLIC)
+    await world.passes("rival")
+    await world.terminate() if end == "terminate" else world.kill()
+    world.start()
+    await world.until(lambda: world.status("audit")["objects"] == counts(drifted=1500), 120)
+
+
+@pytest.mark.parametrize("how", ["deleted", "suspended", "narrowed", "deleted meanwhile"])
+@story
+async def test_the_loser_runs_as_soon_as_the_winner_is_out_of_its_way(world, how):
+    world.fill(30)
+    world.apply("old", PRIVATE)
+    world.apply("new", PUBLIC, interval="24h")
+    await world.passes("old", "new")
+    assert world.status("new")["objects"] == counts(skipped=30)
+    if how == "deleted meanwhile":
+        await world.terminate()
+    edit = {"suspended": {"suspend": True}, "narrowed": {"selector": {"prefix": "z"}}}.get(how)
+    world.edit("old", **edit) if edit else world.delete("old")
+    world.start()
+    await world.until(lambda: world.condition("new", "InSync") == IN_SYNC, 30)
+    assert set(world.values("cacheControl")) == {"public"}
+
+
+@pytest.mark.parametrize("disguise", ["a new ETag", "a conflict"])
+@story
+async def test_every_write_to_a_key_counts_towards_the_hundred_an_hour(world, disguise):
+    if disguise == "a conflict":
+        world.apply("elder", {"set": {"contentLanguage": "de"}}, interval="24h")
+    rule = {"set": {"cacheControl": "private", "contentLanguage": "en"}}
+    world.apply("p", rule, interval="24h", **WEBHOOK)
+    await world.passes("p")
+    world.upload("k", {"content-language": "de"})
+    for _ in range(130):
+        undo = world.upload if disguise == "a new ETag" else world.tamper
+        undo("k", headers={"content-language": "de"})
+        await world.notify("p", ["k"])
+        await asyncio.sleep(2)
+    assert len(world.store.sent("PUT")) == 100
+    assert world.condition("p", "InSync") == ("False", "ObjectsSkipped")
+
+
+@story
+async def test_two_policies_whose_writes_are_refused_both_back_off(world):
+    world.fill(2)
+    world.store.faults.append(lambda r: r.key == "k0000" and r.call != "HEAD" and 403)
+    world.apply("a", PRIVATE, interval="1h")
+    world.apply("b", {"set": {"contentLanguage": "de"}}, interval="1h")
+    await asyncio.sleep(1000)
+    assert 10 < len(world.store.sent("PUT")) < 30
+
+
+@pytest.mark.parametrize("restarts", [False, True])
+@story
+async def test_a_request_that_was_seen_is_kept(world, restarts):
+    world.fill(100)
+    world.apply("p", PRIVATE, limits={"requestsPerSecond": 5})
+    await asyncio.sleep(10)
+    world.request("p", "once")
+    await asyncio.sleep(1)
+    world.request("p", None)
+    if restarts:
+        await world.restart()
+    await world.until(lambda: world.status("p").get("lastHandledReconcileAt") == "once")
+
+
+@story
+async def test_a_request_from_before_a_loss_does_not_end_its_stall(world):
+    world.fill(5)
+    world.store.faults.append(lambda request: request.call == "PUT metadata" and "drop")
+
+    async def ask():
+        world.request("p", "early")
+
+    world.arm(ask, writes=1)
+    world.apply("p", PRIVATE, limits={"concurrency": 1})
+    await asyncio.sleep(600)
+    assert world.condition("p", "Stalled") == ("True", "FieldLost")
+    assert len(world.store.sent("PUT metadata")) <= 2  # The second puts the field back.
+
+
+@story
+async def test_a_policy_that_is_created_suspended_says_so(world):
+    world.apply("p", PRIVATE, suspend=True)
+    await world.until(lambda: world.condition("p", "Ready") == ("True", "Suspended"))
+    assert world.message("p", "Ready") == "suspended"
+
+
+@story
+async def test_no_line_of_a_status_is_too_long_to_read(world):
+    world.fill(1100, headers=RIGHT)
+    world.apply("p", PRIVATE)
+    await world.passes("p")
+    assert max(map(len, world.status("p")["schedule"]["ledger"]["parts"].splitlines())) <= 100
+
+
+@story
+async def test_a_queue_keeps_what_is_held_back_or_fails(world):
+    world.apply("p", PRIVATE, limits={"maxChanges": 3}, interval="1h", **QUEUE)
+    await world.passes("p")
+    world.store.faults.append(lambda r: r.key == "k0000" and r.call != "HEAD" and 403)
+    await world.notify("p", world.fill(7))
+    await asyncio.sleep(1800)
+    assert world.values("cacheControl").count("private") == 3
+    assert (len(world.store.queues["p"]), world.store.dead_letters["p"]) == (4, [])
+    assert world.condition("p", "InSync") == ("False", "ObjectsDrifted")
+    assert "4 drifted" in world.message("p", "InSync")
+    await asyncio.sleep(3 * 3600)
+    assert world.values("cacheControl") == [None, *["private"] * 6]
+    assert [message.keys for message in world.store.dead_letters["p"]] == [["k0000"]]
+    assert not world.store.queues["p"]
+
+
+@pytest.mark.parametrize(
+    ("sample", "most_reads", "written"),
+    [("", 10, ["k0700"]), ("-mid-pass", 110, [])],  # That one had reserved all of maxChanges.
+)
+@story
+async def test_a_status_of_the_second_release_is_taken_up(world, sample, most_reads, written):
+    world.kill()
+    world.fill(1500, headers={"cache-control": "max-age=60"})
+    world.tamper("k0700", headers={})
+    world.add(json.loads((ROOT / f"tests/data/policy-3798d21{sample}.json").read_text()))
+    await asyncio.sleep(60)
+    world.start()
+    await world.until(lambda: world.condition("site", "Ready") == IN_SYNC, 60)
+    expected = counts(inSync=1497, corrected=2 + len(written), drifted=1 - len(written))
+    assert world.status("site")["objects"] == expected
+    assert len(world.store.sent("HEAD")) <= most_reads
+    assert [request.key for request in world.store.sent("PUT")] == written
+
+    since = now()  # A routine pass reads its share of the rotation, and trusts the snapshot.
+    await world.until(lambda: world.status("site")["schedule"]["passEndedAt"] > EPOCH + since, 4000)
+    assert len(world.store.sent("HEAD", since)) < 1150
+    assert [request.key for request in world.store.sent("PUT")] == ["k0700"]
