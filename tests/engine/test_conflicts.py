@@ -268,6 +268,21 @@ def test_priority_is_not_traded_with_a_bucket_of_the_same_name_elsewhere(obs):
     assert staked[0].place < staked[1].place
 
 
+async def test_a_newer_policy_does_not_use_up_the_mark_that_an_older_one_waits_for(obs):
+    obs.bucket.put("k", tags={"state": "new"})
+    rules = (
+        {"match": {"where": {"tags.state": "new"}}, "set": {"tags": {"state": "done"}} | values}
+        for values in ({"cacheControl": "private"}, {"cacheControl": "public"})
+    )
+    async with open_runtime() as runtime:
+        older, newer = stake(runtime, *map(obs.policy, rules))
+        older.decide(holds=True)
+        assert (await run_claim(newer, runtime)).reasons() == {"k": ("skipped", "Conflict")}
+        await run_claim(older, runtime)
+        assert (await run_claim(newer, runtime)).counts == counts(inSync=1)
+    assert obs.bucket.get("k").headers == {"cache-control": "private"}
+
+
 YEAR, IMMUTABLE = "max-age=31536000", "max-age=31536000, immutable"
 
 

@@ -51,7 +51,8 @@ class Runs:
         resource, services, self._status = self._resource, self._services, status
         state = PolicyState(replace(resource, status=status), services, self._memory, self._store)
         state.follow(resource, self._claim)
-        self._state, self._job, self.brake = state, JobPass(resource, state, services), state.brake
+        self._state, self._job = state, JobPass(resource, state, services)
+        self.brake = state.brake
         self._passes = passes.Passes(state, self._claim, services, self._on_request)
         self._passes.on_correction = self._on_correction
 

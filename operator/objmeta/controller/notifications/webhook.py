@@ -93,12 +93,13 @@ class Webhook:
                 try:
                     is_relayed = relay.HEADER in request.headers
                     keys = await mailbox.keys_in(body, None if is_relayed else "webhook")
-                    mailbox.send(KeysNotified(keys))
                 except UnreadableError as error:
                     return _reply(413 if isinstance(error, TooLargeError) else 400, str(error))
                 finally:
                     line.rests_until = (now := time.monotonic()) + _REST * (now - started)
-        if not (keys or is_relayed):
+        if keys:
+            mailbox.send(KeysNotified(keys))
+        elif request.headers.get(relay.HEADER) != relay.OVERFLOW:
             return _reply(202, "accepted; selected keys: 0")
         return await self._acknowledge(mailbox, f"selected keys: {len(keys)}")
 

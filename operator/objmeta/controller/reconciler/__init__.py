@@ -51,7 +51,8 @@ class Reconciler:
         on_superseded: Callable[[Resource | None], None],
         predecessor: "Reconciler | None" = None,
     ) -> None:
-        self.resource, self._services, self._on_superseded = resource, services, on_superseded
+        self.resource = resource
+        self._services, self._on_superseded = services, on_superseded
         self._state: PolicyState = (
             predecessor._state
             if predecessor and predecessor.resource.uid == resource.uid

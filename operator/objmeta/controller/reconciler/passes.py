@@ -54,7 +54,7 @@ class Passes:
         self, state: PolicyState, claim: Claim, services: Services, on_request: Observer
     ) -> None:
         self.state, self.claim, self.services = state, claim, services
-        self.name = f"{claim.policy.metadata.namespace}/{claim.policy.name}"
+        self.name = claim.policy.name
         self.pacer = Pacer(claim.policy.spec.limits, services.runtime.budget, on_request)
         self.on_correction: Callable[[int], None] = state.metrics.corrected
         self._credentials = partial(credentials_of, services, claim.policy)

@@ -65,6 +65,7 @@ class Claim:
         self.bucket_name = self.policy.spec.bucket.name
         self.place = self.rank
         self.standing = Standing(self.holds if self.known.is_set() else None)
+        self.told = RivalsChanged()  # to its owner, last
         self.is_idle = asyncio.Event()  # it has no pass under way, and owes none
         self.is_idle.set()
         self.on_change: Callable[[], None] = lambda: None
@@ -149,11 +150,14 @@ class Claims:
         if not (everyone := self._all[name]):
             del self._all[name], self._by_bucket[name]
         for claim in everyone:
-            if claim.owner:
+            if claim.owner and (claim is changed or self._sharing[claim] or any(claim.told)):
                 elders = self.elders(claim)
                 holders = (elder for elder in elders if elder.standing.holds is not False)
                 bases = (frozenset(e.policy.spec.basis for e in some) for some in (elders, holders))
-                claim.owner.send(RivalsChanged(next(bases), next(bases), self.is_beside_job(claim)))
+                news = RivalsChanged(next(bases), next(bases), self.is_beside_job(claim))
+                if news != claim.told or claim is changed:
+                    claim.told = news
+                    claim.owner.send(news)
 
     def sharing(self, claim: Claim) -> list[Claim]:
         """The others that are, or may turn out to be, for some of the same objects."""

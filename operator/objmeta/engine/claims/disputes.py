@@ -49,7 +49,10 @@ class _Line:
             if len(self._turns) > _MOST_POSITIONS:
                 raise OverflowError
             changes, lost = self._undisputed(who, fields)
-            if changes and (rival := self._endless_rival(who, fields, changes)) is not None:
+            rival = self._forestalled(who, fields, changes)
+            if rival is None:
+                rival = self._endless_rival(who, fields, changes)
+            if rival is not None:
                 changes, lost = [], {change.field: rival for change in changes} | lost
             self._turns[position] = changes, lost
         return self._turns[position]
@@ -66,6 +69,18 @@ class _Line:
             if (found := _lost_to(elders, ours)).keys() <= lost.keys():
                 return changes, lost
             lost |= found
+
+    def _forestalled(self, who: int, fields: Fields, changes: list[Change]) -> int | None:
+        """An elder goes first that is about to set one of our fields otherwise.
+
+        Else our write could end its condition. A default, which consults that field, gives way.
+        """
+        ours = {change.field: change.after for change in changes}
+        for n in range(who if changes else 0):
+            for name, _, theirs in self.turn(n, fields)[0]:
+                if ours.get(name, theirs) != theirs and name not in self._intents[n].consulted:
+                    return n
+        return None
 
     def _endless_rival(self, who: int, fields: Fields, changes: list[Change]) -> int | None:
         """Each may keep to its own fields, and still wake the other's conditions for ever."""

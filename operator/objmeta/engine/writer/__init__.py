@@ -24,7 +24,8 @@ from objmeta.stores.errors import (
 )
 from objmeta.stores.protocol import CONTENT, CONTENT_UNREADABLE, Edit, ObjectState, Receipt, Sample
 
-NOT_CONVERGING, STOPPED = outcomes.NOT_CONVERGING, outcomes.STOPPED
+NOT_CONVERGING = outcomes.NOT_CONVERGING
+STOPPED = outcomes.STOPPED
 # If the journal takes longer than this many seconds, the object is read again before the write.
 _FRESH_FOR = 1.0
 _MOST_REFUSALS = 1000
