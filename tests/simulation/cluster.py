@@ -161,7 +161,7 @@ class Pod:
         (self._folder / "report").write_text(operation["value"])
 
     async def run(self):
-        await asyncio.sleep(self._world.dice.uniform(0.5, 4))
+        await asyncio.sleep(self._world.jitter.uniform(0.5, 4))
         if not self._ended.done():
             self.process, self.body["status"]["phase"] = Process(is_pod=True), "Running"
             self._job.update()
@@ -189,7 +189,7 @@ class Pod:
             await asyncio.sleep(0.3)
             self.terminate()
             await self._ended
-            await asyncio.sleep(self._world.dice.uniform(0.4, 2))
+            await asyncio.sleep(self._world.jitter.uniform(0.4, 2))
             self._world.api.pods.pop(self.name, None)
 
         if not self.is_deleted:

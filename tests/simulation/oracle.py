@@ -100,6 +100,7 @@ class Oracle:
         self.objections = {}  # the first of each kind
         self._open = defaultdict(list)  # by key, the writes that are not accounted for
         self._deleted_pods = []
+        self._unread = set()  # policies and keys: changed from outside since the last HEAD
         self._undone_at_once = set()  # To objmeta, such a write has had no effect.
         self._reshuffled_at = 0
 
@@ -133,7 +134,8 @@ class Oracle:
         self._deleted_pods.append(pod)
 
     def changed(self, key, *, shows_in_listing):
-        for watched in self.policies.values():
+        for name, watched in self.policies.items():
+            self._unread.add((name, key))
             spec = watched.spec
             rounds = seconds(spec.get("fullScanInterval", "24h")) / min(
                 interval for _, interval in watched.budgets
@@ -171,6 +173,7 @@ class Oracle:
             self.distrust(request.policy)
 
     def read(self, request, process):
+        self._unread.discard((request.policy, request.key))
         watched = self.policies.get(request.policy)
         if watched and not process.is_pod and (excuse := watched.excuses.get(request.key)):
             excuse.seen_at = min(excuse.seen_at, now())
@@ -200,6 +203,8 @@ class Oracle:
             and writer.manifest["metadata"]["generation"] > 1
         ):
             return  # It may be for the spec before.
+        if (request.policy, key) in self._unread:
+            return  # the race that no store lets us close
         rivals = [p for p in self.policies.values() if p is not writer and writes(p.spec)]
         theirs = {name for rival in rivals for name in named(rival.spec, key)}
         if (not theirs and self._has_had_time(self._reshuffled_at)) or len(self.policies) == 1:

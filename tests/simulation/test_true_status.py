@@ -127,6 +127,20 @@ async def test_the_loser_runs_as_soon_as_the_winner_is_out_of_its_way(world, how
     assert set(world.values("cacheControl")) == {"public"}
 
 
+@story
+async def test_a_shutdown_is_not_taken_for_the_end_of_a_conflict(world):
+    world.fill(30)
+    world.apply("old", PRIVATE)
+    world.apply("new", PUBLIC, **WEBHOOK)
+    await world.passes("old", "new")
+    await asyncio.sleep(60)
+    since = now()
+    await world.notify("new", ["k0000"])
+    await world.restart()
+    await asyncio.sleep(60)
+    assert not world.store.sent("LIST", since)
+
+
 @pytest.mark.parametrize("disguise", ["a new ETag", "a conflict"])
 @story
 async def test_every_write_to_a_key_counts_towards_the_hundred_an_hour(world, disguise):

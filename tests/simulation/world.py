@@ -98,6 +98,7 @@ class _Log(logging.Handler):
 class World:
     def __init__(self, seed, folder):
         self.dice, self.folder = random.Random(seed), folder
+        self.jitter = random.Random(seed)  # apart, so that one more request tells the same story
         self.api, self.store = Api(self), Store(self)
         self.oracle = Oracle(self)
         self.api.secrets["hook"] = secret({"token": TOKEN}, "hook")
@@ -132,7 +133,7 @@ class World:
                 self._armed.remove(armed)
                 in_the_world(armed.action())
         if not (process and process.is_dead):
-            await asyncio.sleep(self.dice.uniform(0.005, 0.06))
+            await asyncio.sleep(self.jitter.uniform(0.005, 0.06))
         if process and process.is_dead:
             raise asyncio.CancelledError
 

@@ -43,13 +43,15 @@ class Scheduler:
         self._is_active = False
         if is_leading and self._services.mailroom:
             self._services.mailroom.is_closing = True
-        for running in self._running.values():
-            if running.reconciler.ending is None:
-                running.reconciler.stop(Ending.SHUTDOWN)
+        reconcilers = list(self._tasks.values())
+        for reconciler in reconcilers:
+            reconciler.stop(reconciler.ending or Ending.SHUTDOWN)
         if is_leading and self._tasks:
             await asyncio.wait(self._tasks, timeout=DRAIN_SECONDS + _TO_SAVE)
         for task in self._tasks:
             task.cancel()
+        for reconciler in reconcilers:  # Only now, or the others would take it for a deletion.
+            reconciler.abandon()
         if self._tasks:
             await asyncio.wait(self._tasks)
 
@@ -115,7 +117,6 @@ class Scheduler:
         if (running := self._running.get(str(resource))) and running.task is task:
             del self._running[str(resource)]
         if reconciler.ending is not Ending.EDIT:
-            reconciler.abandon()  # It may have been cancelled before it began.
             self._services.metrics.drop(resource.namespace, resource.name)
         if not task.cancelled() and (error := task.exception()):
             log.error("the reconciler crashed", exc_info=error, extra={"policy": task.get_name()})

@@ -95,7 +95,7 @@ class Reconciler:
                 self._on_superseded(superseded.successor)
             await self._wind_up()
         finally:
-            if self.ending is not Ending.EDIT:
+            if self.ending not in (Ending.EDIT, Ending.SHUTDOWN):
                 self.abandon()
 
     def abandon(self) -> None:

@@ -156,7 +156,7 @@ class WorkQueue:
                 self._make_ready(key) if item.waiters else self._drop(key)
 
     def clear(self) -> None:
-        for key in self._items.keys() - self._taken.keys():
+        for key in [key for key in self._items if key not in self._taken]:
             self._drop(key)
 
     def _item(self, key: str) -> Item:
