@@ -326,5 +326,6 @@ class World:
         sent_at = now()
         await asyncio.wait([answer := operator.spawn(operator.webhook.handle(request))])
         if is_accepted := not answer.cancelled() and answer.result().status == 202:
-            self.oracle.announced(name, keys, sent_at=sent_at)
+            # With the API server away for all of its 2 s, a 202 does not outlast a SIGKILL.
+            self.oracle.announced(name, keys, sent_at, until_restart=now() - sent_at >= 2)
         return is_accepted
