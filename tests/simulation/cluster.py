@@ -225,6 +225,8 @@ class Pod:
     def _end(self, code, *, is_killed):
         if not self._ended.done():
             file = self._folder / "termination-log"
+            if code:
+                self._world.oracle.disturbed()
             self._ended.set_result((code, file.read_text()[:4096] if file.exists() else ""))
             if self.process:
                 self.process.end(is_killed=is_killed)

@@ -6,6 +6,7 @@ It understands `selector.prefix`, `set`, and a `where` that names whole values.
 import asyncio
 import json
 import math
+import re
 from collections import defaultdict
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -15,6 +16,7 @@ from tests.support.manifests import condition
 
 # How long the operator may take to act on what it has been told, or to put it in the status.
 PATIENCE = 40
+MOST_WRITES = 8  # to one key in an hour, for its notifications, in the model's scale
 _UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
 
 
@@ -74,6 +76,9 @@ class Watched:
     doubted_at: float = -1
     has_worked: bool = False
     last_pass: str | None = None
+    passes: list = field(default_factory=list)  # when each ended
+    disturbed_at: float = 0  # by whatever may forfeit some of maxChanges
+    job_seen_at: float = 0
 
     @property
     def spec(self):
@@ -103,6 +108,7 @@ class Oracle:
         self._unread = set()  # policies and keys: changed from outside since the last HEAD
         self._undone_at_once = set()  # To objmeta, such a write has had no effect.
         self._reshuffled_at = 0
+        self.most_writes = math.inf
 
     def demand(self, holds, kind, text):
         if not holds:
@@ -132,6 +138,11 @@ class Oracle:
 
     def deleted_pod(self, pod):
         self._deleted_pods.append(pod)
+        self.disturbed()
+
+    def disturbed(self):
+        for watched in self.policies.values():
+            watched.disturbed_at = now()
 
     def changed(self, key, *, shows_in_listing):
         for name, watched in self.policies.items():
@@ -157,6 +168,7 @@ class Oracle:
 
     def interrupted(self, *some):
         for watched in some or self.policies.values():
+            watched.disturbed_at = now()
             for excuse in watched.excuses.values():
                 excuse.seen_at = math.inf
 
@@ -168,6 +180,7 @@ class Oracle:
     # What objmeta does
 
     def refused(self, request, status):
+        self.disturbed()
         watched = self.policies.get(request.policy)
         if watched and (not watched.has_worked or (status, request.call) == (403, "LIST")):
             self.distrust(request.policy)
@@ -197,6 +210,7 @@ class Oracle:
             self.demand(not is_late, "stopped", f"{request}, by a policy that may not write")
             return
         self._check_budget(writer, key)
+        self._check_fight(writer, request)
         self._check_precedence(writer, request, changed, after)
         if (
             not self._has_had_time(writer.edited_at)
@@ -238,6 +252,8 @@ class Oracle:
 
     def _passed(self, watched, ended, status):
         before, watched.last_pass = watched.last_pass, ended
+        watched.passes.append(now())
+        self._check_held_back(watched, status)
         gap = before and _moment(ended) - _moment(before)
         for excuse in watched.excuses.values():
             excuse.passes_left -= 1
@@ -269,6 +285,7 @@ class Oracle:
                 if condition(watched.manifest, "InSync").get("status") == "True":
                     self._check_in_sync(name, watched)
                 self._check_conflicts(name, watched, status)
+                self._check_ready(name, watched)
 
     def _has_had_time(self, since):
         operator, api = self._world.operator, self._world.api
@@ -315,6 +332,35 @@ class Oracle:
             is_late = self._has_had_time(self._reshuffled_at)
             self.demand(not is_late, "conflict", f"{name} skips objects, and has no rival")
 
+    def _check_ready(self, name, watched):
+        """It says something, and a Job that it blames is there to look at."""
+        ready = condition(watched.manifest, "Ready")
+        self.demand(ready, "Ready", f"{name} has no Ready condition")
+        blamed = re.search(r"the Job (\S+) did not finish", ready.get("message", ""))
+        if not blamed or blamed[1] in self._world.api.jobs:
+            watched.job_seen_at = now()
+        self.demand(not self._has_had_time(watched.job_seen_at), "logs", f"{ready}")
+
+    def _check_held_back(self, watched, status):
+        """A pass leaves objects for maxChanges only if that is used up."""
+        limit, interval = watched.budgets[-1]
+        since = now() - 2.5 * interval
+        is_held_back = any(each.get("reason") == "MaxChanges" for each in status["findings"])
+        if is_held_back and watched.disturbed_at < since:
+            count = sum(at > since for at, _ in watched.changes)
+            self.demand(count >= limit, "held back", f"after {count} changes of {limit}")
+
+    def _check_fight(self, writer, request):
+        """The count may start again with the operator, an edit and the hour; passes have none."""
+        since = max(now() - 600, writer.disturbed_at)
+        edits = [
+            each
+            for each in self._world.store.requests[-2000:]
+            if each.at > since and each[1:] == request[1:]
+        ]
+        allowed = 2 * self.most_writes + 1 + sum(at > since for at in writer.passes)
+        self.demand(len(edits) <= allowed, "fight", f"{len(edits)} times {request}")
+
     def _check_budget(self, writer, key):
         limit = max(limit for limit, _ in writer.budgets)
         since = now() - min(interval for _, interval in writer.budgets)
@@ -324,12 +370,12 @@ class Oracle:
         self.demand(count <= limit, "maxChanges", f"{count} changes under a limit of {limit}")
 
     def _check_precedence(self, writer, request, changed, after):
-        for name, other in self.policies.items():
-            if other.place < writer.place and writes(other.spec) and other.is_trusted:
+        for name, other in sorted(self.policies.items(), key=lambda pair: pair[1].place):
+            if other.place < writer.place and writes(other.spec):
                 theirs = wanted(other.spec, request.key, after)
-                taken = [
-                    field for field in changed if theirs.get(field, after[field]) != after[field]
-                ]
+                # What one wants as it now is, none below it can claim.
+                changed = {field for field in changed if theirs.get(field) != after[field]}
+                taken = other.is_trusted and changed & theirs.keys()
                 is_late = self._has_had_time(max(other.edited_at, writer.edited_at))
                 self.demand(not (taken and is_late), "precedence", f"{request}: {taken} of {name}")
 

@@ -10,7 +10,7 @@ import os
 import pytest
 
 from tests.simulation.clock import in_the_world, now
-from tests.simulation.oracle import selects
+from tests.simulation.oracle import MOST_WRITES, selects
 from tests.simulation.world import QUEUE, WEBHOOK, simulate
 
 SEEDS = range(*map(int, os.environ.get("OBJMETA_SEEDS", "0:24").split(":")))
@@ -20,6 +20,7 @@ SCALE = {
     "objmeta.engine.memory.cache.MIN_ROTATION": 3,
     "objmeta.engine.passes._STRETCH": 4,
     "objmeta.engine.fixer.MAX_FAILURES_IN_A_ROW": 6,
+    "objmeta.engine.fixer._MOST_WRITES_AN_HOUR": MOST_WRITES,
     "objmeta.controller.reconciler.work_queue.MOST_STORED": 4,
     "objmeta.controller.notifications.mailroom.MAX_WAITING": 12,
     "objmeta.controller.notifications.mailroom._LEAST_SHARE": 12,
@@ -35,7 +36,7 @@ class Day:
 
     async def live(self):
         world, dice = self.world, self.dice
-        world.store.emulator.page_size = 12
+        world.store.emulator.page_size, world.oracle.most_writes = 12, MOST_WRITES
         for folder in FOLDERS:
             world.fill(KEYS_A_FOLDER, folder, tags={"state": "new"})
         for _ in range(dice.randint(1, 3)):
@@ -77,9 +78,17 @@ class Day:
     def events(self):
         return [
             *(self.edit, self.edit, self.suspend, self.rename, self.replace, self.request),
-            *(self.upload, self.upload, self.tamper, self.tamper, self.flood),
+            *(
+                self.upload,
+                self.upload,
+                self.tamper,
+                self.tamper,
+                self.flood,
+                self.deploy,
+                self.fight,
+            ),
             *(self.fail_once, self.fail_for_a_while, self.drop_a_field),
-            *(self.kill_a_pod, self.terminate, self.kill, self.lose_the_api),
+            *(self.kill_a_pod, self.terminate, self.kill, self.lose_a_node, self.lose_the_api),
         ]
 
     def draw_rules(self):
@@ -117,6 +126,7 @@ class Day:
             interval=f"{INTERVAL}s",
             fullScanInterval=f"{3 * INTERVAL}s",
             limits=limits,
+            suspend=dice.random() < 0.05,
             **dice.choice([{}, WEBHOOK, WEBHOOK, QUEUE]),
         )
 
@@ -193,6 +203,23 @@ class Day:
     async def flood(self):
         await self.tamper(25)
 
+    async def deploy(self, folder=None):
+        """It resets one folder, and announces that or asks for a pass."""
+        folder = folder or self.dice.choice(FOLDERS)
+        keys = [key for key in self.world.store.bucket.index if key.startswith(folder)]
+        for key in keys:
+            self.world.tamper(key, headers={}, tags={"state": "new"})
+        await self.dice.choice([self.request, lambda: self.announce(keys)])()
+
+    async def fight(self):
+        """Another writer answers each edit of one object with an upload."""
+        (key,) = self.some_keys(1)
+        for _ in range(4 * MOST_WRITES):
+            if not self._is_calm:
+                self.world.upload(key, tags={"state": "new"})
+                await self.announce([key])
+                await asyncio.sleep(4)
+
     def add_fault(self, fault):
         if not self._is_calm:
             self.world.store.faults.append(fault)
@@ -230,6 +257,8 @@ class Day:
             return status
 
         self.add_fault(fault)
+        if self.dice.random() < 0.5:  # or else it may well go unnoticed
+            await self.deploy(folder)
         await asyncio.sleep(self.dice.choice([10, 100, 900]))
         self.remove_fault(fault)
 
@@ -255,6 +284,12 @@ class Day:
     async def kill(self):
         self.world.kill()
         await self.come_back()
+
+    async def lose_a_node(self):
+        self.world.kill()
+        await self.kill_a_pod()
+        await asyncio.sleep(60)
+        self.world.start()
 
     async def come_back(self):
         await asyncio.sleep(self.dice.choice([0, 2, 60]))
