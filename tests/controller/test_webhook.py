@@ -1,11 +1,20 @@
 """The webhook of the real operator, on the OBS emulator."""
 
+import asyncio
 import socket
+import time
 from concurrent.futures import ThreadPoolExecutor
+from unittest.mock import patch
 
 import httpx
 import pytest
+from aiohttp import web
+from aiohttp.test_utils import RawTestServer
 
+from objmeta.controller.notifications.mailbox import KeysNotified, Mailbox
+from objmeta.controller.notifications.relay import relay_keys, signed
+from objmeta.controller.notifications.tokens import Token
+from objmeta.controller.resource import Resource
 from tests.support.manifests import condition
 from tests.support.notifications import HOOKED, TOKEN, hook_secret, record
 from tests.support.waiting import eventually
@@ -238,3 +247,36 @@ def test_a_writer_that_answers_each_edit_with_its_own_is_left_to_the_passes(hook
         hook.await_idle()
     assert len(obs.emulator.writes) == 100
     eventually(lambda: "keeps undoing" in hook.notified().get("message", ""))
+
+
+async def test_a_standby_hands_keys_on_without_the_token(hook, obs):
+    await asyncio.to_thread(hook.apply)
+    obs.bucket.put("a", b"")
+    seen = asyncio.Queue()
+
+    async def eavesdrop(request):
+        seen.put_nowait((dict(request.headers), await request.read()))
+        return web.Response(status=202)
+
+    resource = Resource.of(hook.api.get(hook.policy))
+    mailbox = Mailbox(resource, resource.parse(), None, lambda: 10)
+    mailbox.token = Token(TOKEN)
+    mailbox.send(KeysNotified(["a"]))
+    async with RawTestServer(eavesdrop) as leader:
+        relaying = asyncio.create_task(relay_keys(mailbox, lambda: f"127.0.0.1:{leader.port}"))
+        headers, body = await seen.get()
+        relaying.cancel()
+    assert TOKEN not in f"{headers}{body}"
+
+    headers = {name: value for name, value in headers.items() if name.startswith("X-")}
+    with patch("time.time", return_value=time.time() - 400):
+        stale = signed(Token(TOKEN), mailbox.path, "keys", body)
+    forgeries = [
+        (body.replace(b'"a"', b'"b"'), headers),
+        (body, headers | {"X-Objmeta-Relay": "overflow"}),
+        (body, signed(Token("another-token-of-some-length"), mailbox.path, "keys", body)),
+        (body, stale),
+    ]
+    assert [hook.post(b, headers=h).status_code for b, h in forgeries] == [400, 401, 401, 401]
+    assert hook.post(body, headers=headers).status_code == 202
+    await asyncio.to_thread(eventually, lambda: hook.is_fixed("a"))

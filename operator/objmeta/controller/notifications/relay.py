@@ -1,18 +1,43 @@
 """Hands a standby's keys to the leader, and holds them while there is none to reach."""
 
 import asyncio
+import hashlib
+import hmac
 import json
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Mapping
 
 import aiohttp
 
 from objmeta.controller.notifications.mailbox import KeysLost, KeysNotified, Mailbox
+from objmeta.controller.notifications.tokens import Token, sign
+from objmeta.policy.fields import to_bytes
 
 HEADER = "X-Objmeta-Relay"
+SIGNATURE = "X-Objmeta-Signature"
+_GOOD_FOR = 300  # seconds, either way, as the nodes' clocks differ
 KEYS, OVERFLOW = "keys", "overflow"
 _BATCH = 150  # of the longest keys, each byte escaped, they fit a body
 _PAUSE = 0.25
 _TIMEOUT = aiohttp.ClientTimeout(total=3)
+
+
+def signed(token: Token, path: str, kind: str, body: bytes) -> dict[str, str]:
+    """The headers. The way between replicas has no TLS, so the token itself stays here."""
+    parts = str(int(time.time())), hashlib.sha256(body).hexdigest()
+    return {HEADER: kind, SIGNATURE: " ".join((*parts, sign(token, path, kind, *parts)))}
+
+
+def is_signed(headers: Mapping[str, str], token: Token | None, path: str) -> bool:
+    """Before the body is read, which `fits` then checks."""
+    *parts, signature = headers.get(SIGNATURE, "").split(" ")
+    expected = sign(token, path, headers.get(HEADER, ""), *parts)
+    is_genuine = hmac.compare_digest(to_bytes(signature), to_bytes(expected))
+    return is_genuine and abs(time.time() - int(parts[0])) <= _GOOD_FOR
+
+
+def fits(headers: Mapping[str, str], body: bytes) -> bool:
+    return SIGNATURE not in headers or hashlib.sha256(body).hexdigest() in headers[SIGNATURE]
 
 
 async def relay_keys(mailbox: Mailbox, leader_address: Callable[[], str | None]) -> None:
@@ -29,14 +54,12 @@ async def _hand_over(mailbox: Mailbox, address: str, session: aiohttp.ClientSess
     backlog, is_done = mailbox.take_backlog(_BATCH), False
     keys = [key for event in backlog if isinstance(event, KeysNotified) for key in event.keys]
     has_overflowed = any(isinstance(event, KeysLost) for event in backlog)
-    headers = {
-        "Authorization": f"Bearer {mailbox.token.text}",
-        HEADER: OVERFLOW if has_overflowed else KEYS,
-    }
+    body = json.dumps({"keys": keys}).encode()
+    headers = signed(mailbox.token, mailbox.path, OVERFLOW if has_overflowed else KEYS, body)
     try:
         async with session.post(
             f"http://{address}{mailbox.path}",
-            data=json.dumps({"keys": keys}),
+            data=body,
             headers=headers,
             allow_redirects=False,
         ) as reply:

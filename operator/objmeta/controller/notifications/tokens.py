@@ -29,6 +29,12 @@ def is_valid(offered: str, token: Token | None) -> bool:
     return hmac.compare_digest(_digest(offered), token.digest if token else _OF_NOBODY)
 
 
+def sign(token: Token | None, *parts: str) -> str:
+    """Shows that the sender has the token, to whoever has it too, and to nobody else."""
+    key = to_bytes(token.text) if token else _OF_NOBODY
+    return hmac.new(key, to_bytes("\n".join(parts)), hashlib.sha256).hexdigest()
+
+
 async def read_token(kube: Kube, namespace: str, name: str) -> Token:
     """Raises TransientError if the API server cannot say."""
     try:

@@ -61,6 +61,7 @@ class Webhook:
                 return _reply(404, "POST to /hooks/NAMESPACE/NAME")
         token = mailbox.token if mailbox else None
         is_known = sum(is_valid(offered, token) for offered in _tokens_in(request))
+        is_known += relay.is_signed(request.headers, token, f"/hooks/{namespace}/{name}")
         if not (is_known and mailbox):
             self._metrics.webhook_refusals.inc()
             return _reply(401, "wrong path or token; see the policy's status.notifications")
@@ -86,6 +87,8 @@ class Webhook:
                 body = await _body_of(request)
             except (OSError, HttpProcessingError, web.RequestPayloadError):
                 return _reply(400, f"the body was cut off, or took over {_BODY_SECONDS} s")
+            if not relay.fits(request.headers, body):
+                return _reply(400, "the body is not the one that was signed")
             async with line.parsing:
                 if (rest := line.rests_until - time.monotonic()) > 0:
                     await asyncio.sleep(rest)
