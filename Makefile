@@ -31,6 +31,7 @@ lint: .venv/dev.stamp
 generate: .venv/dev.stamp
 	$(BIN)/python -m objmeta.policy.crd > crds/objectmetadatapolicies.yaml
 	cp crds/objectmetadatapolicies.yaml charts/objmeta/files/
+	$(BIN)/python -m objmeta.policy.versions.guard > charts/objmeta/files/guard.yaml
 	cp examples/static-site.yaml operator/objmeta/sandbox/
 
 picture: .venv/dev.stamp

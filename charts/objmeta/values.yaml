@@ -64,6 +64,9 @@ jobs:
 
 crds:
   install: true
+  # With the CRD, admission policies that refuse a rollback which would drop a field in use.
+  # They need Kubernetes 1.30, and the right to create them.
+  guard: true
 
 rbac:
   create: true

@@ -12,6 +12,7 @@ from tests.servers.kubelet import start_pod
 from tests.support.cli import ROOT
 from tests.support.manifests import condition, secret
 from tests.support.obs import OBS_ENV
+from tests.support.releases import RELEASES, released
 from tests.support.waiting import eventually
 
 CHART = ROOT / "charts" / "objmeta"
@@ -61,9 +62,10 @@ class Release(ExitStack):
             "uninstall", self.name, f"--namespace={self.namespace}", "--ignore-not-found"
         )
 
-    def start_operator(self):
+    def start_operator(self, version=None):
         """Runs a pod of the Deployment that has not been run yet, until it is ready."""
-        pod = eventually(lambda: self.waiting_pods(self.namespace))[0]
+        selector = [f"--selector=app.kubernetes.io/version={version}"] if version else []
+        pod = eventually(lambda: self.waiting_pods(self.namespace, *selector))[0]
         operator = self.run_pod(pod)
         container = pod["spec"]["containers"][0]
         operator.url = f"http://{operator.ip}:{container['ports'][0]['containerPort']}"
@@ -83,7 +85,9 @@ class Release(ExitStack):
 
     def run_pod(self, pod):
         self._started.add(pod["metadata"]["uid"])
-        env = {"PYTHONPATH": str(_CONTAINER), "OBJMETA_ADDRESS": "$(POD_IP)"}
+        tag = pod["spec"]["containers"][0]["image"].rpartition(":")[2]
+        path = [_CONTAINER, *([released(tag) / "operator"] if tag in RELEASES else [])]
+        env = {"PYTHONPATH": ":".join(map(str, path)), "OBJMETA_ADDRESS": "$(POD_IP)"}
         running = self.enter_context(start_pod(self.cluster, pod, env))
         self.callback(lambda: self._show_log(f"--- {running.name}\n{running.log()}"))
         return running

@@ -3,6 +3,10 @@ apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:
   name: objectmetadatapolicies.objmeta.dev
+  annotations:
+    objmeta.dev/added-fields: bucket.identity bucket.identity.identityProvider bucket.identity.role bucket.identity.serviceAccountName
+      notifications notifications.sqs notifications.sqs.queueUrl notifications.webhook notifications.webhook.secretRef
+      notifications.webhook.secretRef.name priority rehearse rules.match.regex rules.match.unless rules.match.where
 spec:
   group: objmeta.dev
   scope: Namespaced
@@ -911,11 +915,11 @@ spec:
                 description: The last generation that the operator has acted on.
                 type: integer
               conditions:
-                description: Ready, InSync, Reconciling and Stalled, in the sense of kstatus.
+                description: Ready, InSync, Reconciling and Stalled, in the sense of kstatus, and OutdatedCRD.
                 items:
                   properties:
                     type:
-                      description: Ready, InSync, Reconciling or Stalled.
+                      description: Ready, InSync, Reconciling, Stalled or OutdatedCRD.
                       type: string
                     status:
                       description: Whether the condition holds.

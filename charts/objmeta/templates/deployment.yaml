@@ -11,10 +11,9 @@ spec:
     metadata:
       labels:
         {{- merge (include "objmeta.labels" . | fromYaml) .Values.podLabels | toYaml | nindent 8 }}
-      {{- with .Values.podAnnotations }}
       annotations:
-        {{- toYaml . | nindent 8 }}
-      {{- end }}
+        {{- $crd := .Files.Get "files/objectmetadatapolicies.yaml" | fromYaml }}
+        {{- merge $crd.metadata.annotations .Values.podAnnotations | toYaml | nindent 8 }}
     spec:
       serviceAccountName: {{ include "objmeta.serviceAccount" . }}
       automountServiceAccountToken: true

@@ -271,6 +271,15 @@ def demo(keep: bool) -> None:
     run_demo(keep=keep)
 
 
+@cli.command("allow-rollback")
+@click.option("--context", help="The kubeconfig's context, if not the current one.")
+def allow_rollback(context: str | None) -> None:
+    """Let the cluster go back to a release that lacks only fields which no policy uses."""
+    from objmeta.cli.rollback import run_allow_rollback
+
+    run_allow_rollback(context)
+
+
 def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):

@@ -4,6 +4,7 @@ import time
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
+from objmeta.controller.kube.schema import OUTDATED_CRD, describe
 from objmeta.engine.outcomes import FIELD_LOST, REVERTED, Outcome, Tally
 from objmeta.engine.reports import summary, to_report, to_tally
 from objmeta.policy import units
@@ -11,7 +12,8 @@ from objmeta.policy.status import MAX_WARNINGS, Condition, Notified, Progress, S
 from objmeta.policy.text import count_of, printable
 from objmeta.stores.errors import SpecError, StoreError
 
-READY, IN_SYNC, RECONCILING, STALLED = _ORDER = ("Ready", "InSync", "Reconciling", "Stalled")
+READY, IN_SYNC, RECONCILING, STALLED = "Ready", "InSync", "Reconciling", "Stalled"
+_ORDER = (READY, IN_SYNC, RECONCILING, STALLED, OUTDATED_CRD)
 SUSPENDED, WARNINGS = "Suspended", "PolicyWarnings"
 
 
@@ -112,6 +114,13 @@ class StatusEditor:
         self._settle()
         changed = self._set(IN_SYNC, "Unknown", SUSPENDED, "no passes run while suspended")
         return Event(SUSPENDED, "no passes run while suspended") if changed else None
+
+    def crd_seen(self, missing: frozenset[str]) -> Event | None:
+        if not missing:
+            self._remove(OUTDATED_CRD)
+        elif self._set(OUTDATED_CRD, "True", "FieldsMissing", message := describe(missing)):
+            return Event(OUTDATED_CRD, message, warning=True)
+        return None
 
     def notified(self, report: Notified | None) -> Event | None:
         before, self.status.notifications = self.status.notifications or Notified(), report

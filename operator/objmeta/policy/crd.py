@@ -8,6 +8,12 @@ from pydantic import BaseModel
 
 from objmeta.policy.models import GROUP, KIND, PLURAL, VERSION, Policy, Spec
 from objmeta.policy.status import Status
+from objmeta.policy.versions import fields_of
+from objmeta.policy.versions.released import IN_FIRST_RELEASE
+
+CRD_NAME = f"{PLURAL}.{GROUP}"
+# The spec's fields that the first release lacked. The chart puts it on the operator's pods too.
+ADDED_FIELDS = f"{GROUP}/added-fields"
 
 Schema = dict[str, Any]
 
@@ -96,10 +102,11 @@ def render() -> str:
         ],
         "schema": {"openAPIV3Schema": policy_schema()},
     }
+    added = set(fields_of(policy_schema()["properties"]["spec"])) - IN_FIRST_RELEASE
     definition = {
         "apiVersion": "apiextensions.k8s.io/v1",
         "kind": "CustomResourceDefinition",
-        "metadata": {"name": f"{PLURAL}.{GROUP}"},
+        "metadata": {"name": CRD_NAME, "annotations": {ADDED_FIELDS: " ".join(sorted(added))}},
         "spec": {
             "group": GROUP,
             "scope": "Namespaced",
@@ -112,7 +119,11 @@ def render() -> str:
             "versions": [version],
         },
     }
-    text = yaml.dump(definition, Dumper=_WithoutAnchors, sort_keys=False, width=100)
+    return as_yaml(definition)
+
+
+def as_yaml(generated: Schema) -> str:
+    text = yaml.dump(generated, Dumper=_WithoutAnchors, sort_keys=False, width=100)
     return "# Generated from operator/objmeta/policy by `make generate`. Do not edit.\n" + text
 
 

@@ -24,7 +24,7 @@ class _Part(BaseModel):
 
 class Condition(_Part):
     type: str
-    """Ready, InSync, Reconciling or Stalled."""
+    """Ready, InSync, Reconciling, Stalled or OutdatedCRD."""
     status: Literal["True", "False", "Unknown"]
     """Whether the condition holds."""
     reason: str
@@ -192,7 +192,7 @@ class Status(_Part):
             }
         ),
     ] = []
-    """Ready, InSync, Reconciling and Stalled, in the sense of kstatus."""
+    """Ready, InSync, Reconciling and Stalled, in the sense of kstatus, and OutdatedCRD."""
     objects: Counts | None = None
     """The objects of the last complete pass, by outcome."""
     findings: list[Finding] | None = None

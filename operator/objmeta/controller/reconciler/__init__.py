@@ -180,13 +180,14 @@ class Reconciler:
             await self._stop_pass()
             await state.save()
         if isinstance(passes, SpecError):
+            await self._look_at_crd()
             state.metrics.stopped(Tally())
             state.send(events.SpecRefused(passes))
             await state.save()
             handled = state.wishes.request
             await state.until(lambda: state.wishes.request != handled)
             return
-        await self._look_at_secret(passes.claim, afresh=True)
+        await self._look_around(passes.claim, afresh=True)
         step = state.next_step()
         if step.action is Action.WAIT:
             await self._wait(passes.claim)
@@ -200,7 +201,7 @@ class Reconciler:
         await state.save()
 
     async def _wait(self, claim: Claim) -> None:
-        """Until the next step is another, keeping an eye on the Secret."""
+        """Until the next step is another, keeping an eye on the Secret and the CRD."""
         state = self._state
         while (step := state.next_step()).action is Action.WAIT and not state.brake.is_on:
             lacks_secret = state.wishes.secret_version == "" or claim.standing.secret_missing_since
@@ -210,12 +211,17 @@ class Reconciler:
             await state.until(
                 lambda: state.brake.is_on or state.next_step() != step, max(seconds, 0.001)
             )
-            await self._look_at_secret(claim, afresh=False)
+            await self._look_around(claim, afresh=False)
 
-    async def _look_at_secret(self, claim: Claim, *, afresh: bool) -> None:
+    async def _look_around(self, claim: Claim, *, afresh: bool) -> None:
+        await self._look_at_crd()
         if not claim.policy.spec.suspend:
             version = await version_of_access(self._services, claim.policy, afresh=afresh)
             self._state.send(events.SecretSeen(version))
+
+    async def _look_at_crd(self) -> None:
+        services = self._services
+        self._state.send(events.CrdSeen(await services.crd.missing_fields(services.kube)))
 
     async def _work_on(self, step: Step, passes: Passes) -> None:
         state, claim, started = self._state, passes.claim, time.time()

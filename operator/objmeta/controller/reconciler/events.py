@@ -57,6 +57,10 @@ class SecretSeen(NamedTuple):
     version: str | None
 
 
+class CrdSeen(NamedTuple):
+    missing: frozenset[str]
+
+
 class SpecRefused(NamedTuple):
     error: SpecError
 
@@ -129,7 +133,7 @@ class KeyReturned(NamedTuple):
 
 
 Event = (
-    Doubt | Requested | SecretSeen | SpecRefused | Suspended | AccessChecked
+    Doubt | Requested | SecretSeen | CrdSeen | SpecRefused | Suspended | AccessChecked
     | PassStarted | RotationDue | Checkpointed | LossSeen | PassEnded | PassStopped
     | JobStarted | JobEnded | KeyDone | KeyReturned
     | CacheEvent | MailboxEvent | RivalWrites | RivalsChanged

@@ -55,6 +55,7 @@ class PolicyState:
         self._budget = ChangeBudget([], self.save)
         self._queue = WorkQueue(lambda failures: planning.back_off(self._spec, failures))
         self._mailbox: mail.Mailbox | None = None
+        self._dropped_fields: frozenset[str] | None = None  # by the cluster's CRD
         self._is_loaded = self._is_taking_keys = False
         self._taking_until = self._pass_started_at = 0.0
         self._has_changed, self._has_news = asyncio.Event(), asyncio.Event()
@@ -183,6 +184,11 @@ class PolicyState:
                 self._wishes = self._wishes._replace(secret_version=version)
                 if self.claim and self.claim.standing == planning.standing_in(self._schedule):
                     return
+            case events.CrdSeen(missing):
+                if missing == self._dropped_fields:
+                    return
+                self._dropped_fields = missing
+                self._change_status(event)
             case events.RotationDue():
                 if gap := planning.rotation_gap(self._spec, self._schedule, time.time()):
                     self._cache.rotate(gap, units.seconds(self._spec.full_scan_interval))
@@ -387,7 +393,7 @@ class PolicyState:
         schedule.ledger, schedule.changes = self.memory.ledger(self._cache), self._budget.lots()
         keys = storable(set(queue.keys()) - set(map(unquoted, schedule.retry_keys)))
         schedule.is_taking_keys, schedule.queued_keys = self._is_taking_keys, keys or None
-        if keys is None:
+        if keys is None or (keys and "status.schedule.queuedKeys" in (self._dropped_fields or ())):
             schedule.missed_keys_at = schedule.missed_keys_at or schedule.tried_at or now
         return status
 

@@ -45,6 +45,8 @@ def after(before: Status, event: Event, context: Context) -> Transition:
             _void(status, schedule, VOIDS[event], now)
         case events.Requested(request):
             schedule.request = request
+        case events.CrdSeen(missing):
+            told.append(editor.crd_seen(missing))
         case events.SpecRefused(error):
             told += editor.warned(()), editor.stopped(error, Tally(), None)
             status.last_handled_reconcile_at, doubt = wishes.request, Doubt.STALLED
