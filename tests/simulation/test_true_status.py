@@ -127,6 +127,29 @@ async def test_the_loser_runs_as_soon_as_the_winner_is_out_of_its_way(world, how
     assert set(world.values("cacheControl")) == {"public"}
 
 
+@pytest.mark.parametrize("fault", [{"ofALaterRelease": True}, {"selector": {"include": ["[z-a]"]}}])
+@story
+async def test_a_winner_that_cannot_be_understood_keeps_its_fields(world, fault):
+    world.fill(5)
+    world.apply("hi", {"set": {"cacheControl": "private", "tags": {"a": "1"}}}, priority=1)
+    rule = {"set": {"cacheControl": "public", "tags": {"a": "2"}, "contentLanguage": "de"}}
+    world.apply("lo", rule, interval="1m")
+    await world.passes("hi", "lo")
+    world.edit("hi", **fault)
+    await world.until(lambda: world.condition("hi", "Stalled") == ("True", "InvalidPolicy"))
+    await asyncio.sleep(120)
+    await world.restart()
+    world.upload("new")
+    await asyncio.sleep(120)
+    assert (world.values("cacheControl"), world.values("tags.a")) == (
+        ["private"] * 5 + [None],
+        ["1"] * 5 + [None],
+    )
+    assert set(world.values("contentLanguage")) == {"de"}
+    world.delete("hi")
+    await world.until(lambda: set(world.values("cacheControl")) == {"public"}, 30)
+
+
 @story
 async def test_a_shutdown_is_not_taken_for_the_end_of_a_conflict(world):
     world.fill(30)

@@ -15,6 +15,7 @@ from objmeta.controller.reconciler import events
 from objmeta.controller.reconciler.job_pass import JobPass
 from objmeta.controller.reconciler.passes import Passes, as_store_errors
 from objmeta.controller.reconciler.planning import Action, Step, is_job_outdated
+from objmeta.controller.reconciler.stand_in import stand_in_for
 from objmeta.controller.reconciler.state import PolicyState
 from objmeta.controller.reconciler.workers import Workers
 from objmeta.controller.resource import Resource, SupersededError
@@ -104,20 +105,15 @@ class Reconciler:
 
     async def _begin(self) -> None:
         claim, state, claims = self.claim, self._state, self._services.runtime.claims
-        former = state.claim
+        is_first = state.staked is None
         state.follow(self.resource, claim)
         self._has_begun = True
         self.notice(self._request)
-        if former:
-            former.owner = None
-        if claim:  # First, so that no other policy gets to write while this one has no say.
-            claims.add(claim)
-            if not claim.policy.spec.suspend:
-                state.metrics.restore(claim.policy.spec, state.status)
-        if former:
-            claims.remove(former)
-        else:
-            await asyncio.sleep(0)  # until all that start together have added their claims
+        state.stake(claim or stand_in_for(self.resource, state.status))
+        if claim and not claim.policy.spec.suspend:
+            state.metrics.restore(claim.policy.spec, state.status)
+        if is_first:
+            await asyncio.sleep(0)  # until all that start together have staked their claims
         if claim:
             claim.owner = state
             claims.review(claim)

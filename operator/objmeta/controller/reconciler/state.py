@@ -60,6 +60,7 @@ class PolicyState:
         self._taking_until = self._pass_started_at = 0.0
         self._has_changed, self._has_news = asyncio.Event(), asyncio.Event()
         self.claim: Claim | None = None
+        self.staked: Claim | None = None  # that, or a stand-in for it
         self.memory = memory or Memory()  # what saves requests, and no verdict rests on
         self.brake = Brake()
         self.metrics = PolicyMetrics(services.metrics, resource.namespace, resource.name)
@@ -157,6 +158,16 @@ class PolicyState:
             self.metrics.watch_waiting(self._queue.waiting)
             self._mailbox.attach(self)
         self._review()
+
+    def stake(self, claim: Claim | None) -> None:
+        """The new one first, so that no other policy gets to write while this one has no say."""
+        former, self.staked, claims = self.staked, claim, self._services.runtime.claims
+        if former:
+            former.owner = None
+        if claim:
+            claims.add(claim)
+        if former:
+            claims.remove(former)
 
     def send(self, event: Event) -> None:
         match event:
@@ -350,8 +361,7 @@ class PolicyState:
 
     def abandon(self) -> None:
         """If it may hold keys that are not stored, the next leader is told that some are lost."""
-        if self.claim:
-            self._services.runtime.claims.remove(self.claim)
+        self.stake(None)
         if self._mailbox and self._mailbox.owner is self:
             self._mailbox.attach(None)
             if self._is_taking_keys:

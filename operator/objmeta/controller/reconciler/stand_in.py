@@ -1,0 +1,48 @@
+"""What keeps a policy's fields from its rivals while its spec cannot be understood. Pure.
+
+That may be a slip in an edit, or an operator that is older than the policy.
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+
+from objmeta.controller.kube import Json
+from objmeta.controller.resource import Resource
+from objmeta.engine.claims import Claim
+from objmeta.policy.models import Bucket, Policy
+from objmeta.policy.status import Schedule, Status
+from objmeta.stores.errors import SpecError
+
+_NOBODYS_VALUE = "x-objmeta/unknown"
+
+
+def stand_in_for(resource: Resource, status: Status) -> Claim | None:
+    """It disputes every field that the rules name, on every key under the prefix."""
+    spec, known = resource.spec, {field.alias for field in Bucket.model_fields.values()}
+    outline: Json = {
+        name: spec[name] for name in ("priority", "mode", "suspend", "directive") if name in spec
+    }
+    outline["bucket"] = {name: v for name, v in spec.get("bucket", {}).items() if name in known}
+    if prefix := spec.get("selector", {}).get("prefix"):
+        outline["selector"] = {"prefix": prefix}
+    named = {
+        field.partition(".")[0]
+        for rule in spec.get("rules", ())
+        for field in (*rule.get("set", ()), *rule.get("remove", ()))
+    }
+    rules: list[Json] = []
+    policy: Policy | None = None
+    for field in sorted(named):
+        for rule in ({"set": {field: _NOBODYS_VALUE}}, {"remove": [field]}):
+            with suppress(SpecError):
+                policy = replace(resource, spec=outline | {"rules": [*rules, rule]}).parse()
+                rules.append(rule)
+                break
+    schedule = status.schedule or Schedule()
+    if not (
+        policy and schedule.counts_in_conflicts and schedule.bucket == policy.spec.bucket_digest
+    ):
+        return None
+    claim = Claim(policy, resource.rank, schedule.location)
+    claim.decide(holds=True)
+    return claim
