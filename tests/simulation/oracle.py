@@ -324,7 +324,8 @@ class Oracle:
 
     def _check_conflicts(self, name, watched, status):
         """A policy that has lost its rival does not wait for its interval."""
-        if not (status.get("objects", {}).get("skipped") and writes(watched.spec)):
+        gives_way = any(each.get("reason") == "Conflict" for each in status.get("findings", ()))
+        if not (gives_way and writes(watched.spec)):
             return
         others = [p for p in self.policies.values() if p is not watched and writes(p.spec)]
         is_idle = _moment(status.get("nextPassTime")) > EPOCH + now() + PATIENCE

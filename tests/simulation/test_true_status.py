@@ -5,9 +5,15 @@ import json
 
 import pytest
 
+from objmeta.controller.metrics import Metrics
 from objmeta.controller.notifications import mailroom
+from objmeta.controller.resource import Resource
+from objmeta.controller.runs import Runs
+from objmeta.controller.services import Services
+from objmeta.engine.claims import Claim
+from objmeta.engine.connection import Runtime
 from objmeta.engine.memory import cache
-from tests.simulation.clock import EPOCH, now
+from tests.simulation.clock import EPOCH, Process, now
 from tests.simulation.world import QUEUE, WEBHOOK, story
 from tests.support.cli import ROOT
 from tests.support.manifests import counts
@@ -275,3 +281,22 @@ async def test_a_status_of_the_second_release_is_taken_up(world, sample, most_re
     await world.until(lambda: world.status("site")["schedule"]["passEndedAt"] > EPOCH + since, 4000)
     assert len(world.store.sent("HEAD", since)) < 1150
     assert [request.key for request in world.store.sent("PUT")] == ["k0700"]
+
+
+@story
+async def test_a_program_that_drives_the_released_runs_class_still_works(world):
+    world.kill()
+    world.fill(20)
+    world.apply("p", PRIVATE, limits={"requestsPerSecond": 5, "maxChanges": 15})
+    resource, published = Resource.of(world.api.policies["p"]), []
+
+    async def publish(progress, message):
+        published.append(progress)
+
+    services = Services(world.api, Runtime(world.store), Metrics(), None)
+    runs = Runs(resource, Claim(resource.parse(), resource.rank), services, print, publish)
+    tally = await Process().spawn(runs.run("asked", None))
+    assert tally.as_counts().model_dump() == counts(corrected=15, drifted=5)
+    assert (runs.tally().counts, published[-1].request) == (tally.counts, "asked")
+    assert runs.resumable_progress().checkpoint == "k0019"
+    assert not world.status("p")

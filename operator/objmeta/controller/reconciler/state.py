@@ -241,9 +241,7 @@ class PolicyState:
                 queue.leave_to_pass(queue.keys(), self._pass_started_at)
             case events.PassStopped():
                 budget.release()
-                self.brake = (
-                    Brake()
-                )  # From here on, the status decides whether anything is written.
+                self.brake = Brake()  # From here on, the status decides what is written.
             case events.JobStarted(surveyed=surveyed):
                 self._cache.handle(surveyed)
                 budget.lend()
