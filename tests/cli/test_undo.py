@@ -225,3 +225,15 @@ def test_the_same_bytes_uploaded_again_and_corrected_again_are_undone(obs, journ
         "k": ("corrected", None)
     }
     assert obs.bucket.get("k").headers == {"cache-control": "second"}
+
+
+def test_a_history_too_long_for_the_cache_is_undone_in_the_order_of_its_passes(obs, journal):
+    stored, passes = obs.bucket.put("k", headers={"cache-control": "20000"}), range(20_000)
+    record = documented_record() | {"policy": "test", "bucket": "bucket", "key": "k"}
+    record |= {"etag": stored.etag, "carried": {"tags.a": "1"}}
+    with journal.open("w") as file:
+        for n in reversed(passes):
+            change = {"field": "cacheControl", "from": str(n), "to": str(n + 1)}
+            print(json.dumps(record | {"pass": f"{n:05}", "changes": [change]}), file=file)
+    assert run("undo", obs.policy(), "--journal", journal, "--any-endpoint").returncode == 0
+    assert (obs.cache_controls(), obs.bucket.get("k").tags) == ({"0"}, {"a": "1"})

@@ -2,8 +2,8 @@
 
 import json
 import re
-from collections import Counter
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import AsyncIterator, Iterator, Sequence
 from pathlib import Path
 from typing import Unpack
 
@@ -18,17 +18,53 @@ from objmeta.cli.runtime import connect, run_with_runtime
 from objmeta.engine.connection import Connection, Runtime
 from objmeta.engine.journal import PASS_ID
 from objmeta.engine.records import (
+    Histories,
     Record,
     UnreadableJournalError,
     parse_records,
     stored_passes,
-    stored_records,
+    stream_stored,
 )
 from objmeta.engine.undo import Undo
 from objmeta.policy.manifests import Manifests
 from objmeta.policy.models import Policy
 from objmeta.policy.text import count_of, printable
 from objmeta.stores.errors import StoreError
+
+
+class _Sorter:
+    """Hands each record to its policy as it is read."""
+
+    def __init__(self, policies: list[Policy]) -> None:
+        self._policies = policies
+        self._histories: dict[str, Histories] = defaultdict(Histories)
+        self._strangers: set[str] = set()
+        self.passes: dict[str, Counter[str]] = defaultdict(Counter)  # records, by policy and pass
+        self.is_empty = True
+
+    def add(self, record: Record) -> None:
+        self.is_empty = False
+        if not (owners := [policy for policy in self._policies if record.is_of(policy)]):
+            self._strangers.add(record.policy)
+        for policy in owners:
+            if record.bucket != policy.spec.bucket.name:
+                raise CommandError(
+                    f"the journal is of the bucket {record.bucket}, but {policy.name} names "
+                    f"{policy.spec.bucket.name}; give the policy as it was"
+                )
+            self._histories[policy.name].add(record)
+            if record.changes:
+                self.passes[policy.name][record.pass_id] += 1
+
+    def work(self) -> list[tuple[Policy, Histories]]:
+        work = [(p, self._histories[p.name]) for p in self._policies if p.name in self._histories]
+        if self._strangers:
+            names = ", ".join(sorted(self._strangers))
+            message = f"the journal has changes by {names}; add with -f to undo them"
+            if not work:
+                raise CommandError(message)
+            tell("warning", message)
+        return work
 
 
 def undo_passes(
@@ -53,18 +89,17 @@ def undo_passes(
         if not journals:
             await _list_stored(manifests, runtime, output)
             return Exit.OK
-        records = [record for path in paths for record in _read_file(path)]
-        if any_endpoint:
-            records = [record._replace(location=None) for record in records]
-        for pass_id in pass_ids:
-            records += await _read_stored(pass_id, manifests, runtime)
-        if only_pass and not (records := [r for r in records if r.pass_id == only_pass]):
+        sorter = _Sorter(manifests.policies)
+        async for record in _read_all(paths, pass_ids, manifests, runtime):
+            if not only_pass or record.pass_id == only_pass:
+                sorter.add(record._replace(location=None) if any_endpoint else record)
+        if only_pass and sorter.is_empty:
             raise CommandError(f"the journal has no pass {only_pass}; --list shows those it has")
-        work = _by_policy(records, manifests.policies)
+        work = sorter.work()
         if not list_passes:
             return await _undo_all(work, manifests, runtime, dry_run, output)
-        for policy, own in work:
-            for pass_id, count in Counter(r.pass_id for r in own if r.changes).items():
+        for policy, _ in work:
+            for pass_id, count in sorter.passes[policy.name].items():
                 _show_pass(policy, pass_id, "record", count, output)
         return Exit.OK
 
@@ -77,7 +112,7 @@ def undo_passes(
 
 
 async def _undo_all(
-    work: list[tuple[Policy, list[Record]]],
+    work: list[tuple[Policy, Histories]],
     manifests: Manifests,
     runtime: Runtime,
     dry_run: bool,
@@ -100,31 +135,21 @@ async def _undo_all(
     return status
 
 
-def _by_policy(records: list[Record], policies: list[Policy]) -> list[tuple[Policy, list[Record]]]:
-    work = [
-        (policy, own) for policy in policies if (own := [r for r in records if r.is_of(policy)])
-    ]
-    for policy, own in work:
-        if stray := next((r for r in own if r.bucket != policy.spec.bucket.name), None):
-            raise CommandError(
-                f"the journal is of the bucket {stray.bucket}, but {policy.name} names "
-                f"{policy.spec.bucket.name}; give the policy as it was"
-            )
-    strangers = {r.policy for r in records} - {r.policy for _, own in work for r in own}
-    if strangers:
-        message = (
-            f"the journal has changes by {', '.join(sorted(strangers))}; add with -f to undo them"
-        )
-        if not work:
-            raise CommandError(message)
-        tell("warning", message)
-    return work
+async def _read_all(
+    paths: list[Path], pass_ids: list[str], manifests: Manifests, runtime: Runtime
+) -> AsyncIterator[Record]:
+    for path in paths:
+        for record in _read_file(path):
+            yield record
+    for pass_id in pass_ids:
+        async for record in _read_stored(pass_id, manifests, runtime):
+            yield record
 
 
-def _read_file(path: Path) -> list[Record]:
+def _read_file(path: Path) -> Iterator[Record]:
     try:
         with path.open("rb") as file:
-            return list(parse_records(file, str(path)))
+            yield from parse_records(file, str(path))
     except OSError as error:
         raise CommandError(
             f"{path}: {error.strerror}; give a journal's file, or a pass of --list"
@@ -138,10 +163,16 @@ def _journalled(manifests: Manifests, runtime: Runtime) -> list[tuple[Policy, Co
     return [(p, connect(p, manifests, runtime)) for p in policies]
 
 
-async def _read_stored(pass_id: str, manifests: Manifests, runtime: Runtime) -> list[Record]:
+async def _read_stored(
+    pass_id: str, manifests: Manifests, runtime: Runtime
+) -> AsyncIterator[Record]:
     for policy, connection in _journalled(manifests, runtime):
-        if records := await stored_records(policy, connection, pass_id):
-            return records
+        is_found = False
+        async for record in stream_stored(policy, connection, pass_id):
+            is_found = True
+            yield record
+        if is_found:
+            return
     raise CommandError(f"no policy's journal has a pass {pass_id}; --list shows those they have")
 
 

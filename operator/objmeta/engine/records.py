@@ -1,10 +1,9 @@
 """Reads journals back, from files and from buckets."""
 
-import asyncio
 import json
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import AsyncIterator, Iterable, Iterator
 from io import BytesIO
 from types import MappingProxyType
 from typing import Any, BinaryIO, NamedTuple
@@ -18,12 +17,15 @@ from objmeta.engine.journal import (
     journal_connection,
     journal_folder,
 )
+from objmeta.engine.spool import Spool
 from objmeta.engine.tasks import task_group
 from objmeta.policy.fields import STORAGE_CLASS, Change, Fields
 from objmeta.policy.models import Policy
 from objmeta.policy.rulebook import JOURNAL_SUFFIX
+from objmeta.stores.protocol import Entry
 
 MAX_LINE_BYTES = 4 * 2**20
+_DOWNLOADS_AT_ONCE = 32
 _FIELD = re.compile(r"[A-Za-z]+|metadata\.[^\s:]+|tags\..+", re.DOTALL)
 _NOT_IN_A_HEADER = re.compile(r"[\0\r\n]")
 
@@ -45,11 +47,35 @@ class Record(NamedTuple):
     carried: Fields = MappingProxyType({})  # the tags and locks that the write could drop
     is_intact: bool = False  # a read has shown that the pass's write dropped none
 
+    @property
+    def entry(self) -> Entry:
+        return Entry(self.key, version_id=self.version_id)
+
     def is_of(self, policy: Policy) -> bool:
-        """A policy's file often leaves its namespace to kubectl, so a missing one matches any."""
-        namespace, _, name = self.policy.rpartition("/")
-        ours = policy.metadata.namespace
-        return name == policy.metadata.name and (not namespace or ours in (None, namespace))
+        return is_name_of(self.policy, policy)
+
+
+class Histories:
+    """Records on disk, to be taken one object at a time, oldest first."""
+
+    def __init__(self, records: Iterable[Record] = ()) -> None:
+        self._spool: Spool[Record] = Spool()
+        self.by_object = self._spool.by_object
+        self.locations: set[str | None] = set()
+        for record in records:
+            self.add(record)
+
+    def add(self, record: Record) -> None:
+        self.locations.add(record.location)
+        storable = record._replace(carried=dict(record.carried))
+        self._spool.add(record.entry, storable, record.pass_id)
+
+
+def is_name_of(written: str, policy: Policy) -> bool:
+    """A policy's file often leaves its namespace to kubectl, so a missing one matches any."""
+    namespace, _, name = written.rpartition("/")
+    ours = policy.metadata.namespace
+    return name == policy.metadata.name and (not namespace or ours in (None, namespace))
 
 
 def parse_records(file: BinaryIO, source: str) -> Iterator[Record]:
@@ -73,7 +99,7 @@ def _record(data: Any, place: str) -> Record:
             raise UnreadableJournalError(
                 f"{place}: a journal format that this release does not know; upgrade objmeta"
             )
-        changes = tuple(Change(each["field"], each["from"], each["to"]) for each in data["changes"])
+        changes = parse_changes(data["changes"])
         names = (data["pass"], data["policy"], data["bucket"], data["key"])
         record = Record(
             *names,
@@ -89,15 +115,22 @@ def _record(data: Any, place: str) -> Record:
         if (
             all(isinstance(text, str) and text for text in names)
             and all(isinstance(text, str | None) for text in (record.etag, *optional))
-            and all(_is_sendable(change) for change in changes)
             and all(_is_carried(name, value) for name, value in record.carried.items())
         ):
             return record
-    except (LookupError, TypeError, AttributeError):
+    except (LookupError, TypeError, ValueError, AttributeError):
         pass
     raise UnreadableJournalError(
         f"{place}: not a journal record; check that this is the right file"
     )
+
+
+def parse_changes(data: Any) -> tuple[Change, ...]:
+    """Raises LookupError, TypeError or ValueError for what `Change.as_json` cannot have given."""
+    changes = tuple(Change(each["field"], each["from"], each["to"]) for each in data)
+    if not all(map(_is_sendable, changes)):
+        raise ValueError
+    return changes
 
 
 def _is_sendable(change: Change) -> bool:
@@ -128,6 +161,13 @@ async def stored_passes(policy: Policy, connection: Connection) -> Counter[str]:
 
 
 async def stored_records(policy: Policy, connection: Connection, pass_id: str) -> list[Record]:
+    return [record async for record in stream_stored(policy, connection, pass_id)]
+
+
+async def stream_stored(
+    policy: Policy, connection: Connection, pass_id: str
+) -> AsyncIterator[Record]:
+    """In the order in which they were written."""
     source = journal_connection(policy, connection)
 
     async def download(key: str) -> list[Record]:
@@ -135,9 +175,12 @@ async def stored_records(policy: Policy, connection: Connection, pass_id: str) -
         # A journal found through this address is of this store, whichever address wrote it.
         return [record._replace(location=None) for record in parse_records(BytesIO(content), key)]
 
-    downloads: list[asyncio.Task[list[Record]]] = []
-    async with task_group() as tasks:
-        async for page in listing.pages(source, [f"{journal_folder(policy)}{pass_id}/"]):
-            keys = (entry.key for entry in page if entry.key.endswith(JOURNAL_SUFFIX))
-            downloads += (tasks.create_task(download(key)) for key in keys)
-    return [record for task in downloads for record in task.result()]
+    async for page in listing.pages(source, [f"{journal_folder(policy)}{pass_id}/"]):
+        keys = [entry.key for entry in page if entry.key.endswith(JOURNAL_SUFFIX)]
+        for start in range(0, len(keys), _DOWNLOADS_AT_ONCE):
+            async with task_group() as tasks:
+                some = keys[start : start + _DOWNLOADS_AT_ONCE]
+                downloads = [tasks.create_task(download(key)) for key in some]
+            for task in downloads:
+                for record in task.result():
+                    yield record

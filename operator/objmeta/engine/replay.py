@@ -1,0 +1,41 @@
+"""Works through objects that a file names, in place of a listing: for undo and saved plans."""
+
+from collections.abc import Awaitable, Callable, Iterable
+from typing import TypeVar
+
+from objmeta.engine.fixer import Fixer
+from objmeta.engine.outcomes import Outcome, Result, Tally
+from objmeta.engine.pacing import Gate, Pacer
+from objmeta.engine.tasks import task_group
+
+T = TypeVar("T")
+
+CHANGED_SINCE = "ChangedSince"
+
+
+class Replay:
+    def __init__(self, fixer: Fixer, pacer: Pacer, on_result: Callable[[Result], None]) -> None:
+        self._fixer = fixer
+        self._under_way = Gate(pacer.concurrency)
+        self._on_result = on_result
+        self.tally = Tally()
+
+    async def run(self, items: Iterable[T], work: Callable[[T], Awaitable[Result]]) -> Tally:
+        """Takes an item only when there is room for it. Raises BucketError as a pass does."""
+
+        async def handle(item: T) -> None:
+            result = await work(item)
+            self.tally.add(result)
+            if result.outcome is not Outcome.IN_SYNC:
+                self._on_result(result)
+            self._under_way.leave()
+
+        async with task_group() as tasks:
+            for item in items:
+                await self._under_way.enter()
+                if self._fixer.stop:
+                    break
+                tasks.create_task(handle(item))
+        if self._fixer.stop:
+            raise self._fixer.stop
+        return self.tally
