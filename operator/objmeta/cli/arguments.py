@@ -33,11 +33,12 @@ class _OfPass(TypedDict):
 
 
 class Plan(_OnFilesOrCluster, _OfPass):
-    pass
+    out: Path | None
 
 
 class Apply(_OnFiles, _OfPass):
     journal: Path | None
+    plan: Path | None
 
 
 class Doctor(_OnFilesOrCluster):

@@ -96,6 +96,11 @@ def doctor(**arguments: Unpack[given.Doctor]) -> Exit:
 
 @cli.command()
 @options.files_or_cluster
+@click.option(
+    "--out",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="Save the plan in this file, for apply --plan.",
+)
 @click.option("--shard", type=options.ShardType(), help="Take share I of N of the keys, from 0.")
 @options.keys_from
 @options.strict
@@ -117,6 +122,11 @@ def plan(**arguments: Unpack[given.Plan]) -> Exit:
     "--journal",
     type=click.Path(dir_okay=False, path_type=Path),
     help="Append the previous values to this file, for undo.",
+)
+@click.option(
+    "--plan",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="Make only the changes in this file of plan --out, where nothing has changed since.",
 )
 @click.option("--shard", type=options.ShardType(), help="Take share I of N of the keys, from 0.")
 @options.keys_from

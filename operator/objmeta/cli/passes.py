@@ -1,6 +1,7 @@
 """`plan` and `apply`."""
 
 from collections.abc import Sequence
+from contextlib import closing, nullcontext
 from pathlib import Path
 from typing import Unpack
 
@@ -11,12 +12,17 @@ from objmeta.cli.inputs import load
 from objmeta.cli.key_list import Unseen, read_keys
 from objmeta.cli.reporting import Reporter
 from objmeta.cli.runtime import run_with_runtime
+from objmeta.cli.saved_plans import SavedPlan
 from objmeta.engine.claims import Claim
+from objmeta.engine.claims.standing import Evidence
 from objmeta.engine.connection import Runtime
 from objmeta.engine.journal import FileSink, JournalError
 from objmeta.engine.listing.named_keys import NamedKeys
 from objmeta.engine.outcomes import Outcome
 from objmeta.engine.passes import Pass, PassOptions
+from objmeta.engine.plans.applying import PlannedPass
+from objmeta.engine.plans.parts import PlanError
+from objmeta.engine.plans.writing import PlanWriter
 from objmeta.engine.shards import Shard
 from objmeta.policy.models import Policy
 from objmeta.policy.scratch import SCRATCH_MARK
@@ -33,26 +39,26 @@ def run_passes(
     strict: bool = False,
     in_cluster: InCluster | None = None,
     keys_from: str | None = None,
+    out: Path | None = None,
+    plan: Path | None = None,
     **network: Unpack[Network],
 ) -> Exit:
     if keys_from == "-" and "-" in files:
         raise CommandError("-f and --keys-from cannot both read standard input; give one a file")
-    keys = None if keys_from is None else read_keys(keys_from)
-    manifests = load(files, strict=strict and not dry_run, in_cluster=in_cluster)
-    try:
-        sinks = [FileSink(journal)] if journal else []
-    except JournalError as error:
-        raise CommandError(error.message) from None
+    if plan and keys_from is not None:
+        raise CommandError("--plan names its own objects; give --keys-from to plan instead")
 
     async def run_all(runtime: Runtime) -> Exit:
         work = [
             (each, source_for(each, manifests, runtime.transport)) for each in manifests.policies
         ]
+        if saved:
+            await saved.check_locations(runtime)
         # Highest first, so that each policy finds the claims of its elders decided.
         status, first = Exit.OK, runtime.claims.add_elders(manifests.elders)
         for position, (policy, credentials) in enumerate(work, first):
             claim = Claim.in_line(policy, position)
-            is_whole, unseen = shard is None and keys is None, Unseen(claim.rulebook)
+            is_whole, unseen = shard is None and keys is None and not saved, Unseen(claim.rulebook)
             reporter = Reporter(
                 policy, output, claim.warnings, is_whole=is_whole, every_key=bool(in_cluster)
             )
@@ -60,25 +66,46 @@ def run_passes(
                 reporter.suspended()
                 continue
             runtime.claims.add(claim)
+            if writer:
+                writer.begin(claim)
             options = PassOptions(
                 dry_run=dry_run,
                 shard=shard and Shard(*shard),
                 journal_sinks=sinks,
                 on_result=reporter.add,
                 keys=None if keys is None else NamedKeys.of(keys, unseen.add),
+                on_decided=writer.add if writer else None,
             )
-            one_pass = Pass(claim, credentials, runtime, options)
+            one_pass = (saved.pass_for if saved else Pass)(claim, credentials, runtime, options)
             status = max(status, await reporter.follow(one_pass))
+            claim.note(Evidence.INCONCLUSIVE)  # If it has read nothing, the next must not wait.
             if strict and reporter.has_warnings:
                 status = Exit.ERROR
             for note in (*unseen.notes(), *_notes(policy, one_pass, options)):
                 tell("note", f"{policy.name}: {note}")
         return status
 
-    return run_with_runtime(run_all, **network)
+    try:
+        # First of all, so that no failure leaves an earlier plan to pass for this one.
+        with closing(PlanWriter(out)) if out else nullcontext() as writer:
+            keys = None if keys_from is None else read_keys(keys_from)
+            manifests = load(files, strict=strict and not dry_run, in_cluster=in_cluster)
+            saved = SavedPlan(plan, manifests) if plan else None
+            sinks = [FileSink(journal)] if journal else []
+            status = run_with_runtime(run_all, **network)
+            if writer and status is Exit.ERROR:
+                tell("note", f"no plan is saved in {out}, since this one ended in an error")
+            elif writer:
+                writer.finish()
+                tell("note", f"saved {count_of(writer.counts.total(), 'edit')} in {out}")
+            return status
+    except JournalError as error:
+        raise CommandError(error.message) from None
+    except PlanError as error:
+        raise CommandError(str(error)) from None
 
 
-def _notes(policy: Policy, one_pass: Pass, options: PassOptions) -> list[str]:
+def _notes(policy: Policy, one_pass: Pass | PlannedPass, options: PassOptions) -> list[str]:
     tally = one_pass.tally()
     spec, drifted = policy.spec, tally.counts[Outcome.DRIFTED]
     notes = []
@@ -95,7 +122,7 @@ def _notes(policy: Policy, one_pass: Pass, options: PassOptions) -> list[str]:
                 "each change, but of tags alone, copies the object onto itself: that makes a new "
                 "version in a versioned bucket, and restarts lifecycle ages"
             )
-        if one_pass.rehearsals:
+        if isinstance(one_pass, Pass) and one_pass.rehearsals:
             notes.append(
                 f"apply will first rehearse {count_of(one_pass.rehearsals, 'kind')} of edit on "
                 f"scratch objects ({SCRATCH_MARK}*), if the credentials may delete those"

@@ -48,6 +48,8 @@ class PassOptions:
     # In place of the memory's cache: one that has an owner, and the way to that owner.
     cache: CacheReader | None = None
     send: Callable[[CacheEvent], None] | None = None
+    # As `on_result`, with the read and the decision that led to it.
+    on_decided: Callable[[ObjectState, Intent, Decision, Result], None] | None = None
 
 
 @dataclass(slots=True)
@@ -56,6 +58,8 @@ class Subject:
 
     size: int | None
     intent: Intent
+    confine: Callable[[ObjectState, Decision], None] | None = None  # has the last word
+    decided: tuple[ObjectState, Intent, Decision] | None = None
 
 
 class Syncer:
@@ -116,6 +120,8 @@ class Syncer:
                 claim.note(Evidence.TRUSTED)
             if self._options.on_result:
                 self._options.on_result(result)
+            if self._options.on_decided and subject.decided:
+                self._options.on_decided(*subject.decided, result)
         return result
 
     def _decide(self, subject: Subject, state: ObjectState) -> Decision | None:
@@ -140,6 +146,9 @@ class Syncer:
             decision.withhold(set(), UNSTABLE, message)
         if not self._claims.is_alone(self._claim):
             self._give_way(decision, intent, state)
+        if subject.confine:
+            subject.confine(state, decision)
+        subject.decided = state, intent, decision
         return decision
 
     def _give_way(self, decision: Decision, intent: Intent, state: ObjectState) -> None:

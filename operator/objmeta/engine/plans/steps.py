@@ -1,0 +1,82 @@
+"""One object's part of a plan, and how much of it may still be done. Pure."""
+
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
+
+from objmeta.engine.fixer import Decision
+from objmeta.engine.outcomes import Outcome, Result
+from objmeta.engine.replay import CHANGED_SINCE
+from objmeta.policy.auto import AutoType
+from objmeta.policy.fields import CONTENT_ENCODING, CONTENT_TYPE, DELETE_AT, Change
+from objmeta.policy.intent import Intent, same_value
+from objmeta.policy.providers import Provider
+from objmeta.stores.protocol import Entry, ObjectState
+
+NOT_PLANNED = "NotPlanned"
+
+
+class Step(NamedTuple):
+    entry: Entry
+    etag: str
+    size: int
+    changes: tuple[Change, ...]
+    consulted: Mapping[str, str | None]  # the fields by which the rules chose, as they were
+
+
+def step_for(state: ObjectState, intent: Intent, decision: Decision, result: Result) -> Step | None:
+    """What a dry run would have written, if anything."""
+    changes = tuple(change for change in result.changes if change.field not in result.withheld)
+    # A skip for the sake of withheld fields lets the others be changed.
+    is_partial = (result.reason, result.message) == decision.objection
+    if not (changes and (result.outcome is Outcome.DRIFTED or is_partial)):
+        return None
+    consulted = set(decision.consulted)
+    if isinstance(intent.wanted.get(CONTENT_TYPE), AutoType):
+        consulted.add(CONTENT_ENCODING)
+    entry = Entry(state.entry.key, version_id=state.entry.version_id)
+    seen = {name: state.fields.get(name) for name in sorted(consulted)}
+    return Step(entry, state.etag, state.size, changes, seen)
+
+
+def confine(
+    step: Step, copies: Collection[str], provider: Provider, state: ObjectState, decision: Decision
+) -> None:
+    """Withholds all that the plan did not show. It adds nothing, so no value comes from the file.
+
+    `copies` are the ETags that this run's own writes have given the content which the plan saw.
+    """
+    wanted = {change.field: change for change in decision.changes}
+    due = [each for each in step.changes if not _is_made(each, wanted, state, provider)]
+    if due and (what := _what_changed(step, due, copies, state)):
+        decision.objection = None
+        decision.withhold(set(wanted), CHANGED_SINCE, f"{what} is not what the plan saw")
+    elif odd := [each.field for each in due if not _is_yielded(each, wanted.get(each.field))]:
+        message = f"the rules do not yield what the plan has for {', '.join(odd)}"
+        decision.withhold(set(wanted), NOT_PLANNED, message)
+    elif others := wanted.keys() - {each.field for each in due} - decision.withheld:
+        message = f"the plan has no such change of {', '.join(sorted(others))}"
+        decision.withhold(others, NOT_PLANNED, message)
+
+
+def _is_made(change: Change, wanted: Collection[str], state: ObjectState, of: Provider) -> bool:
+    actual = state.fields.get(change.field)
+    if change.field == DELETE_AT and change.after and actual and DELETE_AT not in wanted:
+        return True  # An earlier apply has counted deleteAfter from its own time.
+    return same_value(change.field, actual, change.after, of)
+
+
+def _what_changed(
+    step: Step, due: list[Change], copies: Collection[str], state: ObjectState
+) -> str | None:
+    if state.size != step.size or state.etag not in (step.etag, *copies):
+        return "the content"
+    planned = {change.field for change in step.changes}
+    seen = {name: value for name, value in step.consulted.items() if name not in planned}
+    seen.update((change.field, change.before) for change in due)
+    return next((name for name, value in seen.items() if state.fields.get(name) != value), None)
+
+
+def _is_yielded(planned: Change, wanted: Change | None) -> bool:
+    if wanted and wanted.field == DELETE_AT and wanted.after and planned.after:
+        return wanted.after >= planned.after  # deleteAfter counts from now: later, never sooner.
+    return planned == wanted
