@@ -1,6 +1,7 @@
-"""Runs what can be run of examples/gitops: Argo CD's health check and the pull-request job."""
+"""Runs what can be run of examples/gitops: Argo CD's health check and the pull-request jobs."""
 
 import os
+import shutil
 import subprocess
 
 import pytest
@@ -87,10 +88,11 @@ def test_argo_cd_health_of_a_suspended_policy():
     assert health(after(StatusEditor.suspended), suspend=True)[0] == "Suspended"
 
 
-def plan_job(folder, obs, manifest):
-    """Runs the workflow's last step as GitHub would. Returns its result and its summary."""
-    step = load("pull-request.yaml")["jobs"]["plan"]["steps"][-1]
-    (folder / "policies").mkdir()
+def run_job(name, folder, obs, manifest):
+    """Runs the job's objmeta step as GitHub would. Returns its result and its summary."""
+    workflow = load("pull-request.yaml")
+    (step,) = (s for s in workflow["jobs"][name]["steps"] if s.get("name") == name.title())
+    (folder / "policies").mkdir(parents=True)
     (folder / "policies" / "policy.yaml").write_text(as_yaml(manifest))
     issuer = Issuer()
     (folder / "id-token").write_text(issuer.token())
@@ -107,7 +109,7 @@ def plan_job(folder, obs, manifest):
             "HUAWEICLOUD_SDK_IAM_ENDPOINT": iam.url,
             "OBJMETA_ALLOWED_ENDPOINTS": obs.endpoint.removeprefix("http://"),
         }
-        assert env.keys() == step["env"].keys()
+        assert env.keys() == (workflow["env"] | step["env"]).keys()
         options = {"cwd": folder, "env": env | runner, "capture_output": True, "text": True}
         result = subprocess.run(command, **options)
     return result, (folder / "summary").read_text()
@@ -116,7 +118,7 @@ def plan_job(folder, obs, manifest):
 def test_the_pull_request_job_shows_drift_and_passes(tmp_path, obs):
     (key,) = obs.fill(1)
 
-    result, summary = plan_job(tmp_path, obs, obs.policy())
+    result, summary = run_job("plan", tmp_path, obs, obs.policy())
 
     assert result.returncode == 0, result.stderr
     assert key in summary
@@ -125,7 +127,40 @@ def test_the_pull_request_job_shows_drift_and_passes(tmp_path, obs):
 
 
 def test_the_pull_request_job_fails_on_a_misspelt_field(tmp_path, obs):
-    result, _ = plan_job(tmp_path, obs, obs.policy(selctor={"prefix": "a/"}))
+    result, _ = run_job("plan", tmp_path, obs, obs.policy(selctor={"prefix": "a/"}))
 
     assert result.returncode
     assert "selctor" in result.stderr
+
+
+def merge(folder, obs, manifest):
+    """The apply job on a runner of its own, with the artifact that the plan job uploads."""
+    upload = load("pull-request.yaml")["jobs"]["plan"]["steps"][-1]["with"]["path"]
+    (runner := folder / "merge").mkdir()
+    shutil.copy(upload.replace("${{ runner.temp }}", str(folder)), runner)
+    return run_job("apply", runner, obs, manifest)
+
+
+def test_the_merge_applies_what_the_pull_request_showed(tmp_path, obs):
+    shown, uploaded = obs.fill(2)
+    run_job("plan", tmp_path, obs, obs.policy())
+    obs.bucket.put(uploaded, b"secret", {"cache-control": "private"})
+    obs.bucket.put("later")
+
+    result, summary = merge(tmp_path, obs, obs.policy())
+
+    assert result.returncode == 0, result.stderr
+    assert "::warning::" in result.stdout
+    assert "1 object skipped: ChangedSince" in summary
+    values = [obs.bucket.get(k).headers.get("cache-control") for k in (shown, uploaded, "later")]
+    assert values == ["max-age=60", "private", None]
+
+
+def test_a_merge_of_other_rules_than_were_planned_fails(tmp_path, obs):
+    obs.fill(1)
+    run_job("plan", tmp_path, obs, obs.policy())
+
+    result, _ = merge(tmp_path, obs, obs.policy({"set": {"cacheControl": "no-cache"}}))
+
+    assert (result.returncode, obs.emulator.writes) == (1, [])
+    assert "plan again" in result.stderr
