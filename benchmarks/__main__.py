@@ -9,6 +9,7 @@ NAMES = (
     "speed",
     "rules",
     "scale",
+    "plans",
     "listing",
     "cluster",
     "restart",

@@ -80,7 +80,7 @@ class Usage(NamedTuple):
     peak_mib: float
 
 
-def measure(command, env=KEYS, stdin=""):
+def measure(command, env=KEYS, stdin="", exit_status=0):
     """Of the whole process, start-up included."""
     started = time.monotonic()
     with subprocess.Popen(
@@ -93,7 +93,7 @@ def measure(command, env=KEYS, stdin=""):
             peak = max(peak, peak_mib(process.pid))
             time.sleep(0.01)
         _, status, usage = ended
-    assert status == 0, f"{command} failed"
+    assert os.waitstatus_to_exitcode(status) == exit_status, f"{command} failed"
     return Usage(time.monotonic() - started, usage.ru_utime + usage.ru_stime, peak)
 
 
