@@ -215,8 +215,18 @@ def test_a_shard_that_loses_fields_is_not_run_again(release, obs):
 
     assert release.run_pod(first).report() == 3
 
-    release.await_condition("Stalled", "FieldLost")
+    status = release.await_condition("Stalled", "FieldLost")["status"]
     assert len(obs.emulator.writes) == 1
+    assert "contentLanguage (was 'de')" in status["findings"][0]["message"]
+
+    # The failed Job stays for its logs, while the next one comes and is stopped.
+    failed = only_job(release)["metadata"]["name"]
+    release.apply(obs.policy(parallelism=2))
+    eventually(lambda: len(jobs_of(release)) == 2)
+    release.apply(obs.policy(suspend=True))
+    release.await_condition("InSync", "Suspended")
+    assert only_job(release)["metadata"]["name"] == failed
+    assert release.cluster.get("pod", first["metadata"]["name"], release.tenant)
 
 
 def test_conditions_counts_and_warnings_work_across_a_jobs_pods(release, obs):
