@@ -53,6 +53,21 @@ async def test_a_forbidden_folder_does_not_cost_a_policy_its_say(world):
     assert "120 failed" in world.message("hi", "InSync")
 
 
+@story
+async def test_nor_does_it_when_all_its_other_objects_are_skipped(world):
+    world.fill(3)
+    world.fill(3, "locked/")
+    world.store.faults.append(lambda r: r.policy == "mid" and "locked/" in (r.key or "") and 403)
+    world.apply("top", {"set": {"cacheControl": "no-store"}}, priority=2)
+    world.apply("mid", PRIVATE, priority=1)
+    world.apply("lo", PUBLIC)
+    await world.passes("top", "mid", "lo")
+    world.delete("top")
+    await asyncio.sleep(60)
+    assert not [request for request in world.store.sent("PUT") if request.policy == "lo"]
+    assert set(world.values("cacheControl", "k")) == {"private"}
+
+
 @pytest.mark.parametrize("interruption", ["edit", "SIGTERM"])
 @story
 async def test_a_write_under_way_is_verified_whatever_ends_its_pass(world, interruption):

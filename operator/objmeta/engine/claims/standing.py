@@ -26,9 +26,12 @@ def evidence_of(error: StoreError) -> Evidence:
 
 def evidence_of_pass(tally: Tally) -> Evidence:
     """A forbidden folder, however large, is no reason to hand the other objects to a rival."""
-    has_worked = tally.counts[Outcome.IN_SYNC] + tally.counts[Outcome.CORRECTED]
-    is_denied = any(finding.reason == "AccessDenied" for finding in tally.findings)
-    return Evidence.REFUSED if is_denied and not has_worked else Evidence.TRUSTED
+    if tally.counts[Outcome.IN_SYNC] + tally.counts[Outcome.CORRECTED]:
+        return Evidence.TRUSTED
+    if not any(finding.reason == "AccessDenied" for finding in tally.findings):
+        return Evidence.TRUSTED
+    is_throughout = tally.counts[Outcome.FAILED] == tally.counts.total()
+    return Evidence.REFUSED if is_throughout else Evidence.INCONCLUSIVE
 
 
 class Standing(NamedTuple):
