@@ -2,6 +2,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+# KUBERNETES=1.34 takes that release from conda-forge, with micromamba, in place of the Go build.
+ifdef KUBERNETES
+export OBJMETA_KUBERNETES := $(KUBERNETES)
+endif
 
 .PHONY: demo test test-stores test-cluster lint generate picture bench clean
 

@@ -31,6 +31,7 @@ GO_PACKAGES = {
     "kube-controller-manager": "k8s.io/kubernetes/cmd/kube-controller-manager",
     "kstatus": "./kstatus",
 }
+CONDA_TOOLS = ("kube-apiserver", "kube-controller-manager", "kubectl", "etcd")
 MINIO = "github.com/minio/minio@v0.0.0-20260212201848-7aac2a2c5b7c"
 ACTIONLINT = "github.com/rhysd/actionlint/cmd/actionlint@v1.7.12"
 CEPH_PACKAGES = ("radosgw", "ceph-mon", "ceph-osd")  # each has a command of its name
@@ -53,6 +54,8 @@ def server_python(server):
 
 def cluster_tool(name):
     """The path of one of GO_PACKAGES. PATH is never searched: its versions are unknown."""
+    if (version := USER_ENV.get("OBJMETA_KUBERNETES")) and name in CONDA_TOOLS:
+        return conda_kubernetes(version) / "bin" / name
     assets = USER_ENV.get("KUBEBUILDER_ASSETS")
     if assets and Path(assets, name).is_file():
         return Path(assets, name).resolve()
@@ -65,6 +68,26 @@ def cluster_tool(name):
             _run("go", "build", "-C", GO_MODULE, *flags, GO_PACKAGES[name], CGO_ENABLED="0")
             unfinished.rename(binary)
     return binary
+
+
+def conda_kubernetes(version):
+    """A folder with conda-forge's build of a release, such as 1.34, in place of the Go build."""
+    if not re.fullmatch(r"1\.\d+(\.\d+)?", version):
+        raise RuntimeError(f"{version!r} is no version of Kubernetes; give one such as 1.34")
+    folder = CACHE / f"kubernetes-{version}"
+    finished = folder / "finished"
+    with _exclusive(folder):
+        if not finished.exists():
+            if not (micromamba := shutil.which("micromamba", path=USER_ENV["PATH"])):
+                raise RuntimeError(
+                    f"Kubernetes {version} needs micromamba; without a version, Go builds one"
+                )
+            shutil.rmtree(folder, ignore_errors=True)
+            options = ["--yes", "--prefix", folder, "--override-channels", "--channel=conda-forge"]
+            packages = [f"kubernetes-server={version}", f"kubernetes-client={version}", "etcd"]
+            _run(micromamba, "create", *options, *packages)
+            finished.touch()
+    return folder
 
 
 def minio_binary():
