@@ -5,11 +5,13 @@ python -m tests.servers.install [NAME ...], with the names in `main`
 
 import fcntl
 import hashlib
+import json
 import os
 import re
 import shutil
 import subprocess
 import sys
+import tempfile
 import tomllib
 from contextlib import contextmanager
 from pathlib import Path
@@ -34,6 +36,8 @@ GO_PACKAGES = {
 CONDA_TOOLS = ("kube-apiserver", "kube-controller-manager", "kubectl", "etcd")
 MINIO = "github.com/minio/minio@v0.0.0-20260212201848-7aac2a2c5b7c"
 ACTIONLINT = "github.com/rhysd/actionlint/cmd/actionlint@v1.7.12"
+KUSTOMIZE_CONTROLLER = "github.com/fluxcd/kustomize-controller@v1.9.6"
+SOURCE_CONTROLLER = "github.com/fluxcd/source-controller@v1.9.6"  # only for its CRDs
 CEPH_PACKAGES = ("radosgw", "ceph-mon", "ceph-osd")  # each has a command of its name
 
 
@@ -106,6 +110,44 @@ def _go_tool(name, package):
             _run("go", "install", "-ldflags=-s -w", package, CGO_ENABLED="0", GOBIN=str(unfinished))
             (unfinished / name).rename(binary)
     return binary
+
+
+def kustomize_controller_binary():
+    """Built in a copy of the module, since `go install` refuses its `replace` directives."""
+    module, _, version = KUSTOMIZE_CONTROLLER.partition("@")
+    binary = CACHE / f"flux-{version}" / "kustomize-controller"
+    with _exclusive(binary):
+        if not binary.exists():
+            unfinished = binary.with_suffix(".unfinished")
+            with tempfile.TemporaryDirectory() as scratch:
+                source = _copy(_go_module(KUSTOMIZE_CONTROLLER), Path(scratch, "source"))
+                # ./api is a module of its own, so the archive leaves it out.
+                _run("go", "mod", "edit", "-C", source, f"-dropreplace={module}/api")
+                flags = ["-mod=mod", "-buildvcs=false", "-ldflags=-s -w", "-o", unfinished]
+                _run("go", "build", "-C", source, *flags, ".", CGO_ENABLED="0")
+            unfinished.rename(binary)
+    return binary
+
+
+def flux_manifests(module):
+    """The `config` folder of KUSTOMIZE_CONTROLLER or SOURCE_CONTROLLER: CRDs and Deployment."""
+    name, _, version = module.rpartition("/")[2].partition("@")
+    folder = CACHE / f"flux-{version}" / f"{name}-config"
+    with _exclusive(folder):
+        if not folder.exists():
+            _copy(_go_module(module) / "config", folder.with_suffix(".unfinished")).rename(folder)
+    return folder
+
+
+def _go_module(module):
+    return Path(json.loads(_run("go", "mod", "download", "-json", module))["Dir"])
+
+
+def _copy(source, target):
+    """A copy that may be changed, which Go's own may not."""
+    shutil.copytree(source, target, dirs_exist_ok=True)
+    _run("chmod", "-R", "u+w", target)
+    return target
 
 
 def image_base():
@@ -186,6 +228,7 @@ def _run(*command, **env):
     if result.returncode:
         output = (result.stdout + result.stderr)[-4000:]
         raise RuntimeError(f"{' '.join(map(str, command))} failed:\n{output}")
+    return result.stdout
 
 
 def main(targets):
@@ -203,6 +246,10 @@ def main(targets):
         ],
         "actionlint": lambda: [actionlint_binary()],
         "minio": lambda: [minio_binary()],
+        "flux": lambda: [
+            kustomize_controller_binary(),
+            *map(flux_manifests, (KUSTOMIZE_CONTROLLER, SOURCE_CONTROLLER)),
+        ],
     }
     if unknown := ", ".join(sorted(set(targets) - set(installers))):
         sys.exit(f"cannot install {unknown}; choose from {', '.join(installers)}")
