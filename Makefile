@@ -1,30 +1,36 @@
-# Every target sets up what it needs. Only test-stores and test-cluster need more than Python.
+# Every target sets up what it needs. Only the test-* targets need more than Python.
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+OWN_TIERS := --ignore=tests/cluster --ignore=tests/flux
 # KUBERNETES=1.34 takes that release from conda-forge, with micromamba, in place of the Go build.
 ifdef KUBERNETES
 export OBJMETA_KUBERNETES := $(KUBERNETES)
 endif
 
-.PHONY: demo test test-stores test-cluster lint generate picture bench clean
+.PHONY: demo test test-stores test-cluster test-flux lint generate picture bench clean
 
 demo: .venv/demo.stamp
 	$(BIN)/objmeta demo
 
 test: .venv/dev.stamp
 	$(BIN)/python -m tests.servers.install swift moto
-	$(BIN)/pytest --ignore=tests/cluster -m 'not real_stores' --numprocesses=auto --maxprocesses=4 $(ARGS)
+	$(BIN)/pytest $(OWN_TIERS) -m 'not real_stores' --numprocesses=auto --maxprocesses=4 $(ARGS)
 
 # A real Ceph, Chromium and tinyproxy, from Debian's packages, and a real MinIO, built with Go.
 test-stores: .venv/dev.stamp
 	$(BIN)/python -m tests.servers.install ceph minio chromium tinyproxy
-	$(BIN)/pytest --ignore=tests/cluster -m real_stores --numprocesses=auto --maxprocesses=2 $(ARGS)
+	$(BIN)/pytest $(OWN_TIERS) -m real_stores --numprocesses=auto --maxprocesses=2 $(ARGS)
 
 # The slower tier: a real Kubernetes control plane, helm, Keystone, Prometheus and the image.
 test-cluster: .venv/dev.stamp
 	$(BIN)/python -m tests.servers.install swift keystone moto ceph minio cluster prometheus image actionlint
 	$(BIN)/pytest tests/cluster --numprocesses=2 --dist=worksteal $(ARGS)
+
+# Flux's kustomize-controller on that control plane. Not in .ci/run: its first build is too long.
+test-flux: .venv/dev.stamp
+	$(BIN)/python -m tests.servers.install cluster flux
+	$(BIN)/pytest tests/flux $(ARGS)
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .
