@@ -63,7 +63,7 @@ class Election:
         async def renew(deadline: asyncio.Timeout) -> None:
             while True:
                 await asyncio.sleep(_RETRY)
-                if (moment := await self._try_to_hold()) is not None:
+                if (moment := await self._try_to_hold()) is not None and not deadline.expired():
                     deadline.reschedule(moment + _RENEW_DEADLINE)
 
         async with (
