@@ -317,7 +317,8 @@ spec:
                       x-kubernetes-validations:
                       - fieldPath: .minSize
                         message: minSize is above maxSize, so nothing can match
-                        rule: '!has(self.minSize) || !has(self.maxSize) || !quantity(string(self.minSize)).isGreaterThan(quantity(string(self.maxSize)))'
+                        rule: '!has(self.minSize) || !has(self.maxSize) || type(self.minSize) != int ||
+                          type(self.maxSize) != int || int(self.minSize) <= int(self.maxSize)'
                     set:
                       description: Fields to enforce. Values may hold $(key), $(basename), $(ext) and
                         the named groups of match.regex.
@@ -412,7 +413,7 @@ spec:
                               \d\d? [A-Za-z]{3} [12]\d{3} \d\d:\d\d:\d\d GMT)$''')
                           - message: is not a date of the calendar
                             rule: '!self.matches(r''^[12]\d{3}-\d\d-\d\dT\d\d:\d\d:\d\d(\.\d{1,9})?(Z|[+-]\d\d:\d\d)$'')
-                              || !format.datetime().validate(self).hasValue()'
+                              || timestamp(self) == timestamp(self)'
                         websiteRedirectLocation:
                           description: Where the bucket's website redirects requests for the object.
                           maxLength: 2048
@@ -480,7 +481,7 @@ spec:
                               \d\d? [A-Za-z]{3} [12]\d{3} \d\d:\d\d:\d\d GMT)$''')
                           - message: is not a date of the calendar
                             rule: '!self.matches(r''^[12]\d{3}-\d\d-\d\dT\d\d:\d\d:\d\d(\.\d{1,9})?(Z|[+-]\d\d:\d\d)$'')
-                              || !format.datetime().validate(self).hasValue()'
+                              || timestamp(self) == timestamp(self)'
                         deleteAfter:
                           description: 'Swift only: have the object DELETED this long after it is first
                             seen, or sooner if it already expires sooner.'

@@ -108,7 +108,8 @@ Instant = Annotated[
     Check(
         "is not a date of the calendar",
         units.instant,
-        f"!self.matches(r'^{units.RFC_3339}$') || !format.datetime().validate(self).hasValue()",
+        # It fails on a date that does not exist. `format.datetime` would need Kubernetes 1.32.
+        f"!self.matches(r'^{units.RFC_3339}$') || timestamp(self) == timestamp(self)",
     ),
 ]
 

@@ -90,8 +90,9 @@ class Match(NonEmpty):
                 None in (self.min_size, self.max_size)
                 or units.byte_count(self.min_size) <= units.byte_count(self.max_size)
             ),
-            "!has(self.minSize) || !has(self.maxSize) || "
-            "!quantity(string(self.minSize)).isGreaterThan(quantity(string(self.maxSize)))",
+            # Only for plain numbers: before Kubernetes 1.34, `quantity` is over the cost limit.
+            "!has(self.minSize) || !has(self.maxSize) || type(self.minSize) != int || "
+            "type(self.maxSize) != int || int(self.minSize) <= int(self.maxSize)",
             at="minSize",
         ),
     )
