@@ -268,8 +268,9 @@ def test_priority_is_not_traded_with_a_bucket_of_the_same_name_elsewhere(obs):
     assert staked[0].place < staked[1].place
 
 
-async def test_a_newer_policy_does_not_use_up_the_mark_that_an_older_one_waits_for(obs):
-    obs.bucket.put("k", tags={"state": "new"})
+@pytest.mark.parametrize("done_so_far", [{}, {"cache-control": "private"}])
+async def test_a_newer_policy_does_not_use_up_the_mark_of_an_older_one(obs, done_so_far):
+    obs.bucket.put("k", headers=done_so_far, tags={"state": "new"})
     rules = (
         {"match": {"where": {"tags.state": "new"}}, "set": {"tags": {"state": "done"}} | values}
         for values in ({"cacheControl": "private"}, {"cacheControl": "public"})

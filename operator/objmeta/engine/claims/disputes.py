@@ -71,14 +71,15 @@ class _Line:
             lost |= found
 
     def _forestalled(self, who: int, fields: Fields, changes: list[Change]) -> int | None:
-        """An elder goes first that is about to set one of our fields otherwise.
+        """An elder goes first that has work to do, and wants one of our fields otherwise.
 
         Else our write could end its condition. A default, which consults that field, gives way.
         """
-        ours = {change.field: change.after for change in changes}
-        for n in range(who if changes else 0):
-            for name, _, theirs in self.turn(n, fields)[0]:
-                if ours.get(name, theirs) != theirs and name not in self._intents[n].consulted:
+        for n, elder in enumerate(self._intents[:who]):
+            ours = {each.field: each for each in changes if each.field not in elder.consulted}
+            if ours and self.turn(n, fields)[0]:
+                answer = self.turn(n, with_changes(fields, list(ours.values())))[0]
+                if any(change.field in ours for change in answer):
                     return n
         return None
 
