@@ -17,6 +17,7 @@ from objmeta.engine.memory import Memory
 from objmeta.engine.outcomes import FIELD_LOST, Tally
 from objmeta.engine.pacing import Observer
 from objmeta.engine.passes import Pass
+from objmeta.engine.writer import Brake
 from objmeta.policy.status import Progress, Status
 from objmeta.stores.errors import BucketError
 
@@ -28,6 +29,8 @@ CHECKPOINT_EVERY = passes.CHECKPOINT_EVERY
 
 class Runs:
     """It stores nothing itself: it keeps `status.schedule` up to date, and calls back."""
+
+    brake: Brake
 
     def __init__(
         self,
