@@ -17,9 +17,9 @@ test: .venv/dev.stamp
 	$(BIN)/python -m tests.servers.install swift moto
 	$(BIN)/pytest $(OWN_TIERS) -m 'not real_stores' --numprocesses=auto --maxprocesses=4 $(ARGS)
 
-# A real Ceph, Chromium and tinyproxy, from Debian's packages, and a real MinIO, built with Go.
+# Real servers: from Debian's packages, from conda-forge, and the latest MinIO, built with Go.
 test-stores: .venv/dev.stamp
-	$(BIN)/python -m tests.servers.install ceph minio chromium tinyproxy
+	$(BIN)/python -m tests.servers.install ceph minio stores chromium tinyproxy
 	$(BIN)/pytest $(OWN_TIERS) -m real_stores --numprocesses=auto --maxprocesses=2 $(ARGS)
 
 # The slower tier: a real Kubernetes control plane, helm, Keystone, Prometheus and the image.

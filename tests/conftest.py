@@ -6,8 +6,11 @@ from hypothesis import HealthCheck, settings
 
 from objmeta.sandbox.obs import ObsEmulator
 from tests.servers.ceph import run_ceph
+from tests.servers.garage import run_garage
 from tests.servers.minio import run_minio
 from tests.servers.moto import run_moto
+from tests.servers.rclone import run_rclone
+from tests.servers.seaweedfs import run_seaweedfs
 from tests.servers.swift import run_swift
 from tests.support.obs import Obs
 
@@ -76,4 +79,28 @@ def ceph():
 @pytest.fixture(scope="session")
 def minio():
     with run_minio() as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def old_minio():
+    with run_minio(old=True) as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def seaweedfs():
+    with run_seaweedfs() as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def garage():
+    with run_garage() as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def rclone():
+    with run_rclone() as server:
         yield server

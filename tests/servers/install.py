@@ -34,6 +34,13 @@ GO_PACKAGES = {
     "kstatus": "./kstatus",
 }
 CONDA_TOOLS = ("kube-apiserver", "kube-controller-manager", "kubectl", "etcd")
+CONDAS = ("micromamba", "conda")
+CONDA_STORES = {  # by command
+    "weed": "seaweedfs=4.18",
+    "garage": "garage=2.2.0",
+    "rclone": "rclone=1.73.3",
+    "minio": "minio-server=2025.01.20.14.49.07",
+}
 MINIO = "github.com/minio/minio@v0.0.0-20260212201848-7aac2a2c5b7c"
 ACTIONLINT = "github.com/rhysd/actionlint/cmd/actionlint@v1.7.12"
 KUSTOMIZE_CONTROLLER = "github.com/fluxcd/kustomize-controller@v1.9.6"
@@ -78,18 +85,27 @@ def conda_kubernetes(version):
     """A folder with conda-forge's build of a release, such as 1.34, in place of the Go build."""
     if not re.fullmatch(r"1\.\d+(\.\d+)?", version):
         raise RuntimeError(f"{version!r} is no version of Kubernetes; give one such as 1.34")
-    folder = CACHE / f"kubernetes-{version}"
+    packages = [f"kubernetes-server={version}", f"kubernetes-client={version}", "etcd"]
+    return _conda(f"kubernetes-{version}", packages)
+
+
+def conda_store(command):
+    """The path of one of CONDA_STORES."""
+    package = CONDA_STORES[command]
+    return _conda(package.replace("=", "-"), [package]) / "bin" / command
+
+
+def _conda(name, packages):
+    folder = CACHE / name
     finished = folder / "finished"
     with _exclusive(folder):
         if not finished.exists():
-            if not (micromamba := shutil.which("micromamba", path=USER_ENV["PATH"])):
-                raise RuntimeError(
-                    f"Kubernetes {version} needs micromamba; without a version, Go builds one"
-                )
+            path = USER_ENV["PATH"]
+            if not (tool := next(filter(None, (shutil.which(n, path=path) for n in CONDAS)), None)):
+                raise RuntimeError(f"{name} comes from conda-forge; install {' or '.join(CONDAS)}")
             shutil.rmtree(folder, ignore_errors=True)
             options = ["--yes", "--prefix", folder, "--override-channels", "--channel=conda-forge"]
-            packages = [f"kubernetes-server={version}", f"kubernetes-client={version}", "etcd"]
-            _run(micromamba, "create", *options, *packages)
+            _run(tool, "create", *options, *packages)
             finished.touch()
     return folder
 
@@ -246,6 +262,7 @@ def main(targets):
         ],
         "actionlint": lambda: [actionlint_binary()],
         "minio": lambda: [minio_binary()],
+        "stores": lambda: map(conda_store, CONDA_STORES),
         "flux": lambda: [
             kustomize_controller_binary(),
             *map(flux_manifests, (KUSTOMIZE_CONTROLLER, SOURCE_CONTROLLER)),

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 import trustme
 
-from tests.servers.install import minio_binary
+from tests.servers.install import conda_store, minio_binary
 from tests.servers.processes import LOOPBACK, LoggedProcess, answers, reserved_port, scratch_folder
 from tests.servers.s3 import S3Endpoint
 
@@ -29,8 +29,8 @@ class Minio(S3Endpoint):
 
 
 @contextmanager
-def run_minio(compression=False, tls=False, data=None, env=None):
-    """`data` is a folder that outlives the server, to start another on."""
+def run_minio(compression=False, tls=False, data=None, env=None, old=False):
+    """`data` is a folder that outlives the server, to start another on. `old` is 2025.01."""
     with scratch_folder("minio") as folder, reserved_port() as port:
         url = f"{'https' if tls else 'http'}://{LOOPBACK}:{port}"
         settings = {
@@ -41,7 +41,8 @@ def run_minio(compression=False, tls=False, data=None, env=None):
             **dict.fromkeys(("MINIO_UPDATE", "MINIO_BROWSER", "MINIO_CALLHOME_ENABLE"), "off"),
             **(env or {}),
         }
-        command = [minio_binary(), "server", "--quiet", f"--address={LOOPBACK}:{port}"]
+        binary = conda_store("minio") if old else minio_binary()
+        command = [binary, "server", "--quiet", f"--address={LOOPBACK}:{port}"]
         command += [f"--certs-dir={folder}", data or folder / "data"]
         ca_file = _issue_certificate(folder) if tls else None
         with LoggedProcess("minio", command, folder, settings) as server:
