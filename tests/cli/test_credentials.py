@@ -1,5 +1,6 @@
 """The CLI finds what the other tools in the same shell would."""
 
+import asyncio
 import json
 import os
 import subprocess
@@ -11,12 +12,14 @@ from hashlib import sha1
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
+from aiohttp import web
+from aiohttp.test_utils import RawTestServer
 
 from objmeta.sandbox.obs import ACCESS_KEY, SECRET_KEY
 from tests.support.buckets import S3Bucket, SwiftBucket
 from tests.support.cli import OBJMETA, as_yaml, json_lines, with_manifests
 from tests.support.identity import PROVIDER, SUBJECT, Issuer, secrets_of, serve_iam
-from tests.support.manifests import secret
+from tests.support.manifests import policy, secret
 from tests.support.waiting import eventually
 
 ROLE = "arn:aws:iam::123456789012:role/metadata"
@@ -174,3 +177,36 @@ def test_clouds_yaml_with_a_token_and_its_faults(swift, tmp_path):
     file.write_text("clouds:\n  mine: {password: hunter2: }: [\n")
     assert f"{file}:2: is not valid YAML" in (message := source_named(bucket.policy(), env))
     assert "hunter2" not in message
+
+
+def test_clouds_yaml_with_regions_a_default_domain_and_another_log_in(tmp_path):
+    asked = []
+
+    async def keystone(request):
+        asked.append((request.path, await request.json()))
+        return web.Response(status=401)
+
+    async def log_in(**settings):
+        async with RawTestServer(keystone) as server:
+            auth = {"auth_url": f"{server.make_url('/')}{{region_name}}/v3", "password": "hunter2"}
+            auth |= {"username": "me", "project_name": "web"}
+            (tmp_path / "clouds.yaml").write_text(
+                as_yaml({"clouds": {"c": {"auth": auth, **settings}}})
+            )
+            env = {"OS_CLIENT_CONFIG_FILE": str(tmp_path / "clouds.yaml"), "OS_CLOUD": "c"}
+            on_swift = policy({"provider": "swift", "name": "c"})
+            return (await asyncio.to_thread(with_manifests, "plan", on_swift, env=env)).stderr
+
+    assert "set OS_REGION_NAME" in asyncio.run(log_in())
+    assert "auth_type" in asyncio.run(log_in(regions=["one"], auth_type="v3oidcpassword"))
+    assert asked == []
+    first = {"name": "one", "values": {"default_domain_name": "corp"}}
+    asyncio.run(log_in(regions=[first, "two"], auth_type="v3password"))
+    assert asked[0][0] == "/one/v3/auth/tokens"
+    assert asked[0][1]["auth"]["scope"]["project"]["domain"] == {"name": "corp"}
+
+
+def test_a_profile_of_aws_login_says_what_to_install(aws, tmp_path):
+    (tmp_path / "awscrt.py").write_text("raise ImportError")
+    config = "[profile work]\nlogin_session = arn:aws:iam::123456789012:user/me\n"
+    assert "pip install 'botocore[crt]'" in aws(config, PYTHONPATH=str(tmp_path))

@@ -1,6 +1,8 @@
+import contextlib
 from datetime import timedelta
 
 import pytest
+from swiftclient import ClientException
 
 from objmeta.sandbox.obs import SECRET_KEY, Quirks
 from tests.servers.processes import reserved_port
@@ -8,6 +10,7 @@ from tests.support import faults
 from tests.support.buckets import S3Bucket, SwiftBucket
 from tests.support.cli import json_lines, with_manifests
 from tests.support.obs import OBS_ENV
+from tests.support.waiting import eventually
 
 
 def doctor(policy, *arguments, env=OBS_ENV):
@@ -128,3 +131,19 @@ def test_a_store_that_ignores_conditions_works_with_limits(moto):
     assert result.returncode == 1, result.stdout
     assert "a copy obeys its condition: no" in result.stdout
     assert max(map(len, result.stdout.splitlines())) <= 80
+
+
+def test_on_swift_an_object_that_has_expired_is_passed_over(swift):
+    bucket = SwiftBucket(swift)
+    bucket.put("a", headers={"x-delete-after": "1"})
+    bucket.put("b")
+
+    def has_expired():
+        with contextlib.suppress(ClientException):
+            return not bucket.head("a")
+        return True
+
+    eventually(has_expired)
+    assert [each["name"] for each in bucket.client.get_container(bucket.name)[1]] == ["a", "b"]
+    status, checks = doctor(bucket.policy(), env=bucket.env)
+    assert (status, "may read an object's metadata" in str(checks)) == (0, True)

@@ -1,6 +1,7 @@
 """Listing side by side, between boundaries."""
 
 import asyncio
+import zlib
 from types import SimpleNamespace
 from unittest import mock
 
@@ -25,6 +26,11 @@ WIDTH = "objmeta.engine.listing.ranges.KEYS_A_RANGE"
 KEYS = st.sets(
     st.text(["a", "b", "/", "-", "\x01", "é", "😀", "\udcff"], min_size=1, max_size=3), max_size=60
 )
+OTHER_ORDERS = [
+    lambda key: to_bytes(key).split(b"/"),
+    lambda key: [-byte for byte in to_bytes(key)],
+    lambda key: [zlib.crc32(to_bytes(key))],
+]
 
 
 class Bucket:
@@ -122,6 +128,16 @@ def test_cuts_are_even():
     for number in range(100_000):
         cutter.add(f"{number:06}")
     assert [int(cut) for cut in cutter.cuts(4)] == pytest.approx([25_000, 50_000, 75_000], abs=200)
+
+
+@settings(max_examples=150)
+@given(KEYS, KEYS, KEYS, st.sampled_from(OTHER_ORDERS), st.integers(1, 4))
+def test_in_whatever_order_a_store_lists_no_key_falls_between_ranges(
+    keys, marks, gone, order, size
+):
+    bucket = Bucket((keys | marks) - gone, order=lambda key: order(key) if key else [])
+    bucket.page_size = size
+    assert set(asyncio.run(bucket.listed(Boundaries(marks)))) == bucket.keys
 
 
 async def test_a_store_that_sorts_otherwise_is_listed_in_one_piece(monkeypatch):

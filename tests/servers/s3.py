@@ -4,7 +4,10 @@ import os
 
 import boto3
 import botocore.config
+import botocore.loaders
 import botocore.session
+
+_LOADER = botocore.loaders.Loader()  # Reading the models is most of a new client's cost.
 
 
 class S3Endpoint:
@@ -26,7 +29,9 @@ class S3Endpoint:
             "config_file": (None, None, os.devnull, None),
             "credentials_file": (None, None, os.devnull, None),
         }
-        return boto3.Session(botocore_session=botocore.session.Session(no_profiles)).client(
+        session = botocore.session.Session(no_profiles)
+        session.register_component("data_loader", _LOADER)
+        return boto3.Session(botocore_session=session).client(
             service,
             endpoint_url=self.url,
             verify=self._ca_file and str(self._ca_file),

@@ -32,6 +32,7 @@ def run_seaweedfs():
         options = ports | {
             "dir": folder,
             **dict.fromkeys(("ip", "ip.bind"), LOOPBACK),
+            "master.peers": "none",  # Else the first write waits for an election.
             "master.telemetry": "false",
             "master.volumeSizeLimitMB": 1024,
             "volume.max": 2000,  # Each bucket takes volumes of its own.
@@ -43,7 +44,9 @@ def run_seaweedfs():
         command = [conda_store("weed"), "server", *(f"-{n}={v}" for n, v in options.items())]
         env = {"WEED_MASTER_VOLUME_GROWTH_COPY_1": "1"}
         with LoggedProcess("seaweedfs", command, folder, env) as server:
-            server.wait_until(lambda: answers(f"{url['s3']}/healthz") and _has_volumes(url["master"]))
+            server.wait_until(
+                lambda: answers(f"{url['s3']}/healthz") and _has_volumes(url["master"])
+            )
             endpoint = Seaweed(url["s3"], *_KEYS)
             endpoint.filer = url["filer"]
             yield endpoint

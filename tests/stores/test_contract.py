@@ -17,7 +17,13 @@ from objmeta.stores.errors import BucketError, CredentialsError
 from tests.support.buckets import ObsBucket, S3Bucket, SwiftBucket
 from tests.support.engine import open_runtime, run_pass, source_of
 from tests.support.manifests import CACHED, counts
-from tests.support.real_buckets import CephBucket, CephSwiftBucket, MinioBucket
+from tests.support.real_buckets import (
+    S3_SERVERS,
+    CephSwiftBucket,
+    GarageBucket,
+    RcloneBucket,
+    SeaweedBucket,
+)
 
 HEADERS = {
     "cache-control": "no-cache",
@@ -28,26 +34,39 @@ HEADERS = {
     "expires": "Thu, 31 Jan 2030 00:00:00 GMT",
 }
 METADATA = {"owner": "Web  Team", "odd": '%41 "q" ,;=+'}
+MARKED = {"set": {"metadata": {"new": "1"}}}
 STORES = {
     "obs": ("obs", ObsBucket),
     "swift": ("swift", SwiftBucket),
     "s3api": ("swift", S3Bucket),
     "moto": ("moto", partial(S3Bucket, is_moto=True)),
-    "ceph": ("ceph", CephBucket),
     "ceph-swift": ("ceph", CephSwiftBucket),
-    "minio": ("minio", MinioBucket),
+    **{server: (server, kind) for server, kind in S3_SERVERS.values()},
 }
 
 
 @pytest.fixture(
     params=[
-        pytest.param(name, marks=[pytest.mark.real_stores] * (server in ("ceph", "minio")))
+        pytest.param(
+            name, marks=[pytest.mark.real_stores] * (server not in ("obs", "swift", "moto"))
+        )
         for name, (server, _) in STORES.items()
     ]
 )
 def bucket(request):
     server, make_bucket = STORES[request.param]
     return make_bucket(request.getfixturevalue(server))
+
+
+def put_full(bucket):
+    """The headers and custom keys that it then has."""
+    # Garage refuses any client's signature over two spaces, and rclone stores no Expires.
+    metadata = METADATA | ({"owner": "Web Team"} if isinstance(bucket, GarageBucket) else {})
+    unstored = ["expires"] if isinstance(bucket, RcloneBucket) else []
+    headers = {name: value for name, value in HEADERS.items() if name not in unstored}
+    bucket.put("k", b"body", headers, metadata)
+    assert bucket.get("k") == (b"body", headers, metadata)
+    return headers, metadata
 
 
 async def run(bucket, *rules, **spec):
@@ -74,44 +93,46 @@ async def test_ranges_between_any_keys_cover_each_once(bucket, monkeypatch):
     for _ in range(2):
         report = await run_pass(bucket.policy(mode="Audit"), bucket.env, memory=memory)
         assert (report.counts, sorted(report.results)) == (counts(drifted=len(keys)), sorted(keys))
-        assert len(memory.boundaries.keys) > 15
+        is_sorted_otherwise = isinstance(bucket, SeaweedBucket | RcloneBucket)
+        assert len(memory.boundaries.keys) > 15 or is_sorted_otherwise
 
 
 async def test_a_change_keeps_all_else_and_is_made_once(bucket):
-    bucket.put("k", b"body", HEADERS, METADATA)
+    headers, metadata = put_full(bucket)
     rule = {"set": {"cacheControl": "max-age=60", "metadata": {"New": "1"}}}
 
     report, _ = await run(bucket, rule)
-    assert report.counts == counts(corrected=1)
-    assert bucket.get("k") == (
-        b"body",
-        HEADERS | {"cache-control": "max-age=60"},
-        METADATA | {"new": "1"},
-    )
+    if isinstance(bucket, SeaweedBucket):  # It changes no standard header, and that is said.
+        assert report.reasons() == {"k": ("skipped", "Unsupported")}
+        del rule["set"]["cacheControl"]
+    else:
+        assert report.counts == counts(corrected=1)
+        headers = headers | {"cache-control": "max-age=60"}
+    assert bucket.get("k") == (b"body", headers, metadata | {"new": "1"})
 
     report, sent = await run(bucket, rule)
     assert report.counts == counts(inSync=1)
-    assert set(sent) == {"GET", "HEAD"}
+    assert (sent["HEAD"], set(sent)) == (1, {"GET", "HEAD"})
 
 
 async def test_a_removal_keeps_all_else(bucket):
-    bucket.put("k", b"body", HEADERS, METADATA)
-    report, _ = await run(bucket, {"remove": ["expires", "metadata.owner"]})
-    kept = {name: value for name, value in HEADERS.items() if name != "expires"}
-    if isinstance(bucket, CephSwiftBucket):  # It removes no standard header, and that is said.
+    headers, metadata = put_full(bucket)
+    report, _ = await run(bucket, {"remove": ["contentLanguage", "metadata.owner"]})
+    if isinstance(bucket, CephSwiftBucket | SeaweedBucket):  # They remove no standard header.
         assert report.reasons() == {"k": ("skipped", "Unsupported")}
-        kept = HEADERS
     else:
         assert report.counts == counts(corrected=1)
-    assert bucket.get("k") == (b"body", kept, {"odd": METADATA["odd"]})
+        del headers["content-language"]
+    assert bucket.get("k") == (b"body", headers, {"odd": metadata["odd"]})
 
 
 async def test_replace_keeps_what_describes_the_bytes(bucket):
-    bucket.put("k", b"body", HEADERS, METADATA)
+    headers, _ = put_full(bucket)
     await run(bucket, directive="REPLACE")
-    kept = {name: HEADERS[name] for name in ("content-type", "content-encoding")}
-    kept = HEADERS if isinstance(bucket, CephSwiftBucket) else kept
-    assert bucket.get("k") == (b"body", kept | {"cache-control": "max-age=60"}, {})
+    kept = {name: headers[name] for name in ("content-type", "content-encoding")}
+    kept = headers if isinstance(bucket, CephSwiftBucket) else kept
+    kept = headers if isinstance(bucket, SeaweedBucket) else kept | {"cache-control": "max-age=60"}
+    assert bucket.get("k") == (b"body", kept, {})
 
 
 async def test_audit_sends_no_write(bucket):
@@ -124,23 +145,20 @@ async def test_audit_sends_no_write(bucket):
 async def test_odd_keys_reach_their_own_objects(bucket):
     for number, key in enumerate(bucket.odd_keys):
         bucket.put(key, key.encode(), metadata={"number": str(number)})
-    report, _ = await run(bucket)
+    report, _ = await run(bucket, MARKED)
     assert report.reasons() == dict.fromkeys(bucket.odd_keys, ("corrected", None))
     for number, key in enumerate(bucket.odd_keys):
-        body, headers, metadata = bucket.get(key)
-        assert (body, headers["cache-control"], metadata) == (
-            key.encode(),
-            "max-age=60",
-            {"number": str(number)},
-        )
+        body, _, metadata = bucket.get(key)
+        assert (body, metadata) == (key.encode(), {"number": str(number), "new": "1"})
 
 
 async def test_a_listing_goes_on_after_any_key(bucket):
     for key in bucket.odd_keys:
         bucket.put(key)
-    ordered = sorted(bucket.odd_keys)
     async with open_runtime() as runtime:
         connection = connection_to(bucket, Policy.model_validate(bucket.policy()), runtime)
+        ordered = [entry.key async for page in listing.pages(connection, [""]) for entry in page]
+        assert sorted(ordered) == sorted(bucket.odd_keys)
         for position, key in enumerate(ordered):
             rest = [
                 entry.key async for page in listing.pages(connection, [""], key) for entry in page
@@ -155,7 +173,8 @@ async def test_only_selected_objects_are_read(bucket):
         "a +/dir/": b"12345",
         "z": b"12345",
     }.items():
-        bucket.put(key, body)
+        if not (key.endswith("/") and isinstance(bucket, RcloneBucket)):  # It drops that slash.
+            bucket.put(key, body)
     report, sent = await run(
         bucket, CACHED | {"match": {"minSize": 5}}, selector={"prefix": "a +/"}, mode="Audit"
     )
@@ -165,7 +184,7 @@ async def test_only_selected_objects_are_read(bucket):
 
 async def test_a_named_object_that_is_missing_fails_alone(bucket):
     bucket.put("here")
-    report, _ = await run(bucket, selector={"objects": [{"key": "here"}, {"key": "gone"}]})
+    report, _ = await run(bucket, MARKED, selector={"objects": [{"key": "here"}, {"key": "gone"}]})
     assert report.reasons() == {"here": ("corrected", None), "gone": ("failed", "NoSuchKey")}
 
 
@@ -181,8 +200,8 @@ async def test_bad_credentials_or_a_missing_bucket_stop_the_pass(bucket, selecto
 
 
 async def test_a_journal_in_the_bucket_undoes_the_pass(bucket):
-    bucket.put("k", b"body", HEADERS, METADATA)
-    rule, journal = {"set": {"metadata": {"new": "1"}}}, {"prefix": "journal"}
+    headers, metadata = put_full(bucket)
+    rule, journal = MARKED, {"prefix": "journal"}
     await run(bucket, rule, directive="REPLACE", journal=journal)
     assert bucket.get("k")[2] == {"new": "1"}
     report, _ = await run(bucket, name="unaware", mode="Audit")
@@ -196,4 +215,4 @@ async def test_a_journal_in_the_bucket_undoes_the_pass(bucket):
         await Undo(
             policy, records, source_of(bucket.env), runtime, dry_run=False, on_result=print
         ).run()
-    assert bucket.get("k") == (b"body", HEADERS, METADATA)
+    assert bucket.get("k") == (b"body", headers, metadata)

@@ -3,15 +3,19 @@
 import asyncio
 import copy
 import os
+import zlib
 from collections import Counter
+from contextlib import asynccontextmanager
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
 import pytest
+from aiohttp import web
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from objmeta.engine.journal import FileSink
+from objmeta.engine.listing.ranges import Boundaries
 from objmeta.engine.memory import Memory
 from objmeta.engine.passes import Pass, PassOptions
 from objmeta.engine.writer.rehearsal.kinds import FINE_KINDS
@@ -79,34 +83,65 @@ async def store():
         yield standin
 
 
-async def run_to_any_end(store, **spec):
+QUIRKS = {
+    "ignores sub-resources": {"has_subresources": False},
+    "claims to be AWS": {"shown": {"server": "AmazonS3"}},
+    "shows defaults": {"defaults": {"content-language": "en", "expires": "0"}},
+    "echoes headers": {"echoes": True},
+    "ignores an edit": {"ignored": ("cache-control",)},
+    "ignores conditions": {"obeys_conditions": False},
+    "lists folders first": {"order": lambda key: key.split("/")},
+    "lists by a hash": {"order": lambda key: zlib.crc32(key.encode())},
+}
+SOME_QUIRKS = st.sets(st.sampled_from(list(QUIRKS)))
+
+
+async def run_to_any_end(store, *rules, memory=None, **spec):
     results, stop = {}, None
-    options = PassOptions(on_result=lambda result: results.update({result.key: result}))
+    options = PassOptions(on_result=lambda r: results.update({r.key: r}), memory=memory)
     async with open_runtime() as runtime:
         try:
-            await Pass(claim_of(store.policy(**spec)), source_of(ENV), runtime, options).run()
+            await Pass(
+                claim_of(store.policy(*rules, **spec)), source_of(ENV), runtime, options
+            ).run()
         except BucketError as stopped:
             stop = stopped
     return results, stop
 
 
-async def check_promise(fault, kinds, obeys_conditions, rehearsal):
+@asynccontextmanager
+async def store_with(quirks, kinds):
+    """Also yields a memory whose ranges are from before half of the keys came."""
     async with StandIn().serving() as store:
-        before = {f"d{i}/{n}.css": kind for i, kind in enumerate(kinds) for n in range(4)}
-        store.objects = copy.deepcopy(before)
-        store.spoil = lambda key, made: FAULTS[fault](made)
-        store.obeys_conditions, store.may_delete = obeys_conditions, rehearsal != "no right"
-
-        results, stop = await run_to_any_end(store, rehearse=rehearsal != "off")
-
+        for quirk in sorted(quirks):
+            vars(store).update(QUIRKS[quirk])
+        if not store.has_subresources:
+            kinds = [replace(kind, tags={}, grants=dict(PRIVATE)) for kind in kinds]
+        store.page_size, memory = 3, Memory()
+        store.objects = {f"d{i}{n}.css": kind for i, kind in enumerate(kinds) for n in "01"}
+        memory.boundaries = Boundaries([*store.objects, "d0-gone"])
+        store.objects |= {f"d{i}{n}/a.css": kind for i, kind in enumerate(kinds) for n in "01"}
+        before, store.objects = store.objects, copy.deepcopy(store.objects)
+        yield store, before, memory
     assert not any(map(is_scratch, store.objects))
+
+
+async def check_promise(fault, kinds, quirks, rehearsal):
+    # Without a twin, nothing tells a default from what is stored.
+    quirks -= set() if rehearsal == "on" else {"shows defaults"}
+    async with store_with(quirks, kinds) as (store, before, memory):
+        store.spoil = lambda key, made: FAULTS[fault](made)
+        store.may_delete = rehearsal != "no right"
+        results, stop = await run_to_any_end(store, rehearse=rehearsal != "off", memory=memory)
+
     corrected = {key: replace(was, headers=was.headers | CACHED) for key, was in before.items()}
     harmed = [key for key in before if store.objects.get(key) not in (before[key], corrected[key])]
     for key, result in results.items():
         assert result.outcome != "corrected" or store.objects[key] == corrected[key]
     if rehearsal == "on":
         assert (harmed, stop) == ([], None)
-        assert {result.reason for result in results.values()} <= {None, "UnsafeStore"}
+        reasons = {None, "UnsafeStore", "Unsupported" if "ignores an edit" in quirks else None}
+        assert {result.reason for result in results.values()} <= reasons
         assert results.keys() == before.keys()
     elif harmed:
         (key,) = harmed
@@ -118,14 +153,61 @@ async def check_promise(fault, kinds, obeys_conditions, rehearsal):
 @settings(max_examples=12, phases=[Phase.generate])
 @given(
     kinds=st.lists(OBJECTS, min_size=1, max_size=3),
-    obeys_conditions=st.booleans(),
+    quirks=SOME_QUIRKS,
     rehearsal=st.sampled_from(["on", "on", "off", "no right"]),
 )
-def test_no_object_is_harmed_or_without_a_rehearsal_one(fault, kinds, obeys_conditions, rehearsal):
+def test_no_object_is_harmed_or_without_a_rehearsal_one(fault, kinds, quirks, rehearsal):
     if fault == "alters the middle" and rehearsal != "on":
         # Nothing short of reading it all shows that, in a large object whose ETag is no digest.
         kinds = [without("x-amz-server-side-encryption")(kind) for kind in kinds]
-    asyncio.run(check_promise(fault, kinds, obeys_conditions, rehearsal))
+    if fault == "makes it public":  # A store without ACLs has none to change.
+        quirks -= {"ignores sub-resources"}
+    asyncio.run(check_promise(fault, kinds, quirks, rehearsal))
+
+
+async def check_harmless(kinds, quirks):
+    kinds = [replace(kind, headers=kind.headers | {"cache-control": "old"}) for kind in kinds]
+    rule = {
+        "set": {"metadata": {"new": "1"}, "tags": {"b": "2"}},
+        "remove": ["tags.a", "cacheControl"],
+    }
+    async with store_with(quirks, kinds) as (store, before, memory):
+        results, stop = await run_to_any_end(store, rule, memory=memory)
+        lacks = {"ignores sub-resources", "ignores an edit"} & quirks
+        expected = ("skipped", "Unsupported") if lacks else ("corrected", None)
+        assert stop is None
+        assert {k: (r.outcome, r.reason) for k, r in results.items()} == dict.fromkeys(
+            before, expected
+        )
+        for key, was in before.items():
+            now = was if "ignores an edit" in quirks else without("cache-control")(was)
+            now = replace(now, headers=now.headers | {"x-amz-meta-new": "1"})
+            assert store.objects[key] == replace(
+                now, tags={"b": "2"} if store.has_subresources else {}
+            )
+
+        store.requests.clear()
+        await run_to_any_end(store, rule, memory=memory)
+        assert all(is_scratch(key) or call in ("GET", "HEAD") for call, key, _ in store.requests)
+
+
+@settings(max_examples=60, phases=[Phase.generate])
+@given(kinds=st.lists(OBJECTS, min_size=1, max_size=2), quirks=SOME_QUIRKS)
+def test_a_store_that_does_no_harm_is_never_accused_and_gets_all_that_it_can_do(kinds, quirks):
+    asyncio.run(check_harmless(kinds, quirks))
+
+
+async def test_an_object_that_vanishes_after_a_tagging_call_is_named(store):
+    store.objects["k"] = Stored(tags={"a": "1"})
+
+    def delete_it(request):
+        if request[CALL] == ("DELETE", "tagging"):
+            del store.objects["k"]
+            return web.Response(status=204)
+        return None
+
+    store.intercept = delete_it
+    assert (await store.run({"remove": ["tags"]})).reasons() == {"k": ("failed", "Vanished")}
 
 
 async def test_where_conditions_are_ignored_an_upload_is_not_left_public(store):
@@ -191,7 +273,7 @@ async def test_the_extra_requests_are_a_fixed_number_for_each_kind(store):
         return len(store.requests)
 
     for_each_object = 7  # the HEAD, the ACL and the tags, before and after the copy
-    for_each_kind = 19  # 14 for the twin; 5 to read the first object again, and both its ends
+    for_each_kind = 21  # 16 for the twin; 5 to read the first object again, and both its ends
     for_each_pass = 4  # the listing, and three of the bucket's settings
     for objects, kinds in ((3, 1), (90, 1), (90, 3)):
         expected = for_each_pass + kinds * for_each_kind + objects * for_each_object

@@ -8,6 +8,7 @@ from aiohttp import web
 
 from objmeta.sandbox.obs import ObsEmulator
 from objmeta.stores.errors import BucketError, SpecError
+from objmeta.stores.http.dialing import route_to
 from objmeta.stores.http.guard import EndpointRefusedError, EndpointRules, GuardedResolver
 from tests.servers.processes import reserved_port
 from tests.support.buckets import SwiftBucket
@@ -176,3 +177,28 @@ async def test_a_name_that_cannot_be_encoded_just_does_not_resolve():
 
     with pytest.raises(OSError, match="not a host name"):
         await GuardedResolver(Encoding(), EndpointRules()).resolve("a..b")
+
+
+@pytest.mark.parametrize(
+    ("no_proxy", "host", "is_exempt"),
+    [
+        ("::1", "::1", True),
+        ("a.test, [fd12::1]", "fd12:0::1", True),
+        ("10.0.0.0/8", "10.1.2.3", True),
+        ("fd12::/16", "fd12::1", True),
+        ("10.0.0.0/8,::1", "192.0.2.1", False),
+    ],
+)
+def test_no_proxy_takes_addresses_and_ranges(monkeypatch, no_proxy, host, is_exempt):
+    monkeypatch.setenv("HTTP_PROXY", "proxy.test")
+    monkeypatch.setenv("NO_PROXY", no_proxy)
+    assert (route_to(httpx.URL(scheme="http", host=host)).proxy is None) == is_exempt
+
+
+async def test_a_proxys_bad_certificate_is_named_as_such(obs, monkeypatch):
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    trustme.CA().issue_cert("127.0.0.1").configure_cert(context)
+    with ObsEmulator().serve(context) as address:
+        monkeypatch.setenv("HTTP_PROXY", address)
+        with pytest.raises(BucketError, match="the proxy's certificate is not trusted"):
+            await run_pass(obs.policy(bucket=named(obs)))

@@ -2,16 +2,18 @@
 
 import pytest
 from aiohttp import web
+from hypothesis import given
+from hypothesis import strategies as st
 
 from objmeta.engine.listing.named_keys import NamedKeys
 from objmeta.engine.progress import Checkpoint
 from objmeta.stores.errors import BucketError
+from objmeta.stores.s3.boundaries import likeliest_sizes
 from objmeta.stores.s3.regions import endpoint_of
 from tests.support.engine import claim_of, open_runtime, run_claim
+from tests.support.large import THRESHOLD
 from tests.support.manifests import counts
 from tests.support.s3_standin import CALL, ENV, EVERYONE, KEY, PRIVATE, StandIn, Stored, error
-
-AWS = {"server": "AmazonS3"}
 
 
 @pytest.fixture
@@ -36,15 +38,40 @@ def refusing(*parts):
     return lambda request: error(403, "AccessDenied") if request[CALL][1] in parts else None
 
 
-async def test_aws_is_not_rehearsed_with(store):
-    store.shown = AWS
+@pytest.mark.parametrize(
+    ("host", "is_aws"),
+    [
+        ("s3.amazonaws.com", True),
+        ("s3.dualstack.eu-west-1.amazonaws.com", True),
+        ("s3-fips.us-gov-west-1.amazonaws.com", True),
+        ("s3-eu-west-1.amazonaws.com", True),
+        ("bucket.vpce-1a2b3c4d-5e6f.s3.us-east-1.vpce.amazonaws.com", True),
+        ("s3.cn-north-1.amazonaws.com.cn", True),
+        ("s3-123456.us-east-1.elb.amazonaws.com", False),
+        ("s3-us-east-1.elb.us-east-1.amazonaws.com", False),
+        ("ec2-192-0-2-1.compute-1.amazonaws.com", False),
+        ("s3.execute-api.us-east-1.amazonaws.com", False),
+        ("s3.amazonaws.com.example.test", False),
+    ],
+)
+async def test_only_amazon_s3_itself_is_not_rehearsed_with(store, host, is_aws):
+    store.host, store.shown = host, {"server": "AmazonS3"}
     assert (await store.run()).counts == counts(corrected=1)
-    assert {key for _, key, _ in store.requests} == {"", "k"}
+    assert ({key for _, key, _ in store.requests} == {"", "k"}) == is_aws
 
 
-@pytest.mark.parametrize(("shown", "reason"), [(AWS, None), ({}, "Deferred")])
-async def test_beside_its_own_job_a_policy_copies_only_on_a_trusted_store(store, shown, reason):
-    store.shown, claim = shown, claim_of(store.policy())
+async def test_a_server_that_only_says_minio_keeps_its_acls(store):
+    store.objects["k"] = Stored(grants=PRIVATE | {"read": EVERYONE})
+    store.shown = {"server": "MinIO"}
+    assert (await store.run()).counts == counts(corrected=1)
+    assert store.objects["k"].grants["read"] == EVERYONE
+
+
+@pytest.mark.parametrize(("is_aws", "reason"), [(True, None), (False, "Deferred")])
+async def test_beside_its_own_job_a_policy_copies_only_on_a_trusted_store(store, is_aws, reason):
+    if is_aws:
+        store.be_aws()
+    claim = claim_of(store.policy())
     claim.delegated = True
     async with open_runtime() as runtime:
         report = await run_claim(claim, runtime, ENV, keys=NamedKeys.of(["k"]))
@@ -54,7 +81,8 @@ async def test_beside_its_own_job_a_policy_copies_only_on_a_trusted_store(store,
 @pytest.mark.parametrize("version", ["null", None])
 @pytest.mark.parametrize("hidden", [("retention", "legal-hold"), ("retention", "object-lock")])
 async def test_an_object_older_than_versioning_gains_no_default_retention(store, version, hidden):
-    store.shown = AWS | {"x-amz-version-id": version}
+    store.be_aws()
+    store.shown = {"x-amz-version-id": version}
     settings = {
         "object-lock": "<DefaultRetention><Mode>COMPLIANCE</Mode><Years>7</Years>",
         "versioning": "<Status>Enabled</Status>",
@@ -71,10 +99,8 @@ async def test_an_object_older_than_versioning_gains_no_default_retention(store,
 
 
 async def test_an_unversioned_bucket_needs_no_right_to_its_settings(store):
-    store.shown, store.intercept = (
-        AWS,
-        refusing("object-lock", "versioning", "encryption", "tagging"),
-    )
+    store.be_aws()
+    store.intercept = refusing("object-lock", "versioning", "encryption", "tagging")
     assert (await store.run()).counts == counts(corrected=1)
 
 
@@ -101,7 +127,8 @@ async def test_a_forced_attachment_is_never_stored(store, vendor):
     store.shown = {"content-disposition": "attachment", f"x-{vendor}-force-download": "true"}
     assert await skip_reason(store) == "HiddenMetadata"
     result = (await store.run({"set": {"contentDisposition": "inline"}})).results["k"]
-    assert (result.reason, "customDomain" in result.message) == ("NotConverging", True)
+    assert (result.reason, "customDomain" in result.message) == ("Unsupported", True)
+    assert store.copies() == []
 
 
 @pytest.mark.parametrize(
@@ -120,11 +147,12 @@ async def test_nothing_is_written_to_google(store, values):
     assert await skip_reason(store, {"set": values}) == "UnsafeStore"
 
 
-@pytest.mark.parametrize("server", [AWS, {}])
+@pytest.mark.parametrize("is_aws", [True, False])
 @pytest.mark.parametrize("may_list_buckets", [True, False])
-async def test_only_the_callers_own_grant_is_ever_dropped(store, server, may_list_buckets):
+async def test_only_the_callers_own_grant_is_ever_dropped(store, is_aws, may_list_buckets):
     theirs = store.objects["theirs"] = Stored(grants={"full-control": 'id="them"'}, owner="them")
-    store.shown = server
+    if is_aws:
+        store.be_aws()
 
     def refuse(request):
         if "x-amz-grant-full-control" in request.headers:
@@ -133,7 +161,7 @@ async def test_only_the_callers_own_grant_is_ever_dropped(store, server, may_lis
 
     store.intercept = refuse
     # Where there is a twin, its owner tells who the caller is.
-    knows_caller = may_list_buckets or not server
+    knows_caller = may_list_buckets or not is_aws
     assert (await store.run()).reasons() == {
         "k": ("corrected", None) if knows_caller else ("skipped", "GrantRefused"),
         "theirs": ("skipped", "GrantRefused"),
@@ -189,7 +217,8 @@ async def test_an_encoded_value_counts_as_it_is_stored(store):
 )
 async def test_a_denied_copy_names_what_it_needed(store, stored, said, named, unnamed):
     store.objects["k"] = Stored(**stored, owner="them")
-    store.shown = AWS | {"x-amz-tagging-count": str(len(store.objects["k"].tags))}
+    store.be_aws()
+    store.shown = {"x-amz-tagging-count": str(len(store.objects["k"].tags))}
     store.intercept = lambda request: (
         error(403, "AccessDenied", said) if request[CALL][0] == "COPY" else None
     )
@@ -199,3 +228,89 @@ async def test_a_denied_copy_names_what_it_needed(store, stored, said, named, un
         True,
         False,
     )
+
+
+def on_copy(answer):
+    return lambda request: answer(request) if request[CALL][0] == "COPY" else None
+
+
+async def test_r2s_own_condition_keeps_an_upload_during_the_copy(store):
+    def upload_during(request):
+        if request[KEY] != "k":
+            return None
+        started_with, store.objects["k"] = store.objects["k"], Stored(b"new")
+        if request.headers.get("cf-copy-destination-if-match") == f'"{started_with.etag}"':
+            return error(412, "PreconditionFailed")
+        store.objects["k"] = started_with
+        return None
+
+    store.intercept = on_copy(upload_during)
+    assert (await store.run()).reasons() == {"k": ("failed", "ConcurrentUpload")}
+    assert store.objects["k"].body == b"new"
+
+
+@pytest.mark.parametrize("code", ["ServiceUnavailable", "OperationAborted", "Unheard"])
+async def test_any_error_inside_a_copys_200_is_tried_again(store, code):
+    store.be_aws()
+    store.intercept = on_copy(lambda _: error(200, code) if len(store.copies()) == 1 else None)
+    assert ((await store.run()).counts, store.copies()) == (counts(corrected=1), ["k", "k"])
+
+
+async def test_an_invalid_argument_keeps_its_code_and_is_blamed_on_no_right(store):
+    store.be_aws()
+    store.objects["k"] = Stored(grants={"full-control": 'id="them"'}, owner="them")
+    said = "Bad header for key, with secret and AKIAIOSFODNN7EXAMPLE\x1b[2J"
+    store.intercept = on_copy(lambda _: error(400, "InvalidArgument", said))
+    result = (await store.run()).results["k"]
+    assert (result.reason, result.message) == ("InvalidArgument", "HTTP 400 InvalidArgument")
+    assert result.store_says == r"Bad header for [hidden], with [hidden] and [hidden]\x1b[2J"
+
+
+@pytest.mark.parametrize("is_dropped", [False, True])
+async def test_under_an_event_hold_the_date_moves_on_and_the_repair_has_the_hold(store, is_dropped):
+    lock, repairs = "x-amz-object-lock-", []
+    held = {"mode": "COMPLIANCE", "event-hold": "ON", "event-hold-duration-days": "30"}
+    store.be_aws()
+
+    def answer(request):
+        if request[CALL] == ("PUT", "retention"):
+            repairs.append(request)
+            return web.Response()
+        until = {"retain-until-date": f"2100-01-01T00:00:{len(store.requests):02}.000Z"}
+        is_gone = is_dropped and store.copies() and not repairs
+        store.shown = {} if is_gone else {lock + n: v for n, v in (held | until).items()}
+        return None
+
+    store.intercept = answer
+    if not is_dropped:
+        assert (await store.run()).counts == counts(corrected=1)
+        return
+    with pytest.raises(BucketError, match=f"put back: {lock}event-hold"):
+        await store.run()
+    assert b"<EventHold>ON</EventHold><EventHoldDuration><Days>30<" in await repairs[0].read()
+
+
+async def test_a_bucket_with_dots_is_addressed_by_path_on_aws(store):
+    store.be_aws()
+    seen = []
+    store.intercept = lambda r: seen.append((r.url.host, r.path)) or error(404, "NoSuchBucket")
+    with pytest.raises(BucketError):
+        await store.run(bucket={"name": "www.example.com", "addressing": "auto"})
+    assert seen == [(store.host, "/www.example.com/")]
+
+
+async def test_on_aws_a_large_object_with_annotations_is_not_copied_in_parts(store, monkeypatch):
+    monkeypatch.setattr(THRESHOLD, 1)
+    store.be_aws()
+    listed = "<Annotations><AnnotationEntry><AnnotationName>a</AnnotationName>"
+    store.intercept = lambda r: web.Response(text=listed) if "annotation" in r.query else None
+    assert await skip_reason(store) == "HiddenMetadata"
+
+
+@given(st.integers(5 * 2**30, 5 * 2**40), st.sampled_from([5, 8, 15, 16, 64, 100, 128, 1024]))
+def test_a_clients_even_parts_are_worked_out_from_their_count(size, mebibytes):
+    part = mebibytes * 2**20
+    count = -(-size // part)
+    sizes = likeliest_sizes(size, count if count <= 10_000 else 0)
+    assert (sum(sizes), len(sizes) <= 10_000, min(sizes[:-1]) >= 5 * 2**20) == (size, True, True)
+    assert sizes[0] == part or not 200 <= count <= 10_000

@@ -194,7 +194,6 @@ async def test_where_grants_are_refused_only_a_private_object_is_copied_without(
 @pytest.mark.parametrize(
     ("shown", "reason"),
     [
-        ({"content-length": str(5 * 2**30 + 1)}, "TooLarge"),
         ({"x-amz-storage-class": "GLACIER"}, "Archived"),
         ({"x-amz-archive-status": "ARCHIVE_ACCESS"}, "Archived"),
         ({"x-amz-missing-meta": "1"}, "HiddenMetadata"),

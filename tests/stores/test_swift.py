@@ -14,6 +14,7 @@ from objmeta.policy import units
 from objmeta.stores.errors import BucketError, CredentialsError
 from tests.servers.swift import run_swift
 from tests.support.buckets import S3Bucket, SwiftBucket
+from tests.support.cli import with_manifests
 from tests.support.engine import claim_of, open_runtime, run_claim, run_pass
 from tests.support.manifests import CACHED, counts
 
@@ -261,3 +262,11 @@ async def test_a_key_that_s3api_has_escaped_gets_a_true_message(swift):
     assert "use provider: s3" in (await run_pass(policy, swift.env)).results["k"].message
     assert (await run_pass(bucket.policy(), bucket.env)).counts == counts(corrected=1)
     assert bucket.get("k")[2] == {"realm_id": "1"}
+
+
+def test_no_deletion_is_announced_for_a_symlink_that_is_skipped(swift):
+    bucket = SwiftBucket(swift)
+    bucket.put("link", b"", {"x-symlink-target": f"{bucket.name}/elsewhere"})
+    policy = bucket.policy({"set": {"deleteAt": "2100-01-01T00:00:00Z"}})
+    shown = with_manifests("plan", policy, env=bucket.env).stdout
+    assert ("skipped: Symlink" in shown, "DELET" in shown) == (True, False)

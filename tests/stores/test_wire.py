@@ -34,7 +34,11 @@ def replies(draw):
     headers = draw(st.lists(st.tuples(NAMES, VALUES), max_size=3))
     headers += draw(st.sampled_from([[], [], [(b"Connection", b"close")]]))
     if framing == "length":
-        headers.append((b"Content-Length", b"%d" % len(body)))
+        length = b"%d" % len(body)
+        repeated = draw(
+            st.sampled_from([[length], [length], [length] * 2, [length + b", " + length]])
+        )
+        headers += [(b"Content-Length", each) for each in repeated]
     elif framing == "chunks":
         headers.append((b"Transfer-Encoding", b"chunked"))
         extension, trailer = draw(st.sampled_from([(b"", b""), (b";a=b", b"ETag: late\r\n")]))

@@ -96,7 +96,8 @@ class S3Bucket:
         reply = self.call("get_object", key)
         headers = reply["ResponseMetadata"]["HTTPHeaders"]
         standard = {name: headers[name] for name in _BOTO_NAMES if name in headers}
-        return reply["Body"].read(), standard, reply["Metadata"]
+        custom = {name.lower(): value for name, value in reply["Metadata"].items()}
+        return reply["Body"].read(), standard, custom
 
     def delete(self, key):
         self.call("delete_object", key)

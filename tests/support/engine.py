@@ -1,5 +1,6 @@
 """Runs passes in the test's own process, with short pauses between retries."""
 
+import io
 import socket
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
@@ -10,6 +11,8 @@ from objmeta.cli.runtime import fixed
 from objmeta.engine.claims import Claim
 from objmeta.engine.connection import Runtime
 from objmeta.engine.passes import Pass, PassOptions
+from objmeta.engine.records import parse_records
+from objmeta.engine.undo import Undo
 from objmeta.policy.models import Policy
 from objmeta.stores.credentials import Credentials
 from objmeta.stores.http.transport import Transport
@@ -63,3 +66,14 @@ async def run_claim(claim, runtime, env=OBS_ENV, **options):
 async def run_pass(manifest, env=OBS_ENV, transport=None, **options):
     async with open_runtime(**transport or {}) as runtime:
         return await run_claim(claim_of(manifest), runtime, env, **options)
+
+
+async def run_undo(manifest, journal, env=OBS_ENV):
+    """Of a journal file, whichever address wrote it."""
+    results, policy = {}, Policy.model_validate(manifest)
+    lines = parse_records(io.BytesIO(journal.read_bytes()), journal.name)
+    records = [record._replace(location=None) for record in lines]
+    options = {"dry_run": False, "on_result": lambda result: results.update({result.key: result})}
+    async with open_runtime() as runtime:
+        tally = await Undo(policy, records, source_of(env), runtime, **options).run()
+    return Report(tally.as_counts().model_dump(), results)

@@ -1,6 +1,7 @@
-"""Buckets on Ceph and MinIO, which objmeta reaches with just the rights that the docs give."""
+"""Buckets on real S3 servers. On Ceph and MinIO, objmeta has just the rights that the docs give."""
 
 import hashlib
+import io
 import json
 import re
 
@@ -13,7 +14,10 @@ from tests.support.cli import ROOT
 _PASSING = re.compile(
     r"date|last-modified|etag|connection|x-amz-(request-id|id-2|version-id|checksum-.*)"
     r"|x-ratelimit-.*|x-minio-compressed|x-(timestamp|trans-id|openstack-request-id)"
+    r"|seaweed-.*|x-amz-(date|content-sha256|copy-source.*|metadata-directive|sdk-.*)"
 )
+# Servers that keep objects as files refuse empty and dot segments.
+_FILE_NAMES = [key for key in ODD_KEYS if not {"", ".", ".."} & {*key.split("/")}]
 
 
 def documented_rights(server):
@@ -45,6 +49,23 @@ def statements(server, bucket, without=(), **more):
 
 
 class JudgedBucket(S3Bucket):
+    has_tags = has_acls = has_locks = has_versions = True
+
+    def act_as_owner(self):
+        """Where a copy of a part takes that."""
+
+    def upload(self, key, content, **more):
+        """As boto3 does by default: with a checksum, and from 8 MiB in parts."""
+        self.client.upload_fileobj(io.BytesIO(content), self.name, key, ExtraArgs=more)
+
+    def checksum(self, key):
+        """The algorithms of those that are stored."""
+        head = self.call("head_object", key, ChecksumMode="ENABLED")
+        return sorted(name for name in head if name.startswith("Checksum") and "Type" not in name)
+
+    def open_uploads(self):
+        return [u["UploadId"] for u in self._listed("list_multipart_uploads").get("Uploads", [])]
+
     def keep_versions(self, status="Enabled"):
         self.client.put_bucket_versioning(
             Bucket=self.name, VersioningConfiguration={"Status": status}
@@ -64,10 +85,10 @@ class JudgedBucket(S3Bucket):
 
     def everything(self, key):
         """As boto3 sees it, which also refuses content that belies its stored checksum."""
-        reply = self.call("get_object", key, ChecksumMode="ENABLED")
-        headers = reply["ResponseMetadata"]["HTTPHeaders"]
-        tags = self.call("get_object_tagging", key).get("TagSet", [])
-        grants = self.call("get_object_acl", key)["Grants"]
+        reply = self._get(key)
+        headers = {"x-amz-storage-class": "STANDARD"} | reply["ResponseMetadata"]["HTTPHeaders"]
+        tags = self.call("get_object_tagging", key).get("TagSet", []) if self.has_tags else []
+        grants = self.call("get_object_acl", key)["Grants"] if self.has_acls else []
         return {name: value for name, value in headers.items() if not _PASSING.fullmatch(name)} | {
             "content": hashlib.sha256(reply["Body"].read()).hexdigest(),
             "tags": {tag["Key"]: tag["Value"] for tag in tags},
@@ -82,14 +103,23 @@ class JudgedBucket(S3Bucket):
 
     def versions(self):
         """The key of each version, delete marker and unfinished upload."""
-        listing = self.client.list_object_versions(Bucket=self.name)
-        listing |= self.client.list_multipart_uploads(Bucket=self.name)
-        parts = ("Versions", "DeleteMarkers", "Uploads")
+        listing = self._listed("list_object_versions" if self.has_versions else "list_objects_v2")
+        listing |= self._listed("list_multipart_uploads")
+        parts = ("Contents", "Versions", "DeleteMarkers", "Uploads")
         return sorted(entry["Key"] for part in parts for entry in listing.get(part, []))
+
+    def _get(self, key):
+        return self.call("get_object", key, ChecksumMode="ENABLED")
+
+    def _listed(self, operation):
+        try:
+            return getattr(self.client, operation)(Bucket=self.name)
+        except self.client.exceptions.NoSuchUpload:  # rclone's way to say that there is none
+            return {}
 
     def _part(self, operation, key, name):
         try:
-            return self.call(operation, key)[name]
+            return self.call(operation, key)[name] if self.has_locks else None
         except ClientError as error:
             if error.response["ResponseMetadata"]["HTTPStatusCode"] not in (400, 404):
                 raise
@@ -100,7 +130,11 @@ class CephBucket(JudgedBucket):
         super().__init__(ceph, **options)
         self.env = ceph.guest.s3_env
         self.wrong_env = self.env | {"AWS_SECRET_ACCESS_KEY": "wrong"}
+        self._owners_env = ceph.s3_env
         self.withdraw()
+
+    def act_as_owner(self):
+        self.env = self._owners_env
 
     def withdraw(self, *actions):
         guest = {"AWS": ["arn:aws:iam:::user/guest"]}
@@ -113,13 +147,52 @@ class MinioBucket(JudgedBucket):
     def __init__(self, minio, **options):
         super().__init__(minio, **options)
         self._minio = minio
-        # It refuses empty and dot segments, and a key that is also another's folder.
-        self.odd_keys = [key for key in ODD_KEYS if not {"", ".", ".."} & {*key.split("/")}]
+        self.odd_keys = _FILE_NAMES
         self.withdraw()
 
     def withdraw(self, *actions):
         self.env = self._minio.limited_to(statements("MinIO", "*", actions))
         self.wrong_env = self.env | {"AWS_SECRET_ACCESS_KEY": "wrong"}
+
+
+class SeaweedBucket(JudgedBucket):
+    def __init__(self, server, **options):
+        super().__init__(server, **options)
+        self.odd_keys = [key for key in _FILE_NAMES if "\\" not in key]
+
+
+class GarageBucket(JudgedBucket):
+    has_tags = has_acls = has_locks = has_versions = False
+
+    def __init__(self, server, **options):
+        super().__init__(server, **options)
+        self.odd_keys = [key for key in ODD_KEYS if key != "/lead"]  # It drops that slash.
+        self._trusting = server.s3(response_checksum_validation="when_required")
+
+    def _get(self, key):
+        """It shows a composite checksum as that of the whole, and boto3 then refuses the object."""
+        if "-" in self.call("head_object", key)["ETag"]:
+            return self._trusting.get_object(Bucket=self.name, Key=key)
+        return super()._get(key)
+
+
+class RcloneBucket(JudgedBucket):
+    has_tags = has_acls = has_locks = has_versions = False
+
+    def __init__(self, server, **options):
+        super().__init__(server, **options)
+        self.odd_keys = [key for key in _FILE_NAMES if key.isprintable()]
+
+
+# By the name in the docs: the server's fixture, and its kind of bucket.
+S3_SERVERS = {
+    "Ceph 16.2": ("ceph", CephBucket),
+    "MinIO 2026.02": ("minio", MinioBucket),
+    "MinIO 2025.01": ("old_minio", MinioBucket),
+    "SeaweedFS 4.18": ("seaweedfs", SeaweedBucket),
+    "Garage 2.2": ("garage", GarageBucket),
+    "rclone 1.73": ("rclone", RcloneBucket),
+}
 
 
 class CephSwiftBucket(SwiftBucket):

@@ -21,7 +21,7 @@ def forwarder(upstream, handler):
     async def handle(request):
         async def forward():
             url = URL(upstream + request.rel_url.raw_path_qs, encoded=True)
-            sent = {"headers": request.headers, "data": await request.read() or None}
+            sent = {"headers": request.headers, "data": await request.content.read() or None}
             async with aiohttp.request(
                 request.method, url, skip_auto_headers=["content-type"], **sent
             ) as reply:

@@ -37,6 +37,7 @@ class Stored:
     grants: dict = field(default_factory=lambda: dict(PRIVATE))
     owner: str = "me"
     etag: str = field(default="", compare=False)
+    echoed: dict = field(default_factory=dict, compare=False)
     modified: datetime = field(default_factory=lambda: datetime.now(UTC), compare=False)
 
     def __post_init__(self):
@@ -59,12 +60,22 @@ class StandIn:
         self.obeys_conditions = self.may_delete = self.knows_list_type_2 = True
         self.default_class = "STANDARD"
         self.page_size = 1000
+        self.host = "127.0.0.1"  # The tests' resolver sends every name there.
+        self.has_subresources = True  # else a call for one is taken for a call for the object
+        self.defaults = {}  # shown for an object that has no such header
+        self.echoes = False  # its tags, and the headers of the request that wrote it
+        self.ignored = ()  # headers that a copy leaves as they were
+        self.order = str  # of a listing
+
+    def be_aws(self):
+        self.host = "s3.eu-west-1.amazonaws.com"
 
     def copies(self):
         return [key for method, key, _ in self.requests if method == "COPY" and not is_scratch(key)]
 
     def policy(self, *rules, **spec):
-        where = {"provider": "s3", "name": "bucket", "endpoint": self.endpoint}
+        where = {"provider": "s3", "name": "bucket", "addressing": "path"}
+        where["endpoint"] = self.endpoint.replace("127.0.0.1", self.host)
         return policy(where | spec.pop("bucket", {}), *rules, **spec)
 
     async def run(self, *rules, options=None, **spec):
@@ -83,6 +94,7 @@ class StandIn:
     async def _handle(self, request):
         key = request[KEY] = request.path.removeprefix("/bucket/")
         part = next((name for name, value in request.query.items() if not value), "")
+        part = part if self.has_subresources or not key else ""
         method = "COPY" if "x-amz-copy-source" in request.headers else request.method
         request[CALL] = method, part
         self.requests.append((method, key, part))
@@ -109,8 +121,9 @@ class StandIn:
         names = ("continuation-token", "start-after") if is_second else ("marker",)
         after = max(query.get(name, "") for name in names)
         keys = sorted(
-            k for k in self.objects if k > after and k.startswith(query.get("prefix", ""))
+            (k for k in self.objects if k.startswith(query.get("prefix", ""))), key=self.order
         )
+        keys = [key for key in keys if not after or self.order(key) > self.order(after)]
         page, is_truncated = keys[: self.page_size], len(keys) > self.page_size
         items = "".join(
             f"<Contents><Key>{quote(k)}</Key><Size>{len(self.objects[k].body)}</Size></Contents>"
@@ -126,11 +139,18 @@ class StandIn:
         headers = {name: value for name, value in sent.items() if name.startswith(_STORED)}
         headers.pop("x-amz-server-side-encryption-bucket-key-enabled", None)
         headers.setdefault("x-amz-storage-class", self.default_class)
-        return replace(stored, headers=headers, grants=_grants(request), owner="me")
+        echoed = {
+            n: v for n, v in sent.items() if n.startswith(("x-amz-date", "x-amz-copy-source"))
+        }
+        grants = _grants(request) if self.has_subresources else dict(PRIVATE)
+        return replace(stored, headers=headers, grants=grants, owner="me", echoed=echoed)
 
     def _head(self, request, key, _):
         stored = self.objects[key]
-        headers = stored.headers | {
+        echoes = stored.echoed | {f"x-store-tag-{k}": v for k, v in stored.tags.items()}
+        echoes |= {"x-store-caching": stored.headers.get("cache-control")}
+        headers = self.defaults | stored.headers | (echoes if self.echoes else {})
+        headers |= {
             "etag": f'"{stored.etag}"',
             "content-length": str(len(stored.body)),
             "last-modified": format_datetime(stored.modified, usegmt=True),
@@ -141,7 +161,12 @@ class StandIn:
 
     def _get(self, request, key, _):
         stored = self.objects[key]
-        return web.Response(body=stored.body[request.http_range], headers={"etag": stored.etag})
+        headers, body = {"etag": stored.etag}, stored.body[request.http_range]
+        if "range" not in request.headers:
+            return web.Response(body=body, headers=headers)
+        start = request.http_range.start
+        headers["content-range"] = f"bytes {start}-{start + len(body) - 1}/{len(stored.body)}"
+        return web.Response(status=206, body=body, headers=headers) if body else error(416, "Range")
 
     def _delete(self, request, key, _):
         del self.objects[key]
@@ -151,7 +176,10 @@ class StandIn:
         condition = request.headers["x-amz-copy-source-if-match"].strip('"')
         if self.obeys_conditions and condition != self.objects[key].etag:
             return error(412, "PreconditionFailed")
-        copy = self.objects[key] = self.spoil(key, self._as_sent(request, self.objects[key]))
+        old, made = self.objects[key].headers, self._as_sent(request, self.objects[key])
+        made.headers = {n: v for n, v in made.headers.items() if n not in self.ignored}
+        made.headers |= {name: old[name] for name in self.ignored if name in old}
+        copy = self.objects[key] = self.spoil(key, made)
         if copy is None:
             del self.objects[key]
         etag = copy.etag if copy else condition
@@ -167,6 +195,10 @@ class StandIn:
         self.objects[key] = replace(self.objects[key], tags=tags)
         return web.Response()
 
+    def _delete_tagging(self, request, key, _):
+        self.objects[key] = replace(self.objects[key], tags={})
+        return web.Response(status=204)
+
     def _get_acl(self, request, key, _):
         stored = self.objects[key]
         items = "".join(
@@ -180,8 +212,15 @@ class StandIn:
         )
         return web.Response(text=f"<AccessControlPolicy>{acl}</AccessControlPolicy>")
 
-    def _put_acl(self, request, key, _):
-        self.objects[key] = replace(self.objects[key], grants=_grants(request))
+    def _put_acl(self, request, key, body):
+        grants = {
+            grant[1]
+            .text.lower()
+            .replace("_", "-"): f'{name.tag.split("}")[1].lower()}="{name.text}"'
+            for grant in (fromstring(body).iterfind(".//{*}Grant") if body else ())
+            for name in grant[0]
+        }
+        self.objects[key] = replace(self.objects[key], grants=grants or _grants(request))
         return web.Response()
 
 

@@ -56,7 +56,7 @@ class _Shape:
 
 
 def schedules_deletion(result: Result) -> bool:
-    return any(
+    return result.outcome is not Outcome.FAILED and any(
         change.field == DELETE_AT and change.after and DELETE_AT not in result.withheld
         for change in result.changes
     )
@@ -106,6 +106,8 @@ def _block(group: _Group, varying: set[tuple[str, str]]) -> Iterator[str]:
     yield click.style(f"@@ {title} @@", fg=_COLOURS.get(example.outcome, "cyan"), bold=True)
     if example.message:
         yield f"# {printable(example.message, 2 * _WIDTH)}"
+    if example.store_says:
+        yield f"# the store says: {example.store_says}"
     yield from (click.style(f"# warning: {text}", fg="yellow") for text in example.warnings)
     yield from _keys(group)
     for name, before, after in example.changes:

@@ -26,7 +26,7 @@ from objmeta.engine.plans.writing import PlanWriter
 from objmeta.engine.shards import Shard
 from objmeta.policy.models import Policy
 from objmeta.policy.scratch import SCRATCH_MARK
-from objmeta.policy.text import count_of
+from objmeta.policy.text import count_of, size_of
 
 
 def run_passes(
@@ -77,7 +77,7 @@ def run_passes(
                 on_decided=writer.add if writer else None,
             )
             one_pass = (saved.pass_for if saved else Pass)(claim, credentials, runtime, options)
-            status = max(status, await reporter.follow(one_pass))
+            status = max(status, await reporter.follow(one_pass, runtime.long_copies))
             claim.note(Evidence.INCONCLUSIVE)  # If it has read nothing, the next must not wait.
             if strict and reporter.has_warnings:
                 status = Exit.ERROR
@@ -119,8 +119,9 @@ def _notes(policy: Policy, one_pass: Pass | PlannedPass, options: PassOptions) -
             )
         if spec.provider.edits_by_copy:
             notes.append(
-                "each change, but of tags alone, copies the object onto itself: that makes a new "
-                "version in a versioned bucket, and restarts lifecycle ages"
+                "each change, but of tags alone, copies the object onto itself "
+                f"({size_of(tally.bytes_to_copy)} in all): that makes a new version in a versioned "
+                "bucket, and restarts lifecycle ages"
             )
         if isinstance(one_pass, Pass) and one_pass.rehearsals:
             notes.append(

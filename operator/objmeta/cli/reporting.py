@@ -3,7 +3,7 @@
 import asyncio
 import json
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any, Protocol
@@ -12,12 +12,15 @@ import click
 
 from objmeta.cli.diff import Diff, schedules_deletion
 from objmeta.cli.failure import Exit, tell
+from objmeta.engine.connection import LongCopy
 from objmeta.engine.outcomes import Outcome, Result, Tally
 from objmeta.engine.reports import summary
 from objmeta.policy.lint.warnings import Warnings
 from objmeta.policy.models import Policy
-from objmeta.policy.text import printable
+from objmeta.policy.text import printable, size_of
 from objmeta.stores.errors import StoreError
+
+TELL_EVERY = 10.0
 
 
 class Work(Protocol):
@@ -61,15 +64,17 @@ class Reporter:
                 "changes": changes,
             },
             message=result.message,
+            storeSays=result.store_says,
             withheld=sorted(result.withheld),
             warnings=list(result.warnings),
             schedulesDeletion=schedules_deletion(result),
         )
 
-    async def follow(self, work: Work) -> Exit:
+    async def follow(self, work: Work, copies: Collection[LongCopy] = ()) -> Exit:
         """Reports what was done even if the work stops or is interrupted."""
+        telling = asyncio.create_task(self._keep_telling_of(copies))
         try:
-            with progress_bar(self._policy.name, partial(_progress_of, work)):
+            with progress_bar(self._policy.name, partial(_progress_of, work, copies)):
                 tally = await work.run()
         except StoreError as error:
             self._conclude(work.tally(), error)
@@ -77,6 +82,8 @@ class Reporter:
         except asyncio.CancelledError:
             self._conclude(work.tally(), StoreError("Interrupted", "the pass did not finish"))
             raise
+        finally:
+            telling.cancel()
         self._conclude(tally, None)
         if tally.counts[Outcome.FAILED]:
             return Exit.ERROR
@@ -92,6 +99,13 @@ class Reporter:
         else:
             self._emit("summary", {"objects": Tally().as_counts().model_dump()}, suspended=True)
 
+    async def _keep_telling_of(self, copies: Collection[LongCopy]) -> None:
+        """Where there is no progress bar, as in a pipeline's log."""
+        while not sys.stderr.isatty():
+            await asyncio.sleep(TELL_EVERY)
+            for copy in copies:
+                tell("note", f"{self._policy.name}: {_in_words(copy)}")
+
     def _conclude(self, tally: Tally, error: StoreError | None) -> None:
         name, bucket = self._policy.name, self._policy.spec.bucket
         of_spec, of_pass, rules = self._warnings.of_spec if self._warnings else [], [], None
@@ -106,7 +120,8 @@ class Reporter:
                 {"objects": tally.as_counts().model_dump()},
                 rules=rules,
                 warnings=of_spec + of_pass,
-                error=error and {"reason": error.reason, "message": error.message},
+                bytesToCopy=tally.bytes_to_copy,
+                error=error and _as_json(error),
             )
         elif tally.counts.total() or not error:
             if lines := list(self._diff.lines()):
@@ -117,16 +132,27 @@ class Reporter:
         for warning in of_pass:
             tell("warning", f"{name}: {warning}")
         if error:
-            tell("error", f"{name}: {error.reason}: {error.message}")
+            tell("error", f"{name}: {error.in_full}")
 
     def _emit(self, kind: str, always: dict[str, Any], **if_any: Any) -> None:
         extras = {name: value for name, value in if_any.items() if value}
         click.echo(json.dumps({"type": kind, "policy": self._policy.name, **always, **extras}))
 
 
-def _progress_of(work: Work) -> tuple[str, int, int | None]:
+def _as_json(error: StoreError) -> dict[str, str]:
+    said = {"storeSays": error.store_says} if error.store_says else {}
+    return {"reason": error.reason, "message": error.message, **said}
+
+
+def _progress_of(work: Work, copies: Collection[LongCopy]) -> tuple[str, int, int | None]:
     done = (tally := work.tally()).counts.total()
-    return summary(tally) if done else "listing", done, None
+    parts = [summary(tally)] * bool(done) + sorted(map(_in_words, copies))[:1]
+    return "; ".join(parts) or "listing", done, None
+
+
+def _in_words(copy: LongCopy) -> str:
+    so_far = "" if copy.copied is None else f"{size_of(copy.copied)} of "
+    return f"copying {printable(copy.key, 60)}: {so_far}{size_of(copy.size)}"
 
 
 @contextmanager
@@ -141,7 +167,7 @@ def progress_bar(name: str, look: Callable[[], tuple[str, int, int | None]]) -> 
     columns = (
         TextColumn(name),
         BarColumn(20),
-        TextColumn("{task.description}"),
+        TextColumn("{task.description}", markup=False),
         TimeElapsedColumn(),
     )
     console = Console(stderr=True)

@@ -110,6 +110,8 @@ class _Pod:
             self._place, report.is_unfinished = Checkpoint("", tally), False
             tell("note", f"{order.policy.name}: {summary(tally)}")
         except StoreError as error:
+            if error.store_says:
+                tell("note", f"the store says: {error.store_says}")
             self._fail(error)
         finally:
             saving.cancel()

@@ -131,7 +131,7 @@ async def _undo_all(
         reporter = Reporter(policy, output)
         credentials = source_for(policy, manifests, runtime.transport)
         undo = Undo(policy, records, credentials, runtime, dry_run=dry_run, on_result=reporter.add)
-        status = max(status, await reporter.follow(undo))
+        status = max(status, await reporter.follow(undo, runtime.long_copies))
     return status
 
 

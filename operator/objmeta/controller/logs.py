@@ -25,8 +25,8 @@ class _Formatter(logging.Formatter):
         details = {name: value for name, value in getattr(record, "details", {}).items() if value}
         if self._as_json:
             return json.dumps(present | details)
-        changes = [json.dumps(details["changes"])] if "changes" in details else []
-        return " ".join([*map(str, present.values()), *changes])
+        shown = [json.dumps(details[name]) for name in ("storeSays", "changes") if name in details]
+        return " ".join([*map(str, present.values()), *shown])
 
 
 def configure_logs(*, as_json: bool, level: str = "info") -> None:

@@ -4,7 +4,8 @@ import asyncio
 import math
 import random
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import TypeVar
 
@@ -32,6 +33,13 @@ _LONGEST_RETRY_AFTER = 60.0
 _BETWEEN_RENEWALS = 2.0  # that fail
 
 
+@dataclass(eq=False)
+class LongCopy:
+    key: str
+    size: int
+    copied: int | None = None  # None: it is one request
+
+
 @dataclass
 class Runtime:
     """What the passes of one process share."""
@@ -39,6 +47,7 @@ class Runtime:
     transport: Transport
     budget: Budget = field(default_factory=lambda: Budget(DEFAULT_BUDGET))
     claims: Claims = field(default_factory=Claims)
+    long_copies: set[LongCopy] = field(default_factory=set)  # under way
     first_pause: float = 0.1  # before the first retry; each later one is twice as long
 
 
@@ -49,7 +58,7 @@ class Connection:
         self._bucket = bucket
         self._source = source
         self._runtime = runtime
-        self._pacer = pacer
+        self.pacer = pacer
         self._opening = asyncio.Lock()
         self._credentials: Credentials | None = None
         self._store: Store | None = None
@@ -60,7 +69,15 @@ class Connection:
     def to_bucket(self, name: str) -> "Connection":
         """Another bucket behind the same endpoint, at the same pace."""
         bucket = self._bucket.model_copy(update={"name": name})
-        return Connection(bucket, self._source, self._runtime, self._pacer)
+        return Connection(bucket, self._source, self._runtime, self.pacer)
+
+    @contextmanager
+    def showing(self, copy: LongCopy) -> Iterator[LongCopy]:
+        self._runtime.long_copies.add(copy)
+        try:
+            yield copy
+        finally:
+            self._runtime.long_copies.remove(copy)
 
     @property
     def page_size(self) -> int:
@@ -93,13 +110,16 @@ class Connection:
         used = self._credentials
         try:
             return await operation(store)
-        except ThrottledError:  # The pacer sees statuses, but a 200 can say SlowDown too.
-            self._pacer.throttled(asked_at)
+        except StoreError as error:
+            if error.store_says and used:
+                error.store_says = used.redacted(error.store_says)
+            if isinstance(error, ThrottledError):  # The pacer sees statuses, but a 200 can say so.
+                self.pacer.throttled(asked_at)
+            if isinstance(error, CredentialsError) and (
+                await self._reopen(stale=store) is not store or self._credentials != used
+            ):
+                raise error.recast(TransientError) from None
             raise
-        except CredentialsError as error:
-            if await self._reopen(stale=store) is store and self._credentials == used:
-                raise
-            raise TransientError(error.reason, error.message) from None
 
     async def pause(self, error: TransientError, failures: int) -> None:
         seconds = self._runtime.first_pause * 2 ** (failures - 1) * random.uniform(0.5, 1)
@@ -135,7 +155,7 @@ class Connection:
                 credentials = await self._source()
                 if credentials != self._credentials:
                     transport = self._runtime.transport
-                    self._store = open_store(self._bucket, credentials, transport, self._pacer)
+                    self._store = open_store(self._bucket, credentials, transport, self.pacer)
                     self._credentials, self._renew_at = credentials, credentials.renew_at
             assert self._store
             return self._store

@@ -2,8 +2,8 @@
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable
-from dataclasses import dataclass, field
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from os.path import commonprefix
 
@@ -24,6 +24,7 @@ from objmeta.engine.writer.rehearsal.trials import Trials, Turn
 from objmeta.policy import units
 from objmeta.policy.fields import DELETE_AT, Change
 from objmeta.stores.errors import (
+    TOO_LARGE,
     BucketError,
     NotFoundError,
     SpecError,
@@ -128,7 +129,7 @@ class Fixer:
         except BucketError:
             raise
         except UnsafeChangeError as error:
-            result = Result(entry.key, Outcome.SKIPPED, (), error.reason, error.message)
+            result = _of_error(entry.key, Outcome.SKIPPED, error)
         except StoreError as error:
             if isinstance(error, NotFoundError) and not self.missing_fails:
                 return None
@@ -138,10 +139,11 @@ class Fixer:
                 if not isinstance(error, UnverifiedError):  # Its key must be named first.
                     raise stop from None
                 self._stop = stop
-            changes = decision.changes if decision else ()
-            return Result(entry.key, Outcome.FAILED, changes, error.reason, error.message)
+            return _of_error(entry.key, Outcome.FAILED, error, decision.changes if decision else ())
         finally:
             turn.end()
+            if turn.is_long:
+                self.connection.pacer.end_long_copy()
         self.any_succeeded, self._failures_in_a_row = True, 0
         return result
 
@@ -154,17 +156,32 @@ class Fixer:
         while changes := [change for change in found if change.field not in decision.withheld]:
             try:
                 edit = Edit(state, changes, decision.is_named, decision.consulted)
-                result = await self._change(edit, turn)
+                result = await self._change_either_way(edit, turn)
             except UnsafeChangeError as error:
                 if error.fields - decision.withheld:
                     decision.withhold(set(error.fields), error.reason, error.message)
                     continue
-                result = Result(key, Outcome.SKIPPED, (), error.reason, error.message)
+                result = _of_error(key, Outcome.SKIPPED, error)
+                decision.withheld = frozenset(change.field for change in found)
             break
         if decision.objection and result.reason in (None, REVERTED):
             result.outcome, (result.reason, result.message) = Outcome.SKIPPED, decision.objection
         result.changes, result.withheld = found, decision.withheld
         return result
+
+    async def _change_either_way(self, edit: Edit, turn: Turn) -> Result:
+        """One request is best even for a large object: some stores then move no bytes at all."""
+        try:
+            return await self._change(edit, turn)
+        except UnsafeChangeError as error:
+            if not (edit.state.is_large or error.reason == TOO_LARGE):
+                raise
+            try:
+                return await self._change(replace(edit, in_parts=True), turn)
+            except UnsafeChangeError:
+                if error.reason == TOO_LARGE:
+                    raise
+                raise error from None
 
     async def _change(self, edit: Edit, turn: Turn) -> Result:
         key, writer, trials = edit.state.entry.key, self.writer, self.trials
@@ -186,7 +203,13 @@ class Fixer:
         warnings = await self.connection.call(lambda store: store.caveats(edit))
         if self.dry_run:
             await trials.predict(edit)
-            return Result(key, Outcome.DRIFTED, warnings=warnings)
+            size = edit.state.size if edit.is_copy else 0
+            return Result(key, Outcome.DRIFTED, warnings=warnings, bytes_to_copy=size)
+        if edit.state.is_large and edit.is_copy and not turn.is_long:
+            turn.end()
+            await self.connection.pacer.begin_long_copy()
+            turn.is_long = True
+            raise _StaleError
         experience = await trials.admit(edit, turn)
         if experience is None or not self.allowance.can_spend:
             await self.allowance.top_up()
@@ -198,14 +221,16 @@ class Fixer:
                 if self.counts_writes:
                     self.memory.writes.add(key, time.time())
                 verified = await trials.carry_out(edit, experience)
-        except RefusedError as error:
-            if error.reason != STOPPED:
-                raise
-            await asyncio.sleep(0)  # If it is for a cancellation, that now takes effect.
-            return Result(key, Outcome.DRIFTED, (), error.reason, error.message)
         except NotConvergingError as error:
             self.memory.give_up_on(error.state)
             raise
+        except StoreError as error:
+            if error.reason == TOO_LARGE:  # Its kind now goes in parts.
+                raise _StaleError from None
+            if error.reason != STOPPED or not isinstance(error, RefusedError):
+                raise
+            await asyncio.sleep(0)  # If it is for a cancellation, that now takes effect.
+            return Result(key, Outcome.DRIFTED, (), error.reason, error.message)
         if self.memory.note_correction(verified, time.time()):
             message = "corrected three times or more in a day; another writer keeps undoing it"
             return Result(
@@ -236,7 +261,7 @@ class Fixer:
         if isinstance(cause, BucketError):
             return cause
         if isinstance(cause, UnreachableError):
-            return BucketError(error.reason, error.message)
+            return error.recast(BucketError)
         self._failing = commonprefix([self._failing, key]) if self._failures_in_a_row else key  # noqa: RUF071
         self._failures_in_a_row += 1
         # Refusals amid successes, or all in one folder, leave the rest to be fine.
@@ -244,8 +269,14 @@ class Fixer:
         is_hopeless = isinstance(cause, TransientError) or not is_local
         if is_hopeless and self._failures_in_a_row >= MAX_FAILURES_IN_A_ROW:
             message = f"gave up after {MAX_FAILURES_IN_A_ROW} failures in a row: {error.message}"
-            return BucketError(error.reason, message)
+            return error.recast(BucketError, message)
         return None
+
+
+def _of_error(
+    key: str, outcome: Outcome, error: StoreError, changes: Sequence[Change] = ()
+) -> Result:
+    return Result(key, outcome, changes, error.reason, error.message, store_says=error.store_says)
 
 
 def _read(entry: Entry, extras: Extras, store: Store) -> Awaitable[ObjectState]:

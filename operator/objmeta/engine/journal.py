@@ -64,6 +64,7 @@ class Journal:
         *,
         carried: Fields | None = None,
         is_intact: bool = False,
+        upload_id: str | None = None,
     ) -> None:
         """Returns once the record is durable. Callers that wait together share one flush."""
         record = {
@@ -80,6 +81,7 @@ class Journal:
             "carried": carried or None,
             "acl": (carried is not None and {n: state.kept[n] for n in state.grants}) or None,
             "intact": is_intact or None,
+            "uploadId": upload_id,
         }
         batch = self._batch
         present = {name: value for name, value in record.items() if value is not None}

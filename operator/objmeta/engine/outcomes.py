@@ -19,6 +19,7 @@ PARTLY_EDITED = "PartlyEdited"
 NOT_CONVERGING = "NotConverging"
 STOPPED = "Stopped"
 INTERRUPTED = "Interrupted"
+UNSAFE_STORE = "UnsafeStore"
 VANISHED = "Vanished"
 CONCURRENT_UPLOAD = "ConcurrentUpload"
 
@@ -46,6 +47,8 @@ class Result:
     withheld: frozenset[str] = frozenset()  # fields among the changes that the policy leaves alone
     warnings: Sequence[str] = ()
     was_written: bool = False  # and verified; a skipped object's other changes may have been
+    store_says: str | None = None  # for the CLI and the log, and never for a status
+    bytes_to_copy: int = 0  # in a dry run
 
     @property
     def is_settled(self) -> bool:
@@ -74,16 +77,19 @@ class Tally:
     findings: list[Result] = field(default_factory=list)  # the most urgent few
     reverted: int = 0
     usage: Usage = field(default_factory=Usage)
+    bytes_to_copy: int = 0
 
     def add(self, result: Result) -> None:
         self.counts[result.outcome] += 1
         if result.outcome is not Outcome.IN_SYNC:
             self.reverted += result.reason == REVERTED
+            self.bytes_to_copy += result.bytes_to_copy
             self._consider(result)
 
     def merge(self, other: "Tally") -> None:
         self.counts.update(other.counts)
         self.reverted += other.reverted
+        self.bytes_to_copy += other.bytes_to_copy
         self.usage.merge(other.usage)
         for finding in other.findings:
             self._consider(finding)

@@ -6,6 +6,7 @@ import time
 from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from weakref import WeakSet
 
 from objmeta.policy.models import Limits
 from objmeta.stores.http.session import THROTTLING_STATUSES, Turnstile
@@ -17,6 +18,8 @@ _ENTRIES_IN_PAGES = 32_000
 _SMALLEST_PAGE = 50
 PAGES_A_RANGE = 5  # so that the last, which is partly wasted, adds a fifth at most
 RANGES_AHEAD = 12
+_PARTS_AT_ONCE = 4
+_MOST_SET_ASIDE = 1000
 
 
 class Budget:
@@ -94,6 +97,10 @@ class Gate:
 
     def leave(self) -> None:
         self._inside -= 1
+        self.admit()
+
+    def admit(self) -> None:
+        """As many as now have room."""
         while self._waiting and self._inside < self._size():
             if not (turn := self._waiting.popleft()).done():
                 self._inside += 1
@@ -113,6 +120,32 @@ class Pacer(Turnstile):
         self._spacing = 1 / rate if rate else 0.0
         self._next_start = self._last_cut = 0.0
         self._requests = Gate(self.concurrency)
+        # Long copies get a quarter of the requests, and take no place from the small objects.
+        self._long_copies = Gate(lambda: max(1, self.concurrency() // (4 * _PARTS_AT_ONCE)))
+        self._set_aside = 0
+        self._object_gates: WeakSet[Gate] = WeakSet()
+
+    def gate_for_objects(self) -> Gate:
+        gate = Gate(lambda: self.concurrency() + min(self._set_aside, _MOST_SET_ASIDE))
+        self._object_gates.add(gate)
+        return gate
+
+    def parts_at_once(self) -> int:
+        return max(1, min(_PARTS_AT_ONCE, self.concurrency() // 4))
+
+    async def begin_long_copy(self) -> None:
+        self._set_aside += 1
+        for gate in self._object_gates:
+            gate.admit()
+        try:
+            await self._long_copies.enter()
+        except asyncio.CancelledError:
+            self._set_aside -= 1
+            raise
+
+    def end_long_copy(self) -> None:
+        self._set_aside -= 1
+        self._long_copies.leave()
 
     def concurrency(self) -> int:
         share = self._budget.share

@@ -13,7 +13,6 @@ from objmeta.engine.listing.lister import Lister
 from objmeta.engine.listing.ranges import Pages
 from objmeta.engine.memory.cache import OUTCOME_OF, ListingEnded, Relisted, Surveyed, Verified
 from objmeta.engine.outcomes import Tally
-from objmeta.engine.pacing import Gate
 from objmeta.engine.progress import Checkpoint, Progress, Stretch
 from objmeta.engine.shards import Cutter
 from objmeta.engine.syncer import PassOptions, Subject, Syncer
@@ -62,7 +61,7 @@ class Pass:
             syncer.pacer,
             options.until,
         )
-        self._under_way = Gate(syncer.pacer.concurrency)
+        self._under_way = syncer.pacer.gate_for_objects()
         self._progress = Progress(options.resume_from or Checkpoint())
         self._census = Census(claim.rulebook)
         self._findings = {finding.key: finding for finding in options.findings}
@@ -158,7 +157,7 @@ class Pass:
             self._claim.note(evidence_of(error))
             if isinstance(error, BucketError):
                 raise
-            raise BucketError(error.reason, error.message) from None
+            raise error.recast(BucketError) from None
 
     async def _stream(
         self, consume: Callable[[list[Entry], asyncio.TaskGroup], Awaitable[None]]
@@ -209,7 +208,8 @@ class Pass:
             async for entry, (intent, context) in with_breaks(self._match, entries):
                 if intent is None:
                     if self._clears_leftovers and is_scratch(entry.key):
-                        await clear_if_abandoned(self._connection, entry)
+                        await self._under_way.enter()
+                        tasks.create_task(self._clear(entry))
                 elif self._count_if_known(entry, context, stretch.tally):
                     self._census.count(entry.key, entry.size, intent, stretch.tally.usage)
                     self._fixer.any_succeeded = self._syncer.has_found_any = True
@@ -221,6 +221,10 @@ class Pass:
                     tasks.create_task(self._handle(entry, Subject(entry.size, intent), stretch))
             self._progress.release(stretch)
             await asyncio.sleep(0)  # A stretch of known objects awaits nothing else.
+
+    async def _clear(self, scratch: Entry) -> None:
+        await clear_if_abandoned(self._connection, scratch)
+        self._under_way.leave()
 
     def _count_if_known(self, entry: Entry, context: str, tally: Tally) -> bool:
         if self._cache is None:

@@ -5,7 +5,7 @@ from typing import TypeVar
 
 from objmeta.engine.fixer import Fixer
 from objmeta.engine.outcomes import Outcome, Result, Tally
-from objmeta.engine.pacing import Gate, Pacer
+from objmeta.engine.pacing import Pacer
 from objmeta.engine.tasks import task_group
 
 T = TypeVar("T")
@@ -16,7 +16,7 @@ CHANGED_SINCE = "ChangedSince"
 class Replay:
     def __init__(self, fixer: Fixer, pacer: Pacer, on_result: Callable[[Result], None]) -> None:
         self._fixer = fixer
-        self._under_way = Gate(pacer.concurrency)
+        self._under_way = pacer.gate_for_objects()
         self._on_result = on_result
         self.tally = Tally()
 

@@ -86,6 +86,7 @@ def log_result(policy: str, result: Result) -> None:
         "reason": result.reason,
         "changes": [change.as_json() for change in result.changes],
         "withheld": sorted(result.withheld),
+        "storeSays": result.store_says,
     }
     cause = f"{result.reason}: {result.message}" if result.reason else result.outcome.value
     log.log(level, "%s: %s", result.key, cause, extra={"policy": policy, "details": details})

@@ -7,6 +7,7 @@ from objmeta.policy.templates import extension
 
 SCRATCH_MARK = ".objmeta-rehearsal-"
 _LONGEST_EXTENSION = 16
+_LEASE = ".multipart-upload-lease"  # longer than any twin's extension
 _SCRATCH_NAME = re.compile(rf"{re.escape(SCRATCH_MARK)}[0-9a-f]{{16}}(\.[^/.]+)?")
 
 
@@ -20,3 +21,11 @@ def scratch_key(beside: str) -> str:
 def is_scratch(key: str) -> bool:
     """Strict, since these are the only keys that objmeta ever deletes."""
     return SCRATCH_MARK in key and _SCRATCH_NAME.fullmatch(key.rpartition("/")[2]) is not None
+
+
+def lease_key(beside: str) -> str:
+    return f"{beside[: beside.rfind('/') + 1]}{SCRATCH_MARK}{secrets.token_hex(8)}{_LEASE}"
+
+
+def is_lease(key: str) -> bool:
+    return key.endswith(_LEASE) and is_scratch(key)

@@ -4,7 +4,9 @@ import math
 import re
 from collections.abc import Mapping
 from copy import copy
+from urllib.parse import quote
 
+from objmeta.policy.text import printable
 from objmeta.stores.errors import AbsentCredentialsError, CredentialsError
 
 CA_KEY = "ca.crt"
@@ -12,6 +14,9 @@ CA_VARIABLE = "OBJMETA_CA_CRT"  # `ca.crt` is no name for an environment variabl
 
 _CUSTOMER_KEY = "OBS_SSE_C_KEY"
 _HEADER_SAFE = re.compile(r"[ -~]+")
+_SECRET_NAME = re.compile("KEY|SECRET|TOKEN|PASSWORD", re.IGNORECASE)
+_LIKE_A_TOKEN = re.compile(r"(?=[\w+/=%]*\d)[\w+/=%]{20,}")
+_HIDDEN, _MOST_SHOWN = "[hidden]", 300
 
 
 class Credentials:
@@ -75,6 +80,13 @@ class Credentials:
 
     def optional_for_header(self, name: str) -> str | None:
         return self.for_header(name) if self.get(name) else None
+
+    def redacted(self, text: str) -> str:
+        """A reply's text, without these secrets or anything that looks like a signature."""
+        secrets = [value for name, value in self._values.items() if _SECRET_NAME.search(name)]
+        for secret in sorted(filter(None, secrets), key=len, reverse=True):
+            text = text.replace(secret, _HIDDEN).replace(quote(secret, safe=""), _HIDDEN)
+        return printable(_LIKE_A_TOKEN.sub(_HIDDEN, text), _MOST_SHOWN)
 
     def invalid(self, name: str, problem: str) -> CredentialsError:
         return AbsentCredentialsError("InvalidCredentials", f"{name} in {self.source} {problem}")

@@ -10,10 +10,17 @@ StoreError                  this object fails
     ├── CredentialsError    stop the pass, unless the credentials have changed
     └── SpecError           stop the pass; only another spec can help
 
-Messages end up in a policy's status, so they hold no secret and nothing of a reply's body.
+Messages end up in a policy's status, so they hold no secret and nothing of a reply's body. What
+the store itself said travels beside them, for the CLI and the log alone.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from typing import TypeVar
+
+E = TypeVar("E", bound="StoreError")
+
+TOO_LARGE = "TooLarge"
+UNSUPPORTED = "Unsupported"
 
 
 class StoreError(Exception):
@@ -21,6 +28,18 @@ class StoreError(Exception):
         super().__init__(message)
         self.reason = reason
         self.message = message
+        self.store_says: str | None = None
+
+    @property
+    def in_full(self) -> str:
+        """Never for a status."""
+        said = f"; the store says: {self.store_says}" if self.store_says else ""
+        return f"{self.reason}: {self.message}{said}"
+
+    def recast(self, kind: Callable[[str, str], E], message: str = "", reason: str = "") -> E:
+        error = kind(reason or self.reason, message or self.message)
+        error.store_says = self.store_says
+        return error
 
 
 class NotFoundError(StoreError):

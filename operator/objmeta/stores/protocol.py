@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
+from types import MappingProxyType
 from typing import NamedTuple, Protocol
 
 from objmeta.policy.fields import TAGS, Change, Fields, with_changes
@@ -10,6 +11,7 @@ from objmeta.stores.credentials import Credentials
 from objmeta.stores.description import Description, Observation
 
 FULL_PAGE = 1000
+SMALLEST_PART = 5 * 2**20  # of a multipart upload, but for its last
 
 
 class Entry(NamedTuple):
@@ -64,13 +66,25 @@ class ObjectState:
     traits: frozenset[str] = frozenset()  # what else could make the store treat it otherwise
     unknown_headers: frozenset[str] = frozenset()  # which we can neither set nor call harmless
     grants: tuple[str, ...] = ()  # the names in `kept` that make up its ACL
+    owner: str = ""
     is_shared: bool = False  # with others than its owner
     restorable: tuple[str, ...] = ()  # prefixes of the names that `put_back` can restore
     fragile: tuple[str, ...] = ()  # of those, the ones that this server is known to drop
+    advancing: tuple[str, ...] = ()  # times in `kept` that move forward by themselves
+    lacks_tagging: bool = False  # known with the tags
+    parts: int = 0  # how many it was uploaded in; 0 for one request
+    is_large: bool = False  # so that a copy is long, and may have to be made in parts
 
     @property
     def values(self) -> dict[str, str]:
         return self.fields | self.kept
+
+
+class Lessons(NamedTuple):
+    """What edits of the same kind have shown of the store."""
+
+    renews_etag: bool = False  # of content that stays the same
+    defaults: Fields = MappingProxyType({})  # what it shows for an object that has no such field
 
 
 @dataclass(frozen=True, slots=True)
@@ -79,6 +93,8 @@ class Edit:
     changes: Sequence[Change]
     is_named: Callable[[str], bool]  # whether the policy has a say on a field, changed or not
     consulted: frozenset[str] = frozenset()  # the fields by which the rules chose these changes
+    in_parts: bool = False  # the copy is made through `Uploads`, and not by `Store.write`
+    lessons: Lessons = Lessons()  # noqa: RUF009
 
     @property
     def target(self) -> Fields:
@@ -115,8 +131,44 @@ class Rehearsal(Enum):
     REQUIRED = auto()  # the server is known to harm some such objects
 
 
+class Part(NamedTuple):
+    number: int  # from 1
+    start: int
+    size: int
+
+
+class Uploads(Protocol):
+    """The calls of a multipart copy of an object onto itself."""
+
+    async def parts_of(self, state: ObjectState) -> Sequence[Part]:
+        """As it was uploaded, where that can be learnt, so that the ETag stays."""
+
+    async def begin(self, edit: Edit) -> str:
+        """The id of an upload that carries all that the object is to have."""
+
+    async def copy_part(self, state: ObjectState, upload: str, part: Part) -> str:
+        """What `complete` needs of the part."""
+
+    async def complete(self, state: ObjectState, upload: str, parts: Sequence[str]) -> Receipt: ...
+
+    async def abort(self, key: str, upload: str) -> None:
+        """Safe to repeat, and after `complete`."""
+
+    async def open_on(self, key: str) -> Sequence[str]:
+        """The ids of the key's unfinished uploads, whoever began them."""
+
+    async def has_parts(self, key: str, upload: str) -> bool: ...
+
+    async def is_guarded(self, scratch: Edit) -> bool:
+        """Whether a copy would notice an upload between two of its parts. May spoil the object."""
+
+
 class Store(Protocol):
     """One bucket. Methods raise the errors of `objmeta.stores.errors`, and never retry."""
+
+    @property
+    def uploads(self) -> Uploads | None:
+        """None where no edit is a copy."""
 
     async def locate(self) -> str:
         """A name that is equal for all the stores of one bucket. May have to log in."""
@@ -153,10 +205,10 @@ class Store(Protocol):
         """Why the store may have accepted these changes without making them."""
 
     async def upload(self, key: str, content: bytes) -> None:
-        """Creates an object, for the journal."""
+        """Creates an object, for the journal or a lease."""
 
     async def download(self, key: str) -> bytes:
-        """An object's content, for the journal."""
+        """An object's content, likewise."""
 
     async def may_discard(self, key: str) -> bool:
         """Whether a scratch object could be deleted without trace. The key does not exist."""

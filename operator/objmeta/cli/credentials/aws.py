@@ -95,6 +95,8 @@ def _explained(error: Exception, profile: str) -> StoreError:
         cause = "does not exist; check AWS_PROFILE"
     elif isinstance(error, exceptions.SSOError | exceptions.TokenRetrievalError):
         cause = "has no valid SSO session; run aws sso login"
+    elif isinstance(error, exceptions.MissingDependencyException):
+        cause = "comes from aws login, which needs a compiled library; pip install 'botocore[crt]'"
     elif isinstance(error, exceptions.InvalidConfigError) and "credential source" in str(error):
         cause = "has a credential_source, and no metadata service is asked; use source_profile"
     else:

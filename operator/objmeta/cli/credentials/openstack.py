@@ -13,6 +13,7 @@ from objmeta.stores.errors import AbsentCredentialsError
 
 _OTHER_NAMES = {
     "token": "auth_token",
+    "default_domain": "default_domain_id",
     "object_store_endpoint_override": "storage_url",
     "object_store_interface": "interface",
     "object_store_region_name": "region_name",
@@ -53,6 +54,11 @@ def _read_cloud(name: str) -> Credentials:
         values |= {each: os.environ.get(each, "") for each in secrets}
     if region := os.environ.get("OS_REGION_NAME"):
         values["OS_REGION_NAME"] = region
+    in_region = values.get("OS_REGION_NAME", "")
+    for each in ("OS_AUTH_URL", "OS_STORAGE_URL"):
+        if "{region_name}" in values.get(each, "") and not in_region:
+            raise _invalid(f"{file}: the cloud {name} uses {{region_name}}; set OS_REGION_NAME")
+        values[each] = values.get(each, "").replace("{region_name}", in_region)
     return Credentials(values, f"the cloud {name} of {file}")
 
 
@@ -70,6 +76,19 @@ def _entry(file: Path | None, section: str, name: str) -> dict[str, str]:
     found = _load(file) if file else None
     for part in (section, name):
         found = found.get(part) if isinstance(found, dict) else None
+    if not isinstance(found, dict):
+        return {}
+    settings = _flat(found)
+    # Each region is a name, or has settings of its own. The first is the default.
+    listed = found["regions"] if isinstance(found.get("regions"), list) else []
+    regions = [each if isinstance(each, dict) else {"name": each} for each in listed]
+    wanted = os.environ.get("OS_REGION_NAME") or settings.get("region_name")
+    for region in [each for each in regions if wanted in (None, each.get("name"))][:1]:
+        settings |= _flat({"region_name": region.get("name")}) | _flat(region.get("values"))
+    return settings
+
+
+def _flat(found: Any) -> dict[str, str]:
     if not isinstance(found, dict):
         return {}
     settings = found | (found["auth"] if isinstance(found.get("auth"), dict) else {})

@@ -239,6 +239,8 @@ class Reconciler:
                 tally = await (self._job.run(passes) if is_job else passes.run(resumed))
         except StoreError as error:
             claim.note(Evidence.INCONCLUSIVE)
+            if error.store_says:
+                log.warning("%s", error.in_full, extra={"policy": passes.name})
             if isinstance(error, CredentialsError) and not isinstance(
                 error, AbsentCredentialsError
             ):

@@ -13,7 +13,6 @@ from objmeta.controller.reconciler import events
 from objmeta.controller.reconciler.passes import Passes, as_store_errors
 from objmeta.engine.listing.named_keys import intent_of
 from objmeta.engine.outcomes import REVERTED, Outcome
-from objmeta.engine.pacing import Gate
 from objmeta.engine.syncer import Subject, Syncer
 from objmeta.engine.tasks import task_group, with_breaks
 from objmeta.stores.errors import StoreError
@@ -28,7 +27,7 @@ class Workers:
     def __init__(self, passes: Passes, mailbox: Mailbox | None) -> None:
         self._passes, self._mailbox = passes, mailbox
         self._state, self._claim, self._services = passes.state, passes.claim, passes.services
-        self._at_work = Gate(passes.pacer.concurrency)
+        self._at_work = passes.pacer.gate_for_objects()
         self._taken: set[str] = set()
         self._syncer: Syncer | None = None
         self._made_for: tuple[object, ...] = ()
@@ -105,7 +104,9 @@ class Workers:
                 self._syncer, self._failures = None, min(self._failures + 1, 10)
                 self._rests_until = time.monotonic() + min(2.0**self._failures / 2, _LONGEST_PAUSE)
                 problem = f"{error.reason}: {error.message}"
-                log.warning("keys have to wait: %s", problem, extra={"policy": self._passes.name})
+                log.warning(
+                    "keys have to wait: %s", error.in_full, extra={"policy": self._passes.name}
+                )
                 self._complain("bucket", problem)
 
     def _hand_in(self, event: events.KeyDone | events.KeyReturned) -> None:

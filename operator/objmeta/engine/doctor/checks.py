@@ -20,4 +20,4 @@ class Check(NamedTuple):
 
 
 def of_error(name: str, grade: Grade, error: StoreError) -> Check:
-    return Check(name, grade, f"{error.reason}: {error.message}")
+    return Check(name, grade, error.in_full)

@@ -16,6 +16,7 @@ from objmeta.stores.errors import CredentialsError, NotFoundError, StoreError, U
 from objmeta.stores.protocol import NO_EXTRAS, WITH_TAGS, Edit, Entry
 
 _MOST_PAGES = 5
+_MOST_OBJECTS = 20
 _CHECK_OF_REASON = {
     "Unreachable": "name",
     "EndpointRefused": "name",
@@ -31,16 +32,16 @@ async def examine(spec: Spec, connection: Connection, *, write: bool) -> AsyncIt
         description = await connection.call(lambda store: store.describe())
         for check in connection_checks(description, time.time()):
             yield check
-        entry = await _find_object(spec, connection)
+        entries = await _find_objects(spec, connection)
         yield Check("credentials", Grade.OK, f"accepted, from {connection.source}")
         for check in bucket_checks(description, spec.provider):
             yield check
         if not spec.named_objects:
             yield Check("rights", Grade.OK, "may list")
-        async for check in _reading_checks(spec, connection, entry):
+        async for check in _reading_checks(spec, connection, entries):
             yield check
         if write:
-            beside = entry.key if entry else next(iter(Rulebook(spec).prefixes()), "")
+            beside = entries[0].key if entries else next(iter(Rulebook(spec).prefixes()), "")
             async for check in Probes(spec, connection, description, beside).run():
                 yield check
     except StoreError as error:
@@ -50,40 +51,54 @@ async def examine(spec: Spec, connection: Connection, *, write: bool) -> AsyncIt
         yield of_error(_CHECK_OF_REASON.get(error.reason, fallback), Grade.FAIL, error)
 
 
-async def _find_object(spec: Spec, connection: Connection) -> Entry | None:
+async def _find_objects(spec: Spec, connection: Connection) -> list[Entry]:
     for name in spec.named_objects:
-        return Entry(name.key, version_id=name.version_id)
+        return [Entry(name.key, version_id=name.version_id)]
     rulebook, pages_read = Rulebook(spec), 0
     async with aclosing(listing.pages(connection, rulebook.prefixes() or [spec.prefix])) as pages:
         async for page in pages:
-            entry = next((each for each in page if rulebook.intent(each.key, each.size)), None)
-            if entry or (pages_read := pages_read + 1) == _MOST_PAGES:
-                return entry
-    return None
+            entries = [each for each in page if rulebook.intent(each.key, each.size)]
+            if entries or (pages_read := pages_read + 1) == _MOST_PAGES:
+                return entries[:: len(entries) // _MOST_OBJECTS + 1]
+    return []
 
 
 async def _reading_checks(
-    spec: Spec, connection: Connection, entry: Entry | None
+    spec: Spec, connection: Connection, entries: list[Entry]
 ) -> AsyncIterator[Check]:
-    """On the first object that the policy selects."""
-    if entry is None:
+    """On the first of them that is there: a listing also shows what has just expired."""
+    missing = None
+    for entry in entries:
+        try:
+            async for check in _checks_on(spec, connection, entry):
+                yield check
+            return
+        except UnsafeChangeError as error:
+            message = f"the first object would be skipped as {error.reason}: {error.message}"
+            yield Check("objects", Grade.LIMIT, message)
+            return
+        except NotFoundError as error:
+            missing = error
+        except StoreError as error:
+            error.store_says = None  # It may name the object, and this report is for sharing.
+            raise
+    if missing and spec.named_objects:
+        yield Check("objects", Grade.FAIL, f"the first object is missing: {missing.message}")
+    elif missing and spec.provider.addressed_by:
+        message = f"objects are listed, but not found; check bucket.addressing: {missing.message}"
+        yield Check("objects", Grade.FAIL, message)
+    else:
         yield Check("rights", Grade.NOTE, "no selected object was found to try reading on")
-        return
+
+
+async def _checks_on(spec: Spec, connection: Connection, entry: Entry) -> AsyncIterator[Check]:
     intent = Rulebook(spec).intent(entry.key, entry.size)
     extras = WITH_TAGS if intent and intent.names_tags else NO_EXTRAS
-    try:
-        state = await connection.call(lambda store: store.read(entry, extras))
-        yield Check("rights", Grade.OK, "may read an object's metadata")
-        if intent and spec.mode == "Enforce":
-            any_change = Change("cacheControl", state.fields.get("cacheControl"), "no-cache")
-            edit = Edit(
-                state, intent.drift(state.fields, time.time()) or [any_change], intent.names
-            )
-            await connection.call(lambda store: store.prepare(edit))
-            yield Check("rights", Grade.OK, "may read all that an edit has to keep")
-    except UnsafeChangeError as error:
-        message = f"the first object would be skipped as {error.reason}: {error.message}"
-        yield Check("objects", Grade.LIMIT, message)
-    except NotFoundError as error:
-        cause = "is missing" if spec.named_objects else "is listed, but check bucket.addressing"
-        yield Check("objects", Grade.FAIL, f"the first object {cause}: {error.message}")
+    state = await connection.call(lambda store: store.read(entry, extras))
+    yield Check("rights", Grade.OK, "may read an object's metadata")
+    if intent and spec.mode == "Enforce":
+        any_change = Change("cacheControl", state.fields.get("cacheControl"), "no-cache")
+        changes = intent.drift(state.fields, time.time()) or [any_change]
+        edit = Edit(state, changes, intent.names, in_parts=True)  # so that no size is too large
+        await connection.call(lambda store: store.prepare(edit))
+        yield Check("rights", Grade.OK, "may read all that an edit has to keep")

@@ -8,14 +8,14 @@ from typing import NamedTuple
 from objmeta.engine.connection import Connection
 from objmeta.engine.doctor.checks import Check, Grade, of_error
 from objmeta.engine.outcomes import FIELD_LOST
-from objmeta.engine.writer import LossError, Writer
+from objmeta.engine.writer import LossError, NotConvergingError, Writer
 from objmeta.engine.writer.rehearsal.twins import made_up_content, scratch_object
 from objmeta.policy import units
 from objmeta.policy.fields import CONTENT_TYPE, DELETE_AT, REDIRECT, STORAGE_CLASS, TAGS, Change
 from objmeta.policy.models import Spec, canonical
 from objmeta.policy.scratch import scratch_key
 from objmeta.stores.description import Description
-from objmeta.stores.errors import BucketError, StoreError
+from objmeta.stores.errors import UNSUPPORTED, BucketError, StoreError, UnsafeChangeError
 from objmeta.stores.protocol import CONTENT, NO_EXTRAS, WITH_TAGS, Edit, Entry, ObjectState
 
 _CONTENT = made_up_content(64 * 2**10)
@@ -87,7 +87,7 @@ class Probes:
         yield _BASIC
         yield _Probe("remove a header", {"contentLanguage": None})
         yield _Probe("change the type", {CONTENT_TYPE: "image/png"})
-        yield _Probe("set a custom key", {"metadata.three": "3"})
+        yield _Probe("set a custom key", {"metadata.three": "3"}, "metadata")
         yield _Probe("remove a custom key", {"metadata.one": None})
         if f"{TAGS}one" in self._fields:
             yield _Probe("remove the tags", {f"{TAGS}one": None, f"{TAGS}two": None}, "tags")
@@ -103,6 +103,9 @@ class Probes:
                 await self._edit(entry, probe)
         except BucketError:
             raise
+        except NotConvergingError as error:
+            ignored = UnsafeChangeError(UNSUPPORTED, error.message)
+            return of_error(probe.name, self._grade(probe, ignored), ignored)
         except StoreError as error:
             return of_error(probe.name, self._grade(probe, error), error)
         if probe.widens:
@@ -124,7 +127,7 @@ class Probes:
             raise LossError(FIELD_LOST, "the write damaged the content")
 
     def _grade(self, probe: _Probe, error: StoreError) -> Grade:
-        if probe is _BASIC:
+        if probe is _BASIC and error.reason != UNSUPPORTED:
             return Grade.FAIL
         named = [
             canonical(name)

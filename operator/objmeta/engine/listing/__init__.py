@@ -2,6 +2,7 @@
 
 from collections.abc import AsyncGenerator, Iterable
 from functools import partial
+from operator import lt
 
 from objmeta.engine.connection import Connection
 from objmeta.policy.fields import to_bytes
@@ -21,29 +22,24 @@ async def pages(
 ) -> AsyncGenerator[list[Entry], None]:
     """The keys past `after`, and up to `until`, under prefixes that are disjoint and in order.
 
+    "Past" and "up to" are by the store's own order, so ranges that share a key leave no gap.
     A page that ends in the folder `leap` is followed by what comes after that folder.
     """
-    end = None if until is None else to_bytes(until)
     for prefix in prefixes:
-        if end is not None and to_bytes(prefix) > end:
+        if until is not None and to_bytes(prefix) > to_bytes(until):
             return
         inside = after.startswith(prefix)
         if inside or to_bytes(prefix) > to_bytes(after):
             cursor = _Cursor(prefix, after if inside else "")
+            end = _End(connection, prefix, until) if until and until.startswith(prefix) else None
             while not cursor.finished:
-                try:
-                    entries = await connection.call(
-                        partial(cursor.advance, limit=connection.page_size)
-                    )
-                except BucketError:
-                    raise
-                except StoreError as error:
-                    raise BucketError(error.reason, f"cannot list: {error.message}") from None
-                if end is not None and entries and to_bytes(entries[-1].key) >= end:
-                    yield [entry for entry in entries if to_bytes(entry.key) <= end]
+                entries = await cursor.next_page(connection)
+                if end and (count := await end.count_before(entries, cursor)) is not None:
+                    yield entries[:count]
                     return
                 yield entries
-                if leap and entries and entries[-1].key.startswith(leap) and not cursor.finished:
+                may_leap = cursor.is_in_order and not cursor.finished
+                if may_leap and leap and entries and entries[-1].key.startswith(leap):
                     cursor, leap = _Cursor(prefix, leap + LAST_CHARACTER), None
 
 
@@ -60,18 +56,31 @@ class _Cursor:
         # Hashes of each page's token and last key: a store may go round in a circle of any length.
         self._passed: set[int] = set()
         self._empty_pages = 0
-        self.finished = False
+        self._last = to_bytes(after)
+        self.finished, self.is_in_order = False, True
+
+    async def next_page(self, connection: Connection) -> list[Entry]:
+        try:
+            return await connection.call(partial(self.advance, limit=connection.page_size))
+        except BucketError:
+            raise
+        except StoreError as error:
+            raise error.recast(BucketError, f"cannot list: {error.message}") from None
 
     async def advance(self, store: Store, limit: int) -> list[Entry]:
         try:
             page = await store.list(self._prefix, self._after, self._token, limit)
         except StoreError as error:
             if error.reason == "AccessDenied":
-                raise CredentialsError(error.reason, f"cannot list: {error.message}") from None
+                raise error.recast(CredentialsError, f"cannot list: {error.message}") from None
             raise
         self._check_progress(page)
         self._token, self.finished = page.token, page.token is None
-        return [entry for entry in page.entries if entry.key]
+        entries = [entry for entry in page.entries if entry.key]
+        keys = [self._last, *[to_bytes(entry.key) for entry in entries]]
+        self.is_in_order &= all(map(lt, keys, keys[1:]))
+        self._last = keys[-1]
+        return entries
 
     def _check_progress(self, page: Page) -> None:
         marks = {hash(("token", page.token))} if page.token else set()
@@ -82,3 +91,23 @@ class _Cursor:
                 "ListingStuck", "the listing does not advance; check for a cache before the store"
             )
         self._passed |= marks
+
+
+class _End:
+    """A range ends at its last key, or, if that is gone, at one that the next range is sent."""
+
+    def __init__(self, connection: Connection, prefix: str, key: str) -> None:
+        self._connection, self._key = connection, key
+        self._next_range = _Cursor(prefix, key)
+        self._theirs: set[str] | None = None
+
+    async def count_before(self, entries: list[Entry], cursor: _Cursor) -> int | None:
+        """How many of the page are in the range; None if it goes on."""
+        keys = [entry.key for entry in entries]
+        if self._key in keys:
+            return keys.index(self._key) + 1
+        if not keys or (cursor.is_in_order and to_bytes(keys[-1]) < to_bytes(self._key)):
+            return None
+        if self._theirs is None:
+            self._theirs = {each.key for each in await self._next_range.next_page(self._connection)}
+        return next((count for count, key in enumerate(keys) if key in self._theirs), None)

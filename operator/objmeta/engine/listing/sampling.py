@@ -23,7 +23,7 @@ class Sample(NamedTuple):
 
 
 async def sample(connection: Connection, rulebook: Rulebook) -> Sample:
-    folders: dict[str, list[str]] = defaultdict(list)
+    folders: dict[str, set[str]] = defaultdict(set)
     prefix, count, is_all_listed = rulebook.spec.prefix, 0, True
     after: str | None = ""
     while after is not None:
@@ -31,7 +31,7 @@ async def sample(connection: Connection, rulebook: Rulebook) -> Sample:
         async with aclosing(listing.pages(connection, [prefix], start)) as pages:
             async for page in pages:
                 for key in (entry.key for entry in page if rulebook.selects(entry.key)):
-                    folders[key.rpartition("/")[0]].append(key)
+                    folders[key.rpartition("/")[0]].add(key)
                 stage, count = count // PAGES_A_STAGE, count + 1
                 if count == PAGES_A_STAGE * len(_DEPTHS):
                     is_all_listed = False

@@ -7,11 +7,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from objmeta.engine import outcomes
-from objmeta.engine.connection import MAX_ATTEMPTS, Connection
+from objmeta.engine.connection import MAX_ATTEMPTS, Connection, LongCopy
 from objmeta.engine.journal import Journal, JournalError
 from objmeta.engine.outcomes import CONCURRENT_UPLOAD, FIELD_LOST, PARTLY_EDITED, VANISHED
 from objmeta.engine.tasks import uninterrupted
-from objmeta.engine.writer.verdict import Ruling, Verdict, describe_loss, judge
+from objmeta.engine.writer.in_parts import copy_in_parts
+from objmeta.engine.writer.verdict import Ruling, Verdict, describe_loss, judge, may_have_landed
 from objmeta.policy.fields import Change, with_changes
 from objmeta.policy.providers import Provider
 from objmeta.stores.errors import (
@@ -36,9 +37,9 @@ _Answer = Receipt | StoreError
 
 
 class NotConvergingError(StoreError):
-    def __init__(self, message: str, state: ObjectState) -> None:
+    def __init__(self, message: str, state: ObjectState, unmade: Sequence[Change] = ()) -> None:
         super().__init__(NOT_CONVERGING, message)
-        self.state = state
+        self.state, self.unmade = state, unmade
 
 
 class RefusedError(StoreError):
@@ -54,7 +55,7 @@ class UnverifiedError(StoreError):
 
     def __init__(self, cause: StoreError) -> None:
         super().__init__(cause.reason, f"a write was sent, and cannot be verified: {cause.message}")
-        self.cause = cause
+        self.cause, self.store_says = cause, cause.store_says
 
 
 @dataclass
@@ -75,6 +76,10 @@ class _Course:
     recorded: set[Change]
     is_partly_done: bool = False
     has_sent: bool = False
+
+    @property
+    def is_cancelled(self) -> bool:
+        return bool(self.caller and self.caller.cancelling())
 
 
 class Writer:
@@ -134,7 +139,7 @@ class Writer:
             if error.reason != CONCURRENT_UPLOAD:
                 await self._take_back_consulted(edit, course, error)
             if course.is_partly_done and isinstance(error, RefusedError | UnsafeChangeError):
-                raise StoreError(error.reason, error.message) from None
+                raise error.recast(StoreError) from None
             raise
 
     async def _take_back_consulted(self, edit: Edit, course: _Course, error: StoreError) -> None:
@@ -166,8 +171,7 @@ class Writer:
             if course.has_sent:
                 await self.prepare(edit)
             is_fresh = await self._record(edit, course.recorded)
-            is_cancelled = course.caller and course.caller.cancelling()
-            if self.brake.is_on or (is_cancelled and not course.is_partly_done):
+            if self.brake.is_on or (course.is_cancelled and not course.is_partly_done):
                 raise RefusedError(
                     STOPPED, "left as it is, since a write has harmed another object"
                 )
@@ -195,7 +199,7 @@ class Writer:
             raise
         except StoreError as error:
             message = f"this store drops tags and locks, and they cannot be put back: {error}"
-            raise UnsafeChangeError("CannotPutBack", message) from None
+            raise error.recast(UnsafeChangeError, message, "CannotPutBack") from None
 
     async def _record(self, edit: Edit, recorded: set[Change]) -> bool:
         """Returns whether what was read is still fresh."""
@@ -251,8 +255,21 @@ class Writer:
     async def _write(self, edit: Edit, course: _Course) -> _Answer:
         """An error proves nothing either: the write may have been done, or lost to an upload."""
         had_sent, course.has_sent = course.has_sent, True
+        connection, state = self._connection, edit.state
         try:
-            return await self._connection.attempt(lambda store: store.write(edit))
+            if not (edit.in_parts or state.is_large) or edit.touches_tags():
+                return await connection.attempt(lambda store: store.write(edit))
+            with connection.showing(LongCopy(state.entry.key, state.size)) as progress:
+                if not edit.in_parts:
+                    return await connection.attempt(lambda store: store.write(edit))
+                return await copy_in_parts(
+                    connection,
+                    edit,
+                    self.provider,
+                    self._journal,
+                    progress,
+                    lambda: self.brake.is_on or course.is_cancelled,
+                )
         except BucketError:  # But this one is a refusal of all that we send.
             course.has_sent = had_sent
             raise
@@ -263,7 +280,7 @@ class Writer:
         try:
             return await self._read(edit.state)
         except NotFoundError:
-            if not (edit.is_copy and isinstance(answer, Receipt)):
+            if not may_have_landed(answer):
                 raise
             error = StoreError(VANISHED, "it is gone; was it deleted just then?")
         except StoreError as failure:
@@ -318,10 +335,12 @@ class Writer:
             return StoreError(CONCURRENT_UPLOAD, message)
         if isinstance(answer, StoreError):
             is_skip = isinstance(answer, UnsafeChangeError)
-            return answer if is_skip else RefusedError(answer.reason, answer.message)
+            return answer if is_skip else answer.recast(RefusedError)
         names = ", ".join(change.field for change in verdict.remaining)
         message = f"the store accepted the write, but does not show {names} as declared"
-        return NotConvergingError(await self.with_hint(message, verdict.remaining), after)
+        return NotConvergingError(
+            await self.with_hint(message, verdict.remaining), after, verdict.remaining
+        )
 
     async def with_hint(self, message: str, unconfirmed: Sequence[Change]) -> str:
         hint = (await self._connection.store()).hint(unconfirmed)

@@ -47,12 +47,13 @@ def judge(
     if after.etag != before.etag:
         if not _is_our_copy(edit, answer, after, remaining):
             return Verdict(Ruling.RACED, remaining)
-        if damage or (before.etag_is_digest and not _is_read_whole(before, after)):
+        should_stay = before.etag_is_digest and not (edit.lessons.renews_etag or edit.in_parts)
+        if damage or (should_stay and not _is_read_whole(before, after)):
             return _overwrote(before, after, remaining, damage)
     if receipt and receipt.overtaken:
         return Verdict(Ruling.RACED, remaining)
 
-    effects = _side_effects(edit, after, provider) if receipt or advanced else ()
+    effects = side_effects(edit, after, provider) if receipt or advanced else ()
     is_superseded = _is_superseded(edit, receipt, after, advanced)
     if is_superseded and (effects or damage):
         return Verdict(Ruling.RACED, remaining)
@@ -70,15 +71,19 @@ def judge(
 def _is_our_copy(
     edit: Edit, answer: Receipt | StoreError, after: ObjectState, remaining: tuple[Change, ...]
 ) -> bool:
-    if isinstance(answer, Receipt):
+    if isinstance(answer, Receipt) and answer.etag != "":
         return after.etag == answer.etag
-    # When a copy's reply is lost, it is known only by the changes that it bears.
-    return edit.is_copy and isinstance(answer, TransientError) and not remaining
+    # When a copy's reply is lost or names no ETag, it is known only by the changes that it bears.
+    return edit.is_copy and may_have_landed(answer) and not remaining
+
+
+def may_have_landed(answer: Receipt | StoreError) -> bool:
+    return isinstance(answer, Receipt | TransientError)
 
 
 def _is_superseded(edit: Edit, receipt: Receipt | None, after: ObjectState, advanced: bool) -> bool:
     """The same bytes can be uploaded again, and then only the version tells."""
-    if receipt and receipt.version:
+    if receipt and receipt.version and after.version:
         return after.version != receipt.version
     # Not every server says which version a copy made.
     return after.version != edit.state.version and not (edit.is_copy and advanced)
@@ -137,7 +142,7 @@ def _harmed(
     )
 
 
-def _side_effects(edit: Edit, after: ObjectState, provider: Provider) -> tuple[Change, ...]:
+def side_effects(edit: Edit, after: ObjectState, provider: Provider) -> tuple[Change, ...]:
     """What differs although the edit was not about it: lost, altered or gained."""
     changed = {change.field for change in edit.changes}
     old, new = edit.state.values, after.values
@@ -146,7 +151,19 @@ def _side_effects(edit: Edit, after: ObjectState, provider: Provider) -> tuple[C
         for name in sorted((old.keys() | new.keys()) - changed)
         if new.get(name) != old.get(name)
         and not name.startswith(after.unreadable)
+        and not _is_noise(edit, name, new.get(name))
         and (name in old or (new[name] and not same_value(name, new[name], None, provider)))
+    )
+
+
+def _is_noise(edit: Edit, name: str, now: str | None) -> bool:
+    """A difference that no user would miss."""
+    before = edit.state
+    if name in before.advancing:
+        return now is not None and now > before.kept.get(name, "")
+    # A header that only echoed a value which the edit has replaced.
+    return name in before.unknown_headers and any(
+        before.headers[name] == change.before for change in edit.changes
     )
 
 

@@ -7,7 +7,7 @@ import socket
 import ssl
 import urllib.request
 from dataclasses import dataclass
-from ipaddress import ip_address
+from ipaddress import ip_address, ip_network
 from typing import TYPE_CHECKING, Any
 
 import aiohappyeyeballs
@@ -49,13 +49,22 @@ class Route:
 def route_to(origin: httpx.URL) -> Route:
     proxies = urllib.request.getproxies()
     proxy = proxies.get(origin.scheme) or proxies.get("all")
-    if not proxy or urllib.request.proxy_bypass(origin.netloc.decode()):
+    if not proxy or _is_exempt(origin, proxies.get("no", "")):
         return Route(origin, None)
     with contextlib.suppress(httpx.InvalidURL):
         url = httpx.URL(proxy if "://" in proxy else f"http://{proxy}")
         if url.scheme in ("http", "https") and url.host and (url.port or 0) < 2**16:
             return Route(origin, url)
     raise BucketError("Unreachable", "only HTTP proxies work; check the *_PROXY variables")
+
+
+def _is_exempt(origin: httpx.URL, no_proxy: str) -> bool:
+    """urllib knows names alone. Other clients also take addresses and ranges."""
+    for entry in no_proxy.split(","):
+        with contextlib.suppress(ValueError):
+            if ip_address(origin.host) in ip_network(entry.strip().strip("[]"), strict=False):
+                return True
+    return bool(urllib.request.proxy_bypass(origin.netloc.decode()))
 
 
 class Dialer:
@@ -97,6 +106,9 @@ class Dialer:
         assert route.proxy
         try:
             wire = await self._connect(route.proxy, proxy_tls)
+        except ssl.SSLCertVerificationError:
+            why = "the proxy's certificate is not trusted or is for another name; see --trusted-ca"
+            raise BucketError("UntrustedCertificate", why) from None
         except OSError:
             why = "cannot connect to the proxy; check HTTPS_PROXY, HTTP_PROXY and NO_PROXY"
             raise UnreachableError("Unreachable", why) from None

@@ -1,6 +1,7 @@
 """One HTTP/1.1 connection: writes a request as it is, and reads one reply."""
 
 import asyncio
+import re
 from collections.abc import Mapping
 from typing import cast
 
@@ -12,6 +13,8 @@ Answer = tuple[int, dict[str, str], bytes]  # the status, the headers in lower c
 
 _MAX_HEAD_BYTES = 2**20
 _WITHOUT_BODY = (204, 304)
+_END_OF_HEAD = re.compile(rb"\n\r?\n")
+_LENGTH = re.compile(rb"(?im)^content-length:([^\r\n]*)\r?\n")
 
 
 class UnansweredError(TransientError):
@@ -130,7 +133,7 @@ class _Reading:
     """One reply. httptools calls the methods that start with on_."""
 
     __slots__ = (
-        "_is_head", "_max_bytes", "_parser", "_size",
+        "_head", "_is_head", "_is_mending", "_max_bytes", "_parser", "_size",
         "body", "headers", "is_complete", "keeps_alive", "received", "status",
     )  # fmt: skip
 
@@ -140,7 +143,12 @@ class _Reading:
         self.headers: dict[str, str] = {}
         self.body: list[bytes] = []
         self.is_complete = self.keeps_alive = False
-        self._parser: httptools.HttpResponseParser | None = httptools.HttpResponseParser(self)
+        self._head, self._is_mending = b"", False  # all that came before the status was known
+        self._parser: httptools.HttpResponseParser | None
+        self._start_parser()
+
+    def _start_parser(self) -> None:
+        self._parser = httptools.HttpResponseParser(self)
         self._parser.set_dangerous_leniencies(
             lenient_headers=True,  # A stored value may hold any byte, and must be sent back.
             lenient_optional_cr_before_lf=True,
@@ -153,14 +161,11 @@ class _Reading:
         return bool(self.status) and not (is_framed or "content-length" in self.headers)
 
     def feed(self, data: bytes) -> None:
-        assert self._parser
         self.received += len(data)
-        try:
-            self._parser.feed_data(data)
-        except (httptools.HttpParserError, httptools.HttpParserUpgrade):
-            if not self.is_complete:
-                raise (malformed("the reply") if self.status else _not_http()) from None
-            self.keeps_alive = False
+        if not self.status:
+            self._head += data
+        if self._is_mending or not self._parse(data):
+            self._mend_head()
         if (
             self._size > self._max_bytes
             or self.received - self._size > _MAX_HEAD_BYTES + self._size
@@ -171,6 +176,38 @@ class _Reading:
             )
         if self.is_complete:
             self._parser = None  # It refers back to us.
+
+    def _parse(self, data: bytes) -> bool:
+        """False for a head that the parser refuses."""
+        assert self._parser
+        try:
+            self._parser.feed_data(data)
+        except (httptools.HttpParserError, httptools.HttpParserUpgrade):
+            if not self.status:
+                return False
+            if not self.is_complete:
+                raise malformed("the reply") from None
+            self.keeps_alive = False
+        return True
+
+    def _mend_head(self) -> None:
+        """The parser refuses a Content-Length that is repeated, which HTTP allows."""
+        while (end := _END_OF_HEAD.search(self._head)) and self._head[9:10] == b"1":
+            self._head = self._head[end.end() :]  # an interim reply
+        head = self._head[: end.end()] if end else self._head
+        if not (lines := _LENGTH.findall(head)) and (end or b"content-length" not in head.lower()):
+            raise _not_http()
+        self._is_mending = not end
+        if end:
+            lengths = {each.strip() for line in lines for each in line.split(b",")}
+            if len(lengths) > 1:
+                raise malformed("the reply")
+            first, _, rest = _LENGTH.sub(b"", head).partition(b"\n")
+            mended = b"%s\ncontent-length: %s\r\n%s" % (first, lengths.pop(), rest)
+            self.headers = {}
+            self._start_parser()
+            if not self._parse(mended + self._head[end.end() :]):
+                raise _not_http()
 
     def on_message_begin(self) -> None:
         self.keeps_alive = False  # If this one is complete, nobody has asked for the next.

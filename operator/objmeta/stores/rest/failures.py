@@ -1,7 +1,9 @@
 """Turns an error reply of OBS or S3 into the error that says what to do about it."""
 
+import html
 import re
 
+from objmeta.policy.fields import to_text
 from objmeta.stores.errors import (
     BucketError,
     CredentialsError,
@@ -14,6 +16,8 @@ from objmeta.stores.http.session import Reply, error_by_status, identifier
 
 _CODE = re.compile(rb"<Code>([A-Za-z][A-Za-z0-9]{0,63})(?:\.[\w.]*)?</Code>")
 _REQUEST_ID = re.compile(rb"<RequestId>([\w-]{1,64})</RequestId>")
+_MESSAGE = re.compile(rb"<Message>([^<]{1,4096})")
+_BAD_SIGNATURE = re.compile(r"invalid signature|signature (mismatch|does not match)", re.IGNORECASE)
 _WRONG_REGION = "the bucket is in another region; correct bucket.endpoint or bucket.region"
 _STALE_TOKEN = "the temporary credentials have expired or lack their token; renew them"
 
@@ -45,8 +49,19 @@ def error_code(reply: Reply, vendor: str) -> str | None:
     return header if re.fullmatch(r"[A-Za-z][A-Za-z0-9]{0,63}", header) else None
 
 
+def words_in(reply: Reply) -> str:
+    found = _MESSAGE.search(reply.body)
+    return html.unescape(to_text(found[1])).strip() if found else ""
+
+
 def error_for(reply: Reply, vendor: str, action: str) -> StoreError:
     """`vendor` is the prefix of the store's headers, and `action` the IAM action at stake."""
+    error = _classified(reply, vendor, action)
+    error.store_says = words_in(reply) or None
+    return error
+
+
+def _classified(reply: Reply, vendor: str, action: str) -> StoreError:
     code = error_code(reply, vendor)
     in_body = _REQUEST_ID.search(reply.body)
     request_id = identifier(reply.headers.get(f"{vendor}request-id")) or (
@@ -54,9 +69,13 @@ def error_for(reply: Reply, vendor: str, action: str) -> StoreError:
     )
     message = f"HTTP {reply.status}" + (f" {code}" if code else "")
     message += f" (request {request_id})" if request_id else ""
+    if code == "AccessDenied" and _BAD_SIGNATURE.search(words_in(reply)):
+        code = "SignatureDoesNotMatch"
     if code in _BY_CODE and reply.status != 503:
         kind, hint = _BY_CODE[code]
         return kind(code, f"{message}: {hint}" if hint else message)
+    if reply.ok:  # A copy that fails after it has begun still answers 200.
+        return TransientError(code or "MalformedReply", message)
     if reply.status == 403 and code in (None, "AccessDenied"):
         return StoreError("AccessDenied", f"{message}: the credentials need {action}")
     if reply.status == 404 or reply.headers.get(f"{vendor}delete-marker") == "true":

@@ -10,6 +10,8 @@ from objmeta.stores.http.session import Reply
 from objmeta.stores.once import Once
 from objmeta.stores.rest.failures import error_for
 
+FIRST_BYTE = {"range": "bytes=0-0"}
+
 
 class Send(Protocol):
     """A signed request for a key, or for the bucket if the key is empty."""
@@ -70,7 +72,7 @@ class BucketSettings:
     async def ask(self, key: str, subresource: str) -> Reply:
         """A refusal is an answer too."""
         # A store that does not know the subresource sends the object or a listing instead.
-        query, headers = ({}, {"range": "bytes=0-0"}) if key else ({"max-keys": "0"}, {})
+        query, headers = ({}, FIRST_BYTE) if key else ({"max-keys": "0"}, {})
         reply = await self._send("GET", key, {subresource: None, **query}, headers)
         error = error_for(reply, self._vendor, "")
         if not reply.ok and isinstance(error, TransientError | CredentialsError):

@@ -23,6 +23,7 @@ from objmeta.policy.providers import PROVIDERS
 from objmeta.policy.scratch import is_scratch
 from objmeta.stores.description import Description
 from objmeta.stores.errors import (
+    UNSUPPORTED,
     BucketError,
     NotFoundError,
     StoreError,
@@ -48,6 +49,7 @@ from objmeta.stores.protocol import (
     Page,
     Receipt,
     Rehearsal,
+    Uploads,
 )
 from objmeta.stores.rest import xml
 from objmeta.stores.rest.address import Address
@@ -65,6 +67,7 @@ class RestStore(ABC):
     vendor: ClassVar[str]  # the prefix of the provider's own headers
     iam_prefix: ClassVar[str]  # before the name of an action on an object
     list_action: ClassVar[str]
+    uploads: Uploads | None = None
 
     def __init__(
         self, bucket: Bucket, address: Address, auth: httpx.Auth, session: Session
@@ -83,6 +86,7 @@ class RestStore(ABC):
             },
         )
         self._tag_count = f"{self.vendor}tagging-count"
+        self._versions: dict[str, str | None] = {}
         self._settings = BucketSettings(self._send, self.vendor)
 
     async def locate(self) -> str:
@@ -95,7 +99,12 @@ class RestStore(ABC):
 
     async def upload(self, key: str, content: bytes) -> None:
         headers = {"content-type": "application/x-ndjson", "content-md5": md5_base64(content)}
-        self._check(await self._send("PUT", key, {}, headers, content), "PutObject")
+        reply = self._check(await self._send("PUT", key, {}, headers, content), "PutObject")
+        if is_scratch(key):  # A lease is written again and again, and only its last version counts.
+            former, version = self._versions.get(key), reply.headers.get(f"{self.vendor}version-id")
+            self._versions[key] = version
+            if former and former != version and await self._settings.versioning():
+                await self._delete(key, former)
 
     async def download(self, key: str) -> bytes:
         reply = await self._send("GET", key, max_bytes=MAX_DOWNLOAD_BYTES)
@@ -126,6 +135,7 @@ class RestStore(ABC):
         return False
 
     async def discard(self, key: str) -> None:
+        self._versions.pop(key, None)
         unnamed = "null" if await self._settings.versioning() else None
         for round_ in range(_MOST_SCRATCH_VERSIONS):
             head = await self._send("HEAD", key)
@@ -190,8 +200,11 @@ class RestStore(ABC):
         if error.reason != "SignatureDoesNotMatch":
             return error
         await self._raise_if_bucket_is_at_fault()
-        message = "the store refuses the signature over this object's values; make them ASCII"
-        return StoreError(error.reason, message)
+        message = (
+            f"{error.message.partition(':')[0]}: the store refuses the signature over this "
+            "object's values, as some do for text that is not ASCII or has two spaces in a row"
+        )
+        return error.recast(StoreError, message)
 
     async def _list(self, query: Query, token_element: str) -> Page:
         return xml.parse_listing((await self._fetch_listing(query)).body, token_element)
@@ -228,12 +241,15 @@ class RestStore(ABC):
             if isinstance(error, BucketError):
                 raise error
 
+    async def _subresource(self, state: ObjectState, name: str, query: Query) -> Reply | None:
+        """None if the store has no such thing."""
+        reply = await self._send("GET", state.entry.key, {name: None, **query})
+        return None if reply.status in (405, 501) else reply
+
     async def _read_tags(self, state: ObjectState) -> None:
-        reply = await self._send(
-            "GET", state.entry.key, {"tagging": None} | at_version(state.version)
-        )
-        # 405 and 501: the bucket has no tagging, so the object has no tags.
-        if reply.status not in (405, 501) and error_code(reply, self.vendor) != "NoSuchTagSet":
+        reply = await self._subresource(state, "tagging", at_version(state.version))
+        state.lacks_tagging = reply is None
+        if reply and error_code(reply, self.vendor) != "NoSuchTagSet":
             body = self._check(reply, self._tagging("Get", state)).body
             # Ceph answers with nothing for a tag set that it cannot decode, and counts as empty.
             if body or state.headers.get(self._tag_count) != "0":
@@ -245,10 +261,8 @@ class RestStore(ABC):
         key, query = edit.state.entry.key, {"tagging": None} | at_version(edit.state.version)
         if (tags := members(edit.target, TAGS)) or not may_delete:
             body = xml.render_tags(tags)
-            headers = {"content-type": "application/xml", "content-md5": md5_base64(body)}
-            self._check(
-                await self._send("PUT", key, query, headers, body), self._tagging("Put", edit.state)
-            )
+            reply = await self._send("PUT", key, query, xml_headers(body), body)
+            self._check(reply, self._tagging("Put", edit.state))
         else:
             self._check(await self._send("DELETE", key, query), self._tagging("Delete", edit.state))
         return Receipt(complete=not edit.beside_tags())
@@ -263,6 +277,9 @@ class RestStore(ABC):
         provider, target = PROVIDERS[self._bucket.provider], edit.target
         assert provider.tags
         assert provider.max_metadata_bytes
+        if edit.state.lacks_tagging and edit.touches_tags():
+            named = [change.field for change in edit.changes if change.field.startswith(TAGS)]
+            raise UnsafeChangeError(UNSUPPORTED, "this store has no object tags", named)
         custom, tags = members(target, METADATA), members(target, TAGS)
         changed = {change.field: change.after or "" for change in edit.changes}
         size = sum(len(to_bytes(key + decoded(value))) for key, value in custom.items())
@@ -284,12 +301,18 @@ class RestStore(ABC):
 def as_unsafe(error: StoreError, reason: str, risk: str) -> StoreError:
     """Being refused a look at something that a write must keep makes the write unsafe."""
     if error.reason == "AccessDenied" and not isinstance(error, BucketError | NotFoundError):
-        return UnsafeChangeError(reason, f"{risk}, which cannot be read: {error.message}")
+        return error.recast(
+            UnsafeChangeError, f"{risk}, which cannot be read: {error.message}", reason
+        )
     return error
 
 
 def at_version(version: str | None) -> dict[str, str | None]:
     return {"versionId": version} if version else {}
+
+
+def xml_headers(body: bytes) -> dict[str, str]:
+    return {"content-type": "application/xml", "content-md5": md5_base64(body)}
 
 
 def md5_base64(content: bytes) -> str:

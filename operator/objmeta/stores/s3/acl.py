@@ -1,7 +1,9 @@
 """An object's ACL, as the headers that give a copy the same one."""
 
+import re
 from collections.abc import Mapping
 from typing import NamedTuple
+from xml.sax.saxutils import escape
 
 from objmeta.stores.errors import UnsafeChangeError
 from objmeta.stores.protocol import ObjectState
@@ -12,11 +14,15 @@ FULL_CONTROL = f"{GRANT_PREFIX}full-control"
 
 _PERMISSIONS = ("FULL_CONTROL", "READ", "READ_ACP", "WRITE", "WRITE_ACP")
 _GRANTEE_KINDS = {"ID": "id", "URI": "uri", "EmailAddress": "emailAddress"}
+_GRANTEE_TYPES = {"id": "CanonicalUser", "uri": "Group", "emailAddress": "AmazonCustomerByEmail"}
+_NAMESPACE = "http://s3.amazonaws.com/doc/2006-03-01/"
+_TYPE = 'xmlns:xsi="http://www.w3.org/2001/XMLSchema-instance" xsi:type'
 
 
 class Acl(NamedTuple):
     headers: dict[str, str]
     is_private: bool  # the owner alone has rights, which is what a copy gets by default
+    owner: str = ""
 
 
 def parse_acl(body: bytes) -> Acl:
@@ -42,7 +48,24 @@ def parse_acl(body: bytes) -> Acl:
         GRANT_PREFIX + permission.lower().replace("_", "-"): ", ".join(sorted(names))
         for permission, names in grantees.items()
     }
-    return Acl(headers, grantees in ({}, owner_alone))
+    return Acl(headers, grantees in ({}, owner_alone), owner)
+
+
+def acl_document(owner: str, grants: Mapping[str, str]) -> bytes:
+    """For PutObjectAcl: some servers accept its headers, and ignore them."""
+    elements = {kind: element for element, kind in _GRANTEE_KINDS.items()}
+    listed = "".join(
+        f'<Grant><Grantee {_TYPE}="{_GRANTEE_TYPES[kind]}">'
+        f"<{elements[kind]}>{escape(name)}</{elements[kind]}></Grantee>"
+        f"<Permission>{header.removeprefix(GRANT_PREFIX).upper().replace('-', '_')}</Permission>"
+        "</Grant>"
+        for header, grantees in grants.items()
+        for kind, name in re.findall(r'(id|uri|emailAddress)="([^"]*)"', grantees)
+    )
+    return (
+        f'<AccessControlPolicy xmlns="{_NAMESPACE}"><Owner><ID>{escape(owner)}</ID></Owner>'
+        f"<AccessControlList>{listed}</AccessControlList></AccessControlPolicy>"
+    ).encode()
 
 
 def grants_in(values: Mapping[str, str]) -> dict[str, str]:

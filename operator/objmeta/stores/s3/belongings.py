@@ -11,17 +11,25 @@ from objmeta.stores.rest.failures import error_code, error_for
 from objmeta.stores.rest.settings import BucketSettings, Send
 from objmeta.stores.rest.store import as_unsafe
 from objmeta.stores.s3.acl import GRANT_PREFIX, parse_acl
-from objmeta.stores.s3.checksums import stored_checksums
+from objmeta.stores.s3.checksums import (
+    CHECKSUM_PREFIX,
+    WITH_CHECKSUMS,
+    part_count,
+    stored_checksums,
+)
 from objmeta.stores.s3.copying import (
     ENCRYPTION,
+    EVENT_HOLD,
+    RETAIN_UNTIL,
     has_digest_for_etag,
     is_archived,
-    is_multipart,
+    is_large,
     is_understood,
     kept_of,
 )
 from objmeta.stores.s3.locks import LOCK_PREFIX, LockReader
-from objmeta.stores.s3.servers import Server
+from objmeta.stores.s3.servers import Aws, Server
+from objmeta.stores.s3.subresources import Subresources
 
 RESTORABLE = (TAGS, LOCK_PREFIX, GRANT_PREFIX)
 _TAG_COUNT = "x-amz-tagging-count"
@@ -33,11 +41,13 @@ class Belongings:
         self,
         send: Send,
         settings: BucketSettings,
+        subresources: Subresources,
         header_map: HeaderMap,
         read_tags: Callable[[ObjectState], Awaitable[None]],
     ) -> None:
         self._send = send
         self._settings = settings
+        self._subresources = subresources
         self._header_map = header_map
         self._read_tags = read_tags
         self._locks = LockReader(settings)
@@ -59,6 +69,8 @@ class Belongings:
             if not (is_archived(state) and error.reason == "InvalidObjectState"):
                 raise as_unsafe(error, "TagsUnreadable", "a copy could drop its tags") from None
             state.unreadable += (TAGS, _TAG_COUNT)
+        if isinstance(server, Aws) and is_large(state):
+            await self._read_what_parts_lose(state)
         self._characterise(state, server)
         state.extras |= {BELONGINGS}  # Only now: a retry must not take a failed read for nothing.
 
@@ -72,15 +84,31 @@ class Belongings:
                 "lack it",
             )
 
+    async def _read_what_parts_lose(self, state: ObjectState) -> None:
+        """AWS carries both over in a plain copy, so a small object is not asked for them."""
+        key = state.entry.key
+        head = await self._send("HEAD", key, {}, WITH_CHECKSUMS)
+        notes = await self._send("GET", key, {"annotation": None, "max-annotation-results": "1"})
+        for reply, right in ((head, "kms:Decrypt"), (notes, "s3:ListObjectAnnotations")):
+            if not reply.ok:
+                risk = "a copy in parts could drop its checksum or annotations"
+                raise as_unsafe(error_for(reply, "x-amz-", right), "HiddenMetadata", risk)
+        if b"<AnnotationName>" in notes.body:
+            message = "over 5 GiB it is copied in parts, and that would drop its annotations"
+            raise UnsafeChangeError("HiddenMetadata", message)
+        state.headers |= {n: v for n, v in head.headers.items() if n.startswith(CHECKSUM_PREFIX)}
+
     async def _read_acl(self, state: ObjectState) -> None:
-        reply = await self._send("GET", state.entry.key, {"acl": None})
+        if not (reply := await self._subresources.fetch(state, "acl", {})):
+            return
         if is_archived(state) and error_code(reply, "x-amz-") == "InvalidObjectState":
             state.unreadable += (GRANT_PREFIX,)
         elif reply.ok:
             acl = _acl_in(reply.body)
             state.kept |= acl.headers
+            state.owner = acl.owner
             state.grants, state.is_shared = tuple(acl.headers), not acl.is_private
-        elif reply.status not in (405, 501):  # Else the store has no ACLs.
+        else:
             raise error_for(reply, "x-amz-", "s3:GetObjectAcl")
 
     def _characterise(self, state: ObjectState, server: Server) -> None:
@@ -95,10 +123,11 @@ class Belongings:
         lasting = checksums.keys() | state.unknown_headers.difference(server.passing_headers)
         state.kept |= dict.fromkeys(lasting, "")
         state.etag_is_digest = has_digest_for_etag(state)
+        state.parts, state.is_large = part_count(state.etag), is_large(state)
+        state.advancing = (RETAIN_UNTIL,) if state.headers.get(EVENT_HOLD) == "ON" else ()
         state.traits = frozenset(
             [
                 state.headers.get(ENCRYPTION, ""),
-                "multipart" if is_multipart(state) else "",
                 "composite checksum" if checksums and not state.checksums else "",
             ]
         )

@@ -2,20 +2,45 @@
 
 import base64
 import hashlib
+import re
 import zlib
 from collections.abc import Callable, Mapping
 from functools import cache, partial
 
 CHECKSUM_PREFIX = "x-amz-checksum-"
+WITH_CHECKSUMS = {f"{CHECKSUM_PREFIX}mode": "ENABLED"}
+_WHOLE, _NEVER_COMPOSITE = "FULL_OBJECT", f"{CHECKSUM_PREFIX}crc64nvme"
+
+
+def part_count(etag: str) -> int:
+    """0 for an object that was uploaded in one request."""
+    found = re.fullmatch(r'"?[0-9a-f]+-([0-9]{1,5})"?', etag)
+    return int(found[1]) if found else 0
 
 
 def stored_checksums(head: Mapping[str, str]) -> dict[str, str]:
     """By header. One that is made from the parts' checksums is empty: it says nothing alone."""
-    is_composite = head.get(f"{CHECKSUM_PREFIX}type") == "COMPOSITE"
+    # Not every server marks those, so a multipart object's is one unless it says otherwise.
+    usual = "COMPOSITE" if part_count(head.get("etag", "")) else _WHOLE
+    is_composite = (
+        head.get(f"{CHECKSUM_PREFIX}type", usual) != _WHOLE and _NEVER_COMPOSITE not in head
+    )
     return {
         name: "" if is_composite or "-" in value else value
         for name, value in head.items()
         if name.startswith(CHECKSUM_PREFIX) and name[len(CHECKSUM_PREFIX) :] not in _NO_CHECKSUMS
+    }
+
+
+def announcement(head: Mapping[str, str]) -> dict[str, str]:
+    """The headers with which a multipart upload gets a checksum like this object's."""
+    return {
+        name: text
+        for header, value in list(stored_checksums(head).items())[:1]
+        for name, text in (
+            (f"{CHECKSUM_PREFIX}algorithm", header.removeprefix(CHECKSUM_PREFIX).upper()),
+            (f"{CHECKSUM_PREFIX}type", _WHOLE if value else "COMPOSITE"),
+        )
     }
 
 

@@ -10,13 +10,16 @@ from objmeta.policy.fields import CONTENT_DISPOSITION, STORAGE_CLASS
 from objmeta.stores.errors import UnsafeChangeError
 from objmeta.stores.headers import FICKLE
 from objmeta.stores.protocol import Edit, ObjectState
+from objmeta.stores.s3.checksums import CHECKSUM_PREFIX
 
 MAX_COPY_BYTES = 5 * 2**30
+_SLOWEST_COPY = 10 * 2**20  # bytes a second
 
 ENCRYPTION = "x-amz-server-side-encryption"
 LOCK_MODE = "x-amz-object-lock-mode"
 RETAIN_UNTIL = "x-amz-object-lock-retain-until-date"
 LEGAL_HOLD = "x-amz-object-lock-legal-hold"
+EVENT_HOLD = "x-amz-object-lock-event-hold"
 _BUCKET_KEY = f"{ENCRYPTION}-bucket-key-enabled"
 _CARRIED = (
     ENCRYPTION,
@@ -26,9 +29,9 @@ _CARRIED = (
     LOCK_MODE,
     RETAIN_UNTIL,
     LEGAL_HOLD,
-    "x-amz-object-lock-event-hold",
-    "x-amz-object-lock-event-hold-duration-days",
-    "x-amz-object-lock-event-hold-duration-years",
+    EVENT_HOLD,
+    f"{EVENT_HOLD}-duration-days",
+    f"{EVENT_HOLD}-duration-years",
     "x-robots-tag",  # Swift's s3api stores it
 )
 _ARCHIVES = ("GLACIER", "DEEP_ARCHIVE")
@@ -41,6 +44,13 @@ _HARMLESS = re.compile(
     r"|x-amz-(restore|sdk-checksum-algorithm|tagging-count|version-id)"
     r"|x-(oss|cos)-force-download"
 )
+# Only a request has these. A server that shows one stores whatever it is sent.
+_OF_A_REQUEST = re.compile(
+    r"x-amz-(date|content-sha256|copy-source.*|.*-directive|security-token|user-agent|trailer"
+    r"|decoded-content-length|request-payer|expected-bucket-owner|acl|grant-.*)"
+)
+# A server's own note of something that the API shows too, such as seaweed-x-amz-acl.
+_RESTATED = re.compile(r".+-x-amz-.+|x-amz-tagging-.+")
 _FORCED_DOWNLOAD = ("x-oss-force-download", "x-cos-force-download")
 
 
@@ -71,16 +81,36 @@ def kept_of(head: Mapping[str, str]) -> dict[str, str]:
 @lru_cache(maxsize=1024)
 def is_understood(header: str) -> bool:
     """Among those that are no field."""
-    return header in _CARRIED or bool(_HARMLESS.fullmatch(header) or FICKLE.fullmatch(header))
+    return header in _CARRIED or any(
+        pattern.fullmatch(header) for pattern in (_HARMLESS, FICKLE, _OF_A_REQUEST, _RESTATED)
+    )
+
+
+def echoed_headers(head: Mapping[str, str]) -> dict[str, str]:
+    """Those that a server keeps without knowing them, and only while they are sent again."""
+    if "x-amz-content-sha256" not in head:
+        return {}
+    return {
+        name: value
+        for name, value in head.items()
+        if name.startswith("x-amz-")
+        and not _OF_A_REQUEST.fullmatch(name)
+        and (name.startswith(CHECKSUM_PREFIX) or not is_understood(name))
+    }
+
+
+def is_large(state: ObjectState) -> bool:
+    return state.size > MAX_COPY_BYTES
+
+
+def seconds_to_copy(size: int) -> int:
+    """Beside the usual time-out."""
+    return size // _SLOWEST_COPY
 
 
 def forces_download(head: Mapping[str, str]) -> bool:
     """Alibaba's and Tencent's stores then show `attachment`, whatever is stored."""
     return any(name in head for name in _FORCED_DOWNLOAD)
-
-
-def is_multipart(state: ObjectState) -> bool:
-    return re.fullmatch(r"[0-9a-f]+-[0-9]+", state.etag) is not None
 
 
 def has_digest_for_etag(state: ObjectState) -> bool:
@@ -97,8 +127,6 @@ def check_copyable(edit: Edit) -> None:
     is_restored = 'ongoing-request="false"' in state.headers.get("x-amz-restore", "")
     if state.entry.version_id:
         raise UnsafeChangeError("OldVersion", "S3 cannot edit a version; only its tags can change")
-    if state.size > MAX_COPY_BYTES:
-        raise UnsafeChangeError("TooLarge", "S3 copies at most 5 GB in one call; upload it again")
     if is_archived(state) and not (is_restored and edit.target[STORAGE_CLASS] not in _ARCHIVES):
         raise UnsafeChangeError(
             "Archived", "an archived object is copied only once restored, and into another class"

@@ -11,13 +11,20 @@ from objmeta.stores.protocol import ObjectState
 from objmeta.stores.rest.failures import error_code, error_for
 from objmeta.stores.rest.settings import BucketSettings, element
 from objmeta.stores.rest.store import as_unsafe
-from objmeta.stores.s3.copying import LEGAL_HOLD, LOCK_MODE, RETAIN_UNTIL
+from objmeta.stores.s3.copying import EVENT_HOLD, LEGAL_HOLD, LOCK_MODE, RETAIN_UNTIL
 
 LOCK_PREFIX = "x-amz-object-lock-"
 
 # By subresource: the document's name, and the header that says the same as each element.
+_RETENTION = {
+    "Mode": LOCK_MODE,
+    "RetainUntilDate": RETAIN_UNTIL,
+    "EventHold": EVENT_HOLD,
+    "Days": f"{EVENT_HOLD}-duration-days",
+    "Years": f"{EVENT_HOLD}-duration-years",
+}
 _PARTS = {
-    "retention": ("Retention", {"Mode": LOCK_MODE, "RetainUntilDate": RETAIN_UNTIL}),
+    "retention": ("Retention", _RETENTION),
     "legal-hold": ("LegalHold", {"Status": LEGAL_HOLD}),
 }
 _READ_SETTINGS = "s3:GetBucketObjectLockConfiguration"
@@ -79,14 +86,14 @@ def check_settable(changes: Sequence[Change]) -> None:
 
 def lock_documents(wanted: Mapping[str, str], changed: set[str]) -> dict[str, bytes]:
     """By subresource, those that set what has changed. None of them lifts a lock."""
-    return {
-        part: "".join(
-            [
-                f"<{root}>",
-                *(f"<{name}>{escape(wanted[h])}</{name}>" for name, h in names.items()),
-                f"</{root}>",
-            ]
-        ).encode()
-        for part, (root, names) in _PARTS.items()
-        if changed & {*names.values()} and wanted.keys() >= {*names.values()}
-    }
+    documents = {}
+    for part, (root, names) in _PARTS.items():
+        if changed & {*names.values()} and wanted.keys() >= {*list(names.values())[:2]}:
+            elements = (_element(name, wanted[h]) for name, h in names.items() if h in wanted)
+            documents[part] = f"<{root}>{''.join(elements)}</{root}>".encode()
+    return documents
+
+
+def _element(name: str, text: str) -> str:
+    plain = f"<{name}>{escape(text)}</{name}>"
+    return f"<EventHoldDuration>{plain}</EventHoldDuration>" if name in ("Days", "Years") else plain

@@ -6,6 +6,12 @@ from typing import Any
 
 from botocore.loaders import Loader
 
+_REGION = r"[a-z]{2,4}(-[a-z]+){1,2}-\d+"
+_S3_HOST = re.compile(
+    rf"(.+\.)?s3(-accesspoint|-accelerate|-external-1|-{_REGION})?(-fips)?(\.dualstack)?"
+    rf"(\.{_REGION}(\.vpce)?)?"
+)
+
 
 def endpoint_of(region: str) -> str:
     for partition in _partitions():
@@ -15,7 +21,9 @@ def endpoint_of(region: str) -> str:
 
 
 def is_aws_host(host: str) -> bool:
-    return host.endswith(tuple(f".{each['outputs']['dnsSuffix']}" for each in _partitions()))
+    """Of Amazon S3 itself. Anyone's load balancer or instance is under the same domains."""
+    domains = (f".{each['outputs']['dnsSuffix']}" for each in _partitions())
+    return any(host.endswith(end) and _S3_HOST.fullmatch(host[: -len(end)]) for end in domains)
 
 
 @cache

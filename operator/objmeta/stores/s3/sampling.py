@@ -3,6 +3,7 @@
 import asyncio
 import hashlib
 
+from objmeta.policy.scratch import is_scratch
 from objmeta.stores.errors import (
     BucketError,
     NotFoundError,
@@ -12,7 +13,7 @@ from objmeta.stores.errors import (
     UnreachableError,
 )
 from objmeta.stores.http.session import MAX_REPLY_BYTES
-from objmeta.stores.protocol import CONTENT_UNREADABLE, ObjectState, Sample
+from objmeta.stores.protocol import CONTENT_UNREADABLE, SMALLEST_PART, ObjectState, Sample
 from objmeta.stores.rest.failures import error_for
 from objmeta.stores.rest.settings import Send
 from objmeta.stores.s3.checksums import checksum
@@ -21,7 +22,7 @@ END_BYTES = MAX_REPLY_BYTES // 4
 
 
 async def read_sample(send: Send, state: ObjectState) -> Sample:
-    is_whole = state.size <= 2 * END_BYTES
+    is_whole = state.size <= 2 * END_BYTES + SMALLEST_PART * is_scratch(state.entry.key)
     ends = (0, state.size - END_BYTES)
     ranges = [{}] if is_whole else [{"range": f"bytes={at}-{at + END_BYTES - 1}"} for at in ends]
     content = b"".join([await _read(send, state, headers) for headers in ranges])
@@ -31,14 +32,16 @@ async def read_sample(send: Send, state: ObjectState) -> Sample:
 
 async def _read(send: Send, state: ObjectState, headers: dict[str, str]) -> bytes:
     try:
-        reply = await send("GET", state.entry.key, {}, headers)
+        reply = await send(
+            "GET", state.entry.key, {}, headers, b"", MAX_REPLY_BYTES + SMALLEST_PART
+        )
         if not reply.ok:
             raise error_for(reply, "x-amz-", "s3:GetObject, and kms:Decrypt for a KMS key")
     except (BucketError, NotFoundError, ThrottledError, UnreachableError):
         raise
     except StoreError as error:
         message = f"the content cannot be read: {error.message}"
-        raise type(error)(CONTENT_UNREADABLE, message) from None
+        raise error.recast(type(error), message, CONTENT_UNREADABLE) from None
     if reply.headers.get("etag", state.etag).strip('"') != state.etag:
         raise TransientError("ConcurrentUpload", "the object is uploaded again and again")
     return reply.body

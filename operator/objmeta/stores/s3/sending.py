@@ -1,5 +1,6 @@
 """Sends a copy or an upload with every safeguard, but for those that the store refuses."""
 
+import re
 from collections.abc import Awaitable, Callable, Mapping
 
 from objmeta.policy.fields import STANDARD_CLASS
@@ -8,7 +9,7 @@ from objmeta.stores.errors import UnsafeChangeError
 from objmeta.stores.http.endpoints import EndpointRefusedError
 from objmeta.stores.http.session import Reply, encode_path
 from objmeta.stores.once import Once
-from objmeta.stores.rest.failures import error_code
+from objmeta.stores.rest.failures import error_code, error_for, words_in
 from objmeta.stores.rest.settings import Send, element
 from objmeta.stores.rest.store import md5_base64
 from objmeta.stores.s3.acl import FULL_CONTROL
@@ -19,6 +20,7 @@ GRANT_REFUSED = "GrantRefused"
 _CLASS = "x-amz-storage-class"
 _NO_ACLS = ("AccessControlListNotSupported", "NotImplemented")
 _NO_GRANTS_FROM_US = ("AccessDenied", "InvalidArgument")
+_ABOUT_GRANTS = re.compile(r"\b(acl|grant\w*|id|owner|canonical\w*)\b", re.IGNORECASE)
 _NO_CLASSES = ("NotImplemented", "InvalidStorageClass", "InvalidArgument", "InvalidRequest")
 
 
@@ -66,7 +68,9 @@ class Sender:
                 name for name, codes in dispensable.items() if name in sent and code in codes
             ]
             if not suspects and self._may_be_for_the_grant(reply, code, sent, private_to):
-                suspects = [FULL_CONTROL] if await self._is_own_grant(key, private_to) else []
+                suspects = (
+                    [FULL_CONTROL] if await self._is_own_grant(key, private_to, reply) else []
+                )
             if suspects:
                 omitted[suspects[-1]] = code
                 del sent[suspects[-1]]
@@ -86,11 +90,13 @@ class Sender:
             and not names_other_than_acl(reply.body)
         )
 
-    async def _is_own_grant(self, key: str, owner: str | None) -> bool:
+    async def _is_own_grant(self, key: str, owner: str | None, refusal: Reply) -> bool:
         """False if the grant is not what is refused. Raises if it is, and is not ours to drop."""
         self.caller = self.caller or await self._listed_caller.get(self._ask_caller)
         if owner == self.caller:
             return True
+        if refusal.status != 403 and not _ABOUT_GRANTS.search(words_in(refusal)):
+            return False  # InvalidArgument has many causes.
         # A copy of nothing cannot succeed, but fails otherwise for those who may write.
         nothing = scratch_key(key)
         source = {"x-amz-copy-source": encode_path(f"/{self._bucket}/{scratch_key(key)}")}
@@ -100,8 +106,9 @@ class Sender:
             why = "another account owns the object, and would be shut out without it"
         else:
             why = "or s3:ListAllMyBuckets, to tell that the object is their own and needs none"
-        message = f"the credentials need s3:PutObjectAcl to resend the owner's grant; {why}"
-        raise UnsafeChangeError(GRANT_REFUSED, message)
+        error = error_for(refusal, "x-amz-", f"s3:PutObjectAcl to resend the owner's grant; {why}")
+        cause = "" if refusal.status == 403 else ": the store does not take the owner's grant"
+        raise error.recast(UnsafeChangeError, error.message + cause, GRANT_REFUSED)
 
     async def _ask_caller(self) -> str:
         try:

@@ -5,15 +5,18 @@ It saves requests, lets `plan` predict a skip, and says where a loss is put back
 course.
 """
 
+import re
 from collections.abc import Mapping, Sequence
 
 from objmeta.policy.fields import CONTENT_TYPE, METADATA, REDIRECT, TAGS
 from objmeta.stores import ceph
-from objmeta.stores.errors import UnsafeChangeError
+from objmeta.stores.errors import TOO_LARGE, UnsafeChangeError
 from objmeta.stores.protocol import Edit, Rehearsal
 from objmeta.stores.rest.encoded_words import decoded
-from objmeta.stores.s3.checksums import stored_checksums
+from objmeta.stores.s3.copying import is_large
 from objmeta.stores.s3.locks import LOCK_PREFIX
+
+_MINIO_HOST_ID = re.compile(r"[0-9a-f]{64}")
 
 
 class Server:
@@ -27,7 +30,8 @@ class Server:
     shows_chosen_class = False  # even STANDARD, so one that it does not show need not be sent
     deletes_tags = True  # else an empty set is stored
     drops: tuple[str, ...] = ()  # prefixes of what a copy loses, and a call puts back
-    conditions: tuple[str, ...] = ()  # its own names for x-amz-copy-source-if-match
+    # Other names for a copy's condition. This is R2's, which the rest ignore.
+    conditions: tuple[str, ...] = ("cf-copy-destination-if-match",)
     passing_headers: tuple[str, ...] = ()  # that tell how an object is stored, and may come or go
 
     def check_any(self, edit: Edit) -> None:
@@ -37,7 +41,7 @@ class Server:
         """Likewise, for a copy."""
 
     def rehearsal(self, edit: Edit, keeps_versions: bool) -> Rehearsal:
-        return Rehearsal.NEEDLESS if keeps_versions else Rehearsal.WANTED
+        return Rehearsal.WANTED
 
     def to_send(self, field: str, shown: str) -> str:
         """What to send, for the server to store what it shows so."""
@@ -47,6 +51,14 @@ class Server:
 class Aws(Server):
     name = "Amazon S3"
     counts_tags = True  # Or it hides the count, and then refuses to copy an object with tags.
+    conditions = ()
+
+    def check_copy(self, edit: Edit) -> None:
+        if is_large(edit.state) and not edit.in_parts:
+            raise UnsafeChangeError(TOO_LARGE, "one request copies at most 5 GiB")
+
+    def rehearsal(self, edit: Edit, keeps_versions: bool) -> Rehearsal:
+        return Rehearsal.NEEDLESS
 
 
 class Ceph(Server):
@@ -88,22 +100,17 @@ class Minio(Server):
     _NEVER_COMPRESSED_UP_TO = 4096
 
     def check_copy(self, edit: Edit) -> None:
-        has_checksum = any(stored_checksums(edit.state.headers).values())
-        if self._is_compressed(edit) and not has_checksum and self._is_stored_alike(edit):
-            raise UnsafeChangeError(
-                "UnsafeStore",
-                "MinIO gives the copy of a compressed object without a full checksum a wrong one, "
-                "and clients then refuse to download it; upload it again with a checksum",
-            )
         if any(change.field == REDIRECT for change in edit.changes):
             raise UnsafeChangeError("Unsupported", "MinIO stores no website redirect", [REDIRECT])
 
     def rehearsal(self, edit: Edit, keeps_versions: bool) -> Rehearsal:
-        # A version guards the content, but not against a wrong checksum.
+        # A version guards the content, but not against the wrong checksum that some releases give.
         state = edit.state
-        if keeps_versions and (state.checksums or state.size <= self._NEVER_COMPRESSED_UP_TO):
-            return Rehearsal.NEEDLESS
-        is_at_risk = self._is_compressed(edit) and not self._is_stored_alike(edit)
+        is_small = state.size <= self._NEVER_COMPRESSED_UP_TO
+        if keeps_versions and (state.checksums or is_small):
+            return Rehearsal.WANTED
+        is_safe = self._is_stored_alike(edit) and state.checksums
+        is_at_risk = self._is_compressed(edit) and not is_safe
         return Rehearsal.REQUIRED if is_at_risk else Rehearsal.WANTED
 
     def to_send(self, field: str, shown: str) -> str:
@@ -142,7 +149,7 @@ def identify(reply_headers: Mapping[str, str], default: Server) -> Server:
         return GOOGLE
     if ceph.is_ceph(reply_headers):
         return CEPH
-    server = reply_headers.get("server", "")
-    if server.startswith("MinIO") or "x-minio-compressed" in reply_headers:
-        return MINIO
-    return AWS if server == "AmazonS3" else default
+    # Anyone can send a Server header. AWS is known by its endpoint alone.
+    claims_minio = reply_headers.get("server", "").startswith("MinIO")
+    has_its_ids = claims_minio and _MINIO_HOST_ID.fullmatch(reply_headers.get("x-amz-id-2", ""))
+    return MINIO if has_its_ids or "x-minio-compressed" in reply_headers else default

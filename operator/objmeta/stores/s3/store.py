@@ -1,7 +1,9 @@
 """Edits metadata by copying an object onto itself, with all that a copy would otherwise lose."""
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from urllib.parse import quote, urlencode
 
 from objmeta.policy.fields import (
     CONTENT_DISPOSITION,
@@ -17,7 +19,13 @@ from objmeta.policy.fields import (
 from objmeta.policy.models import Bucket
 from objmeta.stores.credentials import Credentials
 from objmeta.stores.description import Description, Observation
-from objmeta.stores.errors import NotFoundError, StoreError, UnsafeChangeError
+from objmeta.stores.errors import (
+    TOO_LARGE,
+    UNSUPPORTED,
+    NotFoundError,
+    StoreError,
+    UnsafeChangeError,
+)
 from objmeta.stores.http.session import MAX_LISTING_BYTES, Reply, Session, encode_path
 from objmeta.stores.protocol import (
     BELONGINGS,
@@ -33,30 +41,35 @@ from objmeta.stores.protocol import (
     Rehearsal,
 )
 from objmeta.stores.rest import xml
-from objmeta.stores.rest.address import address_of
-from objmeta.stores.rest.failures import error_code, error_for
-from objmeta.stores.rest.store import RestStore, at_version, md5_base64
+from objmeta.stores.rest.address import Address, address_of
+from objmeta.stores.rest.failures import error_code, error_for, words_in
+from objmeta.stores.rest.settings import FIRST_BYTE
+from objmeta.stores.rest.store import Query, RestStore, at_version, xml_headers
 from objmeta.stores.s3 import servers
-from objmeta.stores.s3.acl import FULL_CONTROL, GRANT_PREFIX, grants_in, private_owner
+from objmeta.stores.s3.acl import FULL_CONTROL, GRANT_PREFIX, acl_document, grants_in, private_owner
 from objmeta.stores.s3.belongings import RESTORABLE, Belongings
+from objmeta.stores.s3.checksums import WITH_CHECKSUMS, announcement
 from objmeta.stores.s3.copying import (
     carried_headers,
     check_copyable,
+    echoed_headers,
     forces_download,
     is_archived,
     kept_of,
+    seconds_to_copy,
 )
 from objmeta.stores.s3.locks import LOCK_PREFIX, check_settable, lock_documents
+from objmeta.stores.s3.multipart import NO_SUCH_ETAG, S3Uploads, receipt_of
 from objmeta.stores.s3.regions import endpoint_of, is_aws_host
 from objmeta.stores.s3.rights import needed_by_copy
 from objmeta.stores.s3.sampling import read_sample
 from objmeta.stores.s3.sending import GRANT_REFUSED, Sender
 from objmeta.stores.s3.signing import auth_for
+from objmeta.stores.s3.subresources import Subresources
 from objmeta.stores.s3.twins import TwinUpload
 
-_SLOWEST_COPY = 10 * 2**20  # bytes a second
 _BELONGINGS = frozenset([BELONGINGS])
-_WITH_CHECKSUMS = {"x-amz-checksum-mode": "ENABLED"}
+_SIZE_REFUSED = ("EntityTooLarge", "InvalidRequest", "InvalidArgument", "NotImplemented")
 
 
 class S3Store(RestStore):
@@ -69,10 +82,17 @@ class S3Store(RestStore):
         auth = auth_for(credentials, region)
         self._endpoint = bucket.endpoint or endpoint_of(region)
         address = address_of(bucket, self._endpoint)
+        is_aws = is_aws_host(address.origin.host)
+        if is_aws and bucket.addressing == "auto" and "." in bucket.name:
+            address = self._in_path_style(bucket)  # Its certificate covers one label only.
         super().__init__(bucket, address, auth, session)
-        self._server = servers.AWS if is_aws_host(address.origin.host) else servers.UNKNOWN
+        self._server = servers.AWS if is_aws else servers.UNKNOWN
         self._sender = Sender(bucket.name, self._send, self._list_buckets)
-        self._belongings = Belongings(self._send, self._settings, self._header_map, self._read_tags)
+        self._subresources = found = Subresources(self._send)
+        self._belongings = Belongings(
+            self._send, self._settings, found, self._header_map, self._read_tags
+        )
+        self.uploads = S3Uploads(bucket.name, self._send, self._sender, found, self._create_upload)
         self._forces_download = False
 
     def renew(self, credentials: Credentials) -> None:
@@ -123,6 +143,8 @@ class S3Store(RestStore):
             if BELONGINGS not in state.extras:
                 await self._belongings.read(state, self._server)
             await self._belongings.check_defaults(state)
+            if edit.in_parts:  # Some servers take no ACL at the start of an upload.
+                state.fragile += (GRANT_PREFIX,)
         if state.unreadable:
             message = "the store hides an archived object's ACL or tags"
             raise UnsafeChangeError("AclUnreadable", message)
@@ -131,14 +153,11 @@ class S3Store(RestStore):
         if own_calls := [change for change in edit.changes if change.field.startswith(RESTORABLE)]:
             await self.put_back(replace(edit, changes=own_calls))
             return Receipt(complete=len(own_calls) == len(edit.changes))
-        reply = await self._copy(edit, f'"{edit.state.etag}"')
+        reply = await self._copy(edit, edit.state.etag)
         result = xml.parse(reply.body.lstrip(), "CopyObjectResult", "the copy's reply")
         source = reply.headers.get("x-amz-copy-source-version-id")
-        version = reply.headers.get("x-amz-version-id")
-        return Receipt(
-            etag=result.findtext("ETag", "").strip('"'),
-            version=None if version == "null" else version,
-            overtaken=bool(source and edit.state.version and source != edit.state.version),
+        return receipt_of(reply, result.findtext("ETag", ""))._replace(
+            overtaken=bool(source and edit.state.version and source != edit.state.version)
         )
 
     async def put_back(self, edit: Edit) -> None:
@@ -146,26 +165,26 @@ class S3Store(RestStore):
         key, wanted = state.entry.key, with_changes(state.values, edit.changes)
         version = at_version(state.version)
         if any(name.startswith(GRANT_PREFIX) for name in changed):  # First: it may be too open.
-            grants = grants_in(wanted) or {"x-amz-acl": "private"}
-            self._check(
-                await self._send("PUT", key, {"acl": None} | version, grants), "PutObjectAcl"
-            )
+            grants = grants_in(wanted)
+            body = acl_document(state.owner, grants) if grants else b""
+            headers = xml_headers(body) if grants else {"x-amz-acl": "private"}
+            reply = await self._send("PUT", key, {"acl": None} | version, headers, body)
+            self._check(reply, "PutObjectAcl")
         for part, body in lock_documents(wanted, changed).items():
-            headers = {"content-type": "application/xml", "content-md5": md5_base64(body)}
-            reply = await self._send("PUT", key, {part: None} | version, headers, body)
+            reply = await self._send("PUT", key, {part: None} | version, xml_headers(body), body)
             self._check(reply, f"PutObject{part.title().replace('-', '')}")
         if edit.touches_tags():
             await self._write_tags(edit, self._server.deletes_tags)
 
     async def rehearsal(self, edit: Edit) -> Rehearsal:
-        if self._server is servers.AWS:
-            return Rehearsal.NEEDLESS
+        if edit.in_parts:
+            return Rehearsal.REQUIRED
         return self._server.rehearsal(edit, await self._settings.versioning() == "Enabled")
 
     def hint(self, unconfirmed: Sequence[Change]) -> str | None:
         if self._forces_download and any(c.field == CONTENT_DISPOSITION for c in unconfirmed):
             return "this endpoint forces `attachment`; use addressing: customDomain"
-        return "some S3-compatible stores accept fields that they do not keep"
+        return "some stores do not keep such a field, or take it only with an upload"
 
     async def create_scratch(self, key: str, content: bytes, like: ObjectState) -> None:
         fields = like.fields | ({STORAGE_CLASS: STANDARD_CLASS} if is_archived(like) else {})
@@ -188,6 +207,12 @@ class S3Store(RestStore):
             except StoreError as error:
                 if error.reason != "AccessDenied":  # A twin without tags is better than none.
                     raise
+        if like.is_shared:  # Some servers take an ACL only by its own call.
+            twin, wanted = await self.read(twin.entry, _BELONGINGS), grants_in(like.kept)
+            if grants_in(twin.kept) != wanted:
+                grants = [Change(name, None, value) for name, value in wanted.items()]
+                with contextlib.suppress(StoreError):
+                    await self.put_back(Edit(twin, grants, bool))
 
     async def describe(self) -> Description:
         reply = await self._send("GET", "", {"max-keys": "1"})
@@ -199,7 +224,7 @@ class S3Store(RestStore):
         obeys: bool | None = False
         try:
             await self._belongings.read(scratch, self._server)
-            await self._copy(Edit(scratch, (), bool), f'"{"0" * 32}"')
+            await self._copy(Edit(scratch, (), bool), NO_SUCH_ETAG)
         except StoreError as error:
             obeys = True if error.reason == "PreconditionFailed" else None
         risk = "an upload that lands just before a copy loses its metadata; it is then reported"
@@ -212,23 +237,24 @@ class S3Store(RestStore):
 
     async def _head(self, entry: Entry, headers: Mapping[str, str]) -> Reply:
         # AWS would ask for the right to decrypt, and needs no such check.
-        asked = headers if self._server is servers.AWS else {**_WITH_CHECKSUMS, **headers}
+        asked = headers if self._server is servers.AWS else {**WITH_CHECKSUMS, **headers}
         head = await self._send("HEAD", entry.key, at_version(entry.version_id), asked)
         self._server = servers.identify(head.headers, self._server)
-        if head.status == 400 and await self._wants_customer_key(entry):
+        if head.status != 400:
+            return head
+        # Only a GET's error has a body.
+        reply = await self._send("GET", entry.key, at_version(entry.version_id), FIRST_BYTE)
+        if reply.status == 400 and "encrypt" in words_in(reply).lower():
             message = "it is encrypted with a customer's key (SSE-C), and cannot be read without"
             raise UnsafeChangeError("CustomerKey", message)
-        return head
+        return reply if reply.status == 400 else head
 
-    async def _wants_customer_key(self, entry: Entry) -> bool:
-        """Only a GET's error has a body."""
-        query = at_version(entry.version_id)
-        reply = await self._send("GET", entry.key, query, {"range": "bytes=0-0"})
-        return reply.status == 400 and b"Server Side Encryption" in reply.body
+    async def _subresource(self, state: ObjectState, name: str, query: Query) -> Reply | None:
+        return await self._subresources.fetch(state, name, query)
 
-    async def _copy(self, edit: Edit, condition: str) -> Reply:
-        state = edit.state
-        headers = self._headers_for(state, edit.target) | {
+    async def _copy(self, edit: Edit, etag: str) -> Reply:
+        state, condition = edit.state, f'"{etag}"'
+        headers = {
             "x-amz-metadata-directive": "REPLACE",
             # The source is not pinned to its version: that would put old content over a new upload.
             "x-amz-copy-source": encode_path(f"/{self._bucket.name}/{state.entry.key}"),
@@ -236,27 +262,51 @@ class S3Store(RestStore):
             "if-match": condition,  # and when it ends
             **dict.fromkeys(self._server.conditions, condition),
         }
+        return await self._send_edit(edit, "PUT", {}, headers, seconds_to_copy(state.size))
+
+    async def _create_upload(self, edit: Edit) -> Reply:
+        headers = announcement(edit.state.headers)
+        if tags := members(edit.target, TAGS):
+            headers["x-amz-tagging"] = urlencode(tags, quote_via=quote)
+        return await self._send_edit(edit, "POST", {"uploads": None}, headers, 0)
+
+    async def _send_edit(
+        self, edit: Edit, method: str, query: Query, headers: Mapping[str, str], seconds: int
+    ) -> Reply:
+        """With all that the object is to have."""
+        state, defaults = edit.state, edit.lessons.defaults
+        fields = {name: text for name, text in edit.target.items() if defaults.get(name) != text}
         reply, sent = await self._sender.send(
-            "PUT",
+            method,
             state.entry.key,
-            headers,
+            {**self._headers_for(state, fields), **headers},
             self._private_to(state),
-            extra_seconds=state.size // _SLOWEST_COPY,
+            query,
+            extra_seconds=seconds,
         )
-        # A copy that fails after it has begun still answers 200.
         if reply.ok and not error_code(reply, self.vendor):
             return reply
         needed = needed_by_copy(sent, bool(members(state.fields, TAGS)), reply.body)
         error = error_for(reply, self.vendor, needed)
+        if state.is_large and not edit.in_parts and error.reason in _SIZE_REFUSED:
+            message = f"{error.message}: the store does not copy it in one request"
+            raise error.recast(UnsafeChangeError, message, TOO_LARGE)
         if reply.status == 501:
-            raise UnsafeChangeError("Unsupported", f"the store cannot copy it: {error.message}")
+            message = f"the store cannot copy it: {error.message}"
+            raise error.recast(UnsafeChangeError, message, UNSUPPORTED)
+        if reply.status == 412:  # If it is for an upload, the next read tells.
+            message = (
+                f"{error.message}: the store refuses the very ETag that it shows for this object, "
+                "and a copy without that condition could undo an upload; upload it again"
+            )
+            raise error.recast(UnsafeChangeError, message)
         raise await self._refusal(error, state)
 
     async def _refusal(self, error: StoreError, state: ObjectState) -> StoreError:
         if isinstance(error, NotFoundError) and state.is_shared:
             # Ceph's answer to an unknown grantee. If it is the object that is gone, a read tells.
             message = "its ACL names a user who no longer exists; take that grant out"
-            return UnsafeChangeError(GRANT_REFUSED, message)
+            return error.recast(UnsafeChangeError, f"{error.message}: {message}", GRANT_REFUSED)
         return await self._blame(error)
 
     def _headers_for(self, state: ObjectState, fields: Fields) -> dict[str, str]:
@@ -264,7 +314,9 @@ class S3Store(RestStore):
         is_unchosen = self._server.shows_chosen_class and "x-amz-storage-class" not in state.headers
         if is_unchosen and sendable.get(STORAGE_CLASS) == STANDARD_CLASS:
             del sendable[STORAGE_CLASS]
+        echoed = echoed_headers(state.headers)
         return {
+            **{name: text for name, text in echoed.items() if not self._header_map.covers(name)},
             **carried_headers(state.headers),
             **grants_in(state.kept),
             **self._header_map.to_headers(sendable),
@@ -273,11 +325,13 @@ class S3Store(RestStore):
     def _private_to(self, state: ObjectState) -> str | None:
         return private_owner(state) if self._server.guards_grants else None
 
+    def _in_path_style(self, bucket: Bucket) -> Address:
+        return address_of(bucket.model_copy(update={"addressing": "path"}), self._endpoint)
+
     async def _list_buckets(self) -> Reply:
-        service = address_of(self._bucket.model_copy(update={"addressing": "path"}), self._endpoint)
         return await self._session.send(
             "GET",
-            service.origin,
+            self._in_path_style(self._bucket).origin,
             "/?max-buckets=1",
             {},
             auth=self._auth,

@@ -1,6 +1,7 @@
 """The three ways to get a Swift token. Every address here comes from the credentials."""
 
 import json
+import re
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,15 +19,26 @@ from objmeta.stores.http.session import Reply, Session, error_by_status
 
 CREDENTIAL_KEYS = (
     *(f"ST_{name}" for name in ("AUTH", "USER", "KEY")),
-    *(f"OS_{name}" for name in ("AUTH_URL", "STORAGE_URL", "AUTH_TOKEN", "REGION_NAME")),
+    *(
+        f"OS_{name}"
+        for name in ("AUTH_URL", "STORAGE_URL", "AUTH_TOKEN", "REGION_NAME", "AUTH_TYPE")
+    ),
     *(f"OS_{name}" for name in ("INTERFACE", "ENDPOINT_TYPE", "USERNAME", "USER_ID", "PASSWORD")),
     *(f"OS_APPLICATION_CREDENTIAL_{name}" for name in ("ID", "NAME", "SECRET")),
     *(
         f"OS_{owner}_{name}"
-        for owner in ("PROJECT", "TENANT", "USER_DOMAIN", "PROJECT_DOMAIN", "DOMAIN")
+        for owner in (
+            "PROJECT",
+            "TENANT",
+            "USER_DOMAIN",
+            "PROJECT_DOMAIN",
+            "DOMAIN",
+            "DEFAULT_DOMAIN",
+        )
         for name in ("ID", "NAME")
     ),
 )
+_OF_KEYSTONE = re.compile(r"(v\d)?(password|application_?credential|token)|keystone")
 
 
 @dataclass
@@ -70,6 +82,10 @@ async def _v1(credentials: Credentials, session: Session) -> tuple[str, str]:
 async def _keystone(
     credentials: Credentials, region: str | None, session: Session
 ) -> tuple[str, str]:
+    kind = (credentials.get("OS_AUTH_TYPE") or "password").lower()
+    if not _OF_KEYSTONE.fullmatch(kind):  # The password is another service's, and is not sent.
+        problem = "is a log-in that objmeta lacks; use an application credential"
+        raise credentials.invalid("OS_AUTH_TYPE (auth_type)", problem)
     origin, path = _split(credentials.require("OS_AUTH_URL"), "OS_AUTH_URL")
     reply = await session.send(
         "POST",
@@ -122,7 +138,7 @@ def _user(credentials: Credentials) -> dict[str, Any]:
 
 
 def _domain(credentials: Credentials, owner: str) -> dict[str, str]:
-    for prefix in (f"OS_{owner}_DOMAIN", "OS_DOMAIN"):
+    for prefix in (f"OS_{owner}_DOMAIN", "OS_DOMAIN", "OS_DEFAULT_DOMAIN"):
         for by in ("id", "name"):
             if value := credentials.get(f"{prefix}_{by.upper()}"):
                 return {by: value}

@@ -58,6 +58,8 @@ _OF_THE_REPLY = re.compile(
 
 
 class SwiftStore:
+    uploads = None
+
     def __init__(self, bucket: Bucket, credentials: Credentials, session: Session) -> None:
         self._container = bucket.name
         self._account = Account(credentials, bucket.region, session)

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from objmeta.policy.content_types import CONTENT_TYPES
 from objmeta.policy.fields import CONTENT_TYPE, METADATA, STORAGE_CLASS, Fields, group_of, members
 from objmeta.policy.templates import extension
-from objmeta.stores.protocol import Edit
+from objmeta.stores.errors import UnsafeChangeError
+from objmeta.stores.protocol import Edit, Lessons
 
 Kind = Hashable
 
@@ -27,6 +28,7 @@ def kind_of(edit: Edit, *, coarse: bool = False) -> Kind:
         state.traits | state.unknown_headers,
         state.is_shared,
         bool(state.version),
+        (min(state.parts, 2), state.is_large, edit.in_parts),
         sum(state.size > step for step in _SIZE_STEPS),
         None if (coarse or ending.isdigit()) and ending not in CONTENT_TYPES else ending,
         frozenset((group_of(f) or f, was is None, now is None) for f, was, now in edit.changes),
@@ -55,8 +57,8 @@ _MOST_KINDS = 4096
 class Experience:
     is_rehearsed: bool = False
     is_proven: bool = False  # on a real object
-    harm: str | None = None  # that its twin came to
-    renews_etag: bool = False  # of content that stays the same
+    refusals: tuple[UnsafeChangeError, ...] = ()  # each of the whole kind, or of some fields
+    lessons: Lessons = Lessons()  # noqa: RUF009
 
 
 class Knowledge:
@@ -65,6 +67,7 @@ class Knowledge:
     def __init__(self) -> None:
         self._kinds: dict[Kind, Experience] = {}
         self.floor = asyncio.Lock()  # held by whoever tries something new, in any pass
+        self.floor_for_large = asyncio.Lock()  # so that no small object waits for a long copy
 
     def of(self, edit: Edit) -> tuple[Kind, Experience]:
         kind = kind_of(edit)

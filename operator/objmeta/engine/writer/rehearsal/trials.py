@@ -2,17 +2,18 @@
 
 import asyncio
 from collections import Counter
+from dataclasses import replace
+from functools import partial
 
 from objmeta.engine.connection import Connection
-from objmeta.engine.outcomes import TOO_MANY_KINDS
+from objmeta.engine.outcomes import TOO_MANY_KINDS, UNSAFE_STORE
 from objmeta.engine.tasks import wait_for
 from objmeta.engine.writer import NotConvergingError, Writer
 from objmeta.engine.writer.rehearsal.kinds import Experience, Kind, Knowledge
 from objmeta.engine.writer.rehearsal.twins import Outcome, rehearse
-from objmeta.stores.errors import BucketError, StoreError, UnsafeChangeError
+from objmeta.stores.errors import TOO_LARGE, BucketError, StoreError, UnsafeChangeError
 from objmeta.stores.protocol import CONTENT, Edit, ObjectState, Rehearsal
 
-UNSAFE_STORE = "UnsafeStore"
 MAX_KINDS_A_PASS = 1024
 # A refusal may be of one object's values, or of them all. So several have their try.
 _MAX_FAILED_REHEARSALS = 8
@@ -22,12 +23,13 @@ _HEAD_START = 0.5  # seconds
 class Turn:
     """One object's place. Whoever holds the floor is the only one to try something new."""
 
-    __slots__ = ("done", "floor", "tried")
+    __slots__ = ("done", "floor", "is_long", "tried")
 
     def __init__(self) -> None:
         self.floor: asyncio.Lock | None = None
         self.tried: Kind = None  # the kind whose rehearsal this object has seen to
         self.done: asyncio.Event | None = None
+        self.is_long = False  # it has a place among the long copies
 
     def end(self) -> None:
         if self.done:
@@ -47,7 +49,6 @@ class Trials:
         self._writer = writer
         self._knowledge = knowledge
         self._rehearses = rehearses
-        self._floor = knowledge.floor
         self._first: Turn | None = None
         self._met: set[Kind] = set()
         self._failures: Counter[Kind] = Counter()
@@ -73,7 +74,7 @@ class Trials:
         if need is not Rehearsal.NEEDLESS and self._rehearses:
             self.rehearsed.add(kind)
         else:
-            _refuse_if_required(need)
+            _refuse_if_required(need, edit)
 
     async def admit(self, edit: Edit, turn: Turn) -> Experience | None:
         """None if time has passed, and the object must be read again, with its content's ends."""
@@ -83,38 +84,42 @@ class Trials:
             return experience
         has_waited = False
         if not turn.floor:
-            has_waited = self._floor.locked()
-            await self._floor.acquire()
-            turn.floor = self._floor
+            floor = self._knowledge.floor_for_large if turn.is_long else self._knowledge.floor
+            has_waited = floor.locked()
+            await floor.acquire()
+            turn.floor = floor
             kind, experience = self._look_up(edit)
             if experience.is_proven or self._writer.brake.is_on:
                 turn.end()
                 return None
         if turn.tried != kind:
-            turn.tried = kind
+            turn.tried = None
             await self._rehearse(edit, kind, experience)
+            turn.tried = kind
         lacks_sample = edit.is_copy and CONTENT not in edit.state.extras
         return None if has_waited or lacks_sample else experience
 
     async def carry_out(self, edit: Edit, experience: Experience) -> ObjectState:
-        edit.state.etag_is_digest &= not experience.renews_etag
-        if experience.is_proven:
-            return await self._writer.carry_out(edit)
-        if not self._writer.brake.is_on:
+        edit, was_proven = replace(edit, lessons=experience.lessons), experience.is_proven
+        if not (was_proven or self._writer.brake.is_on):
             await self._writer.prove_repair(edit)
         try:
             after = await self._writer.carry_out(edit)
         except NotConvergingError:
             experience.is_proven = True  # It did no harm.
             raise
+        except StoreError as error:
+            if error.reason == TOO_LARGE:  # No twin is large enough to show that.
+                experience.refusals += (error.recast(UnsafeChangeError),)
+            raise
         experience.is_proven = True
-        experience.renews_etag |= after.etag != edit.state.etag
+        if not was_proven and after.etag != edit.state.etag:
+            experience.lessons = experience.lessons._replace(renews_etag=True)
         return after
 
     def _look_up(self, edit: Edit) -> tuple[Kind, Experience]:
         kind, experience = self._knowledge.of(edit)
-        if experience.harm:
-            raise UnsafeChangeError(UNSAFE_STORE, experience.harm)
+        _refuse_by(experience, edit)
         if not experience.is_proven and kind not in self._met:
             if len(self._met) == MAX_KINDS_A_PASS:
                 message = f"a pass tries {MAX_KINDS_A_PASS:,} kinds of edit; the next goes on"
@@ -131,13 +136,16 @@ class Trials:
         need = await self._need(edit, experience)
         is_wanted = need is not Rehearsal.NEEDLESS and self._rehearses
         if not (outcome := await self._try_twin(edit, kind) if is_wanted else None):
-            _refuse_if_required(need)
+            _refuse_if_required(need, edit)
             return
         self.rehearsed.add(kind)
-        experience.is_rehearsed = True
-        experience.harm, experience.renews_etag = outcome
-        if outcome.harm:
-            raise UnsafeChangeError(UNSAFE_STORE, outcome.harm)
+        refusal, experience.lessons = outcome
+        # Without the fields that had no effect it is another edit, with a rehearsal of its own.
+        experience.is_rehearsed = not refusal
+        if refusal:
+            experience.refusals += (refusal,)
+            self._count_failure(kind, refusal)
+        _refuse_by(experience, edit)
 
     async def _try_twin(self, edit: Edit, kind: Kind) -> Outcome | None:
         if self._failures[kind] == _MAX_FAILED_REHEARSALS:
@@ -150,15 +158,26 @@ class Trials:
             await asyncio.sleep(0)  # A twin that a cancellation cut short tells nothing.
             # Not as NotFoundError, which would take the real object for gone.
             failure = UnsafeChangeError if isinstance(error, UnsafeChangeError) else StoreError
-            self._failures[kind] += 1
-            self._last_failure[kind] = failure(error.reason, f"on a scratch twin: {error.message}")
-            raise self._last_failure[kind] from None
+            on_twin = error.recast(failure, f"on a scratch twin: {error.message}")
+            raise self._count_failure(kind, on_twin) from None
+
+    def _count_failure(self, kind: Kind, error: StoreError) -> StoreError:
+        self._failures[kind] += 1
+        self._last_failure[kind] = error
+        return error
 
 
-def _refuse_if_required(need: Rehearsal) -> None:
+def _refuse_by(experience: Experience, edit: Edit) -> None:
+    for refusal in experience.refusals:
+        if not refusal.fields or any(change.field in refusal.fields for change in edit.changes):
+            raise refusal.recast(partial(UnsafeChangeError, fields=refusal.fields))
+
+
+def _refuse_if_required(need: Rehearsal, edit: Edit) -> None:
     if need is Rehearsal.REQUIRED:
-        raise UnsafeChangeError(
-            UNSAFE_STORE,
-            "this store destroys some such objects in a copy, and only a rehearsal tells which; "
-            "it needs spec.rehearse and the right to delete",
+        reason, why = (
+            (TOO_LARGE, "over 5 GiB it is copied in parts, which are rehearsed first")
+            if edit.in_parts
+            else (UNSAFE_STORE, "this store harms some such objects, and a rehearsal tells which")
         )
+        raise UnsafeChangeError(reason, f"{why}; that needs spec.rehearse and the right to delete")

@@ -1,31 +1,35 @@
 """Tries an edit on a twin: a scratch object like the real one, with made-up content."""
 
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import replace
-from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
 from objmeta.engine import listing
 from objmeta.engine.connection import Connection
+from objmeta.engine.outcomes import STOPPED, UNSAFE_STORE
 from objmeta.engine.tasks import uninterrupted
-from objmeta.engine.writer import LossError, NotConvergingError, Writer
-from objmeta.policy import units
-from objmeta.policy.fields import Change
+from objmeta.engine.writer import LossError, NotConvergingError, RefusedError, Writer
+from objmeta.engine.writer.leases import age_of, end_if_abandoned, leased, uploads_of
+from objmeta.policy.fields import CONTENT_TYPE, STANDARD_HEADERS, TAGS, Change
 from objmeta.policy.providers import Provider
 from objmeta.policy.rulebook import Rulebook
-from objmeta.policy.scratch import SCRATCH_MARK, is_scratch, scratch_key
-from objmeta.stores.errors import BucketError, StoreError
-from objmeta.stores.protocol import CONTENT, Edit, Entry, ObjectState
+from objmeta.policy.scratch import SCRATCH_MARK, is_lease, is_scratch, scratch_key
+from objmeta.stores.errors import TOO_LARGE, UNSUPPORTED, BucketError, StoreError, UnsafeChangeError
+from objmeta.stores.protocol import CONTENT, SMALLEST_PART, Edit, Entry, Lessons, ObjectState
 
-_ABANDONED_AFTER = timedelta(hours=1)  # A younger one may be in use by another run.
+_ABANDONED_AFTER = 3600  # seconds. A younger one may be in use by another run.
 _LARGEST_TWIN = 256 * 2**10
+# Not the type: a store guesses that from the name or the bytes, and the guess is harmless to keep.
+_MAY_BE_DEFAULTS = STANDARD_HEADERS.keys() - {CONTENT_TYPE}
 _LINE = b"objmeta made this scratch object to try the store out, and deletes it again.\n"
 
 
 class Outcome(NamedTuple):
-    harm: str | None = None
-    renews_etag: bool = False
+    """The edit works, unless there is a refusal: of all, for harm, or of fields without effect."""
+
+    refusal: UnsafeChangeError | None = None
+    lessons: Lessons = Lessons()
 
 
 def made_up_content(size: int) -> bytes:
@@ -39,7 +43,7 @@ async def scratch_object(
 ) -> AsyncIterator[Entry]:
     """For a key that `may_discard` has allowed."""
     try:
-        await uninterrupted(connection.call(lambda store: store.create_scratch(key, content, like)))
+        await _create(connection, key, content, like)
         yield Entry(key, len(content))
     finally:
         await uninterrupted(_discard(connection, key))
@@ -50,46 +54,93 @@ async def rehearse(connection: Connection, provider: Provider, edit: Edit) -> Ou
     original, key = edit.state, scratch_key(edit.state.entry.key)
     if not await connection.call(lambda store: store.may_discard(key)):
         return None
-    content = made_up_content(min(original.size, _LARGEST_TWIN))
-    extras = original.extras | {CONTENT}
+    has_parts = original.parts > 1 or edit.in_parts
+    content = made_up_content(min(original.size, _LARGEST_TWIN + SMALLEST_PART * has_parts))
     try:
-        async with scratch_object(connection, key, content, original) as entry:
-            twin = await connection.call(lambda store: store.read(entry, extras))
-            if differences := _differences(original, twin):
-                return Outcome(
+        async with AsyncExitStack() as stack:
+            if original.parts or edit.in_parts:
+                await (await stack.enter_async_context(leased(connection, key))).cover_all()
+            bare = scratch_object(connection, key, _LINE, _without_headers(original))
+            entry = await stack.enter_async_context(bare)
+            shown = (await connection.call(lambda store: store.read(entry))).fields
+            defaults = {name: shown[name] for name in _MAY_BE_DEFAULTS & shown.keys()}
+            await _create(connection, key, content, original)
+            twin = await connection.call(lambda s: s.read(entry, original.extras | {CONTENT}))
+            if differences := _differences(original, twin, edit.in_parts):
+                return _harmful(
                     f"it differs in {', '.join(differences)} from an upload like it, so objmeta "
                     "cannot tell what a copy would do to it"
                 )
-            return await _try(Writer(connection, provider, None), edit, twin)
+            return await _try(connection, provider, edit, twin, Lessons(defaults=defaults))
     except StoreError as error:
-        if error.reason == "AccessDenied" and not isinstance(error, BucketError):
+        if error.reason == "AccessDenied" and not (isinstance(error, BucketError) or edit.in_parts):
             return None
         raise
 
 
-async def _try(writer: Writer, edit: Edit, twin: ObjectState) -> Outcome:
+def _without_headers(original: ObjectState) -> ObjectState:
+    """What the store shows for such an object is not stored, and a copy must not store it."""
+    fields = {
+        name: value
+        for name, value in original.fields.items()
+        if name not in _MAY_BE_DEFAULTS and not name.startswith(TAGS)
+    }
+    kept = {name: value for name, value in original.kept.items() if name not in original.grants}
+    return replace(original, fields=fields, kept=kept, parts=0, is_shared=False)
+
+
+async def _try(
+    connection: Connection, provider: Provider, edit: Edit, twin: ObjectState, lessons: Lessons
+) -> Outcome:
     changes = [
         Change(field, twin.fields.get(field), wanted)
         for field, _, wanted in edit.changes
         if not field.startswith(twin.restorable)  # Those take no copy.
     ]
-    rehearsed = replace(edit, state=twin, changes=changes)
+    rehearsed = replace(edit, state=twin, changes=changes, lessons=lessons)
+    writer = Writer(connection, provider, None)
     try:
         await writer.prepare(rehearsed)
+        await writer.prove_repair(rehearsed)
         after = await writer.carry_out(rehearsed)
     except NotConvergingError as error:
-        after = error.state
+        ignored = [change.field for change in error.unmade]
+        return Outcome(
+            UnsafeChangeError(UNSUPPORTED, f"on a scratch twin, {error.message}", ignored)
+        )
     except LossError as error:
-        return Outcome(f"the same edit harmed a scratch twin: {error.message}")
-    return Outcome(renews_etag=after.etag != twin.etag)
+        return _harmful(f"the same edit harmed a scratch twin: {error.message}")
+    except RefusedError as error:
+        if not edit.in_parts or error.reason in ("AccessDenied", STOPPED):
+            raise
+        message = f"the store does not copy such an object in parts: {error.message}"
+        return Outcome(error.recast(UnsafeChangeError, message, TOO_LARGE))
+    probe = replace(rehearsed, state=after, changes=())
+    if edit.in_parts and not await connection.call(lambda s: uploads_of(s).is_guarded(probe)):
+        message = (
+            "over 5 GiB it is copied in parts, and this store would mix those with an upload that "
+            "came meanwhile, as it ignores a copy's conditions; turn versioning on"
+        )
+        return Outcome(UnsafeChangeError(TOO_LARGE, message))
+    return Outcome(lessons=lessons._replace(renews_etag=after.etag != twin.etag))
 
 
-def _differences(original: ObjectState, twin: ObjectState) -> list[str]:
+def _harmful(how: str) -> Outcome:
+    return Outcome(UnsafeChangeError(UNSAFE_STORE, how))
+
+
+def _differences(original: ObjectState, twin: ObjectState, in_parts: bool) -> list[str]:
     """Either way round: a twin that is stored otherwise foretells nothing."""
     ours, theirs = ({name for name, text in s.kept.items() if text} for s in (original, twin))
     unlike = (original.fields.keys() - twin.fields.keys()) | (ours ^ theirs)
     unlike |= original.unknown_headers ^ twin.unknown_headers
-    return sorted(name for name in unlike if not name.startswith(original.restorable))
+    # A copy in parts keeps an ACL only where a twin can be given it.
+    telling = original.grants if in_parts else ()
+    return sorted(n for n in unlike if n in telling or not n.startswith(original.restorable))
+
+
+async def _create(connection: Connection, key: str, content: bytes, like: ObjectState) -> None:
+    await uninterrupted(connection.call(lambda store: store.create_scratch(key, content, like)))
 
 
 async def _discard(connection: Connection, key: str) -> None:
@@ -98,16 +149,17 @@ async def _discard(connection: Connection, key: str) -> None:
     except BucketError:
         raise
     except StoreError as error:
-        raise StoreError("ScratchLeft", f"cannot delete {key}: {error.message}") from None
+        raise error.recast(
+            StoreError, f"cannot delete {key}: {error.message}", "ScratchLeft"
+        ) from None
 
 
 async def clear_if_abandoned(connection: Connection, entry: Entry) -> bool:
     """A scratch object that a killed run has left. Returns whether it is gone."""
     try:
-        head = (await connection.call(lambda store: store.read(entry))).headers
-        made = units.instant(head.get("last-modified", ""))
-        now = units.instant(head.get("date", "")) or datetime.now(UTC)
-        if made and now - made > _ABANDONED_AFTER:
+        if is_lease(entry.key):
+            return await end_if_abandoned(connection, entry)
+        if age_of(await connection.call(lambda store: store.read(entry))) > _ABANDONED_AFTER:
             await connection.call(lambda store: store.discard(entry.key))
             return True
     except BucketError:
