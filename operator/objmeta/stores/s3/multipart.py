@@ -88,7 +88,7 @@ class S3Uploads:
             checked(reply, "s3:AbortMultipartUpload")
             if not await self.has_parts(key, upload):
                 return
-        raise TransientError("UploadLeft", "the store accepts the abort, and keeps the parts")
+        raise TransientError("ScratchLeft", "the store accepts the abort, and keeps the parts")
 
     async def open_on(self, key: str) -> Sequence[str]:
         # MinIO lists the uploads of an exact key, but not those of a folder.
