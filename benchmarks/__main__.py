@@ -10,6 +10,7 @@ NAMES = (
     "rules",
     "scale",
     "plans",
+    "tables",
     "listing",
     "cluster",
     "restart",

@@ -6,7 +6,8 @@ metadata:
   annotations:
     objmeta.dev/added-fields: bucket.identity bucket.identity.identityProvider bucket.identity.role bucket.identity.serviceAccountName
       notifications notifications.sqs notifications.sqs.queueUrl notifications.webhook notifications.webhook.secretRef
-      notifications.webhook.secretRef.name priority rehearse rules.match.regex rules.match.unless rules.match.where
+      notifications.webhook.secretRef.name priority readContent rehearse rules.match.hashed rules.match.regex
+      rules.match.unless rules.match.where
 spec:
   group: objmeta.dev
   scope: Namespaced
@@ -281,6 +282,11 @@ spec:
                           x-kubernetes-validations:
                           - message: is not an RE2 expression
                             rule: '''''.matches(self) == ''''.matches(self)'
+                        hashed:
+                          description: Whether the name of a script, style sheet, font or picture carries
+                            a build's content hash, like app.3f2a9c1e.js. Never true of a page or a service
+                            worker.
+                          type: boolean
                         where:
                           additionalProperties:
                             maxLength: 1024
@@ -296,8 +302,6 @@ spec:
                           - message: names something that is not a field; write a name as in `set`, metadata.KEY
                               or tags.KEY
                             rule: self.all(k, k.matches(r'''^(cacheControl|contentDisposition|contentEncoding|contentLanguage|contentType|expires|websiteRedirectLocation|storageClass|deleteAt|deleteAfter|metadata\.[A-Za-z0-9!#$%&'*+.^_`|~-]+|tags\.[^[:cntrl:]]+)$'''))
-                          - message: write a custom key without its x-...-meta- prefix
-                            rule: self.all(k, !k.matches(r'''(?i)^metadata\.x-(obs|amz|object)-meta-'''))
                         unless:
                           additionalProperties:
                             maxLength: 1024
@@ -311,8 +315,6 @@ spec:
                           - message: names something that is not a field; write a name as in `set`, metadata.KEY
                               or tags.KEY
                             rule: self.all(k, k.matches(r'''^(cacheControl|contentDisposition|contentEncoding|contentLanguage|contentType|expires|websiteRedirectLocation|storageClass|deleteAt|deleteAfter|metadata\.[A-Za-z0-9!#$%&'*+.^_`|~-]+|tags\.[^[:cntrl:]]+)$'''))
-                          - message: write a custom key without its x-...-meta- prefix
-                            rule: self.all(k, !k.matches(r'''(?i)^metadata\.x-(obs|amz|object)-meta-'''))
                       type: object
                       x-kubernetes-validations:
                       - fieldPath: .minSize
@@ -320,8 +322,8 @@ spec:
                         rule: '!has(self.minSize) || !has(self.maxSize) || type(self.minSize) != int ||
                           type(self.maxSize) != int || int(self.minSize) <= int(self.maxSize)'
                     set:
-                      description: Fields to enforce. Values may hold $(key), $(basename), $(ext) and
-                        the named groups of match.regex.
+                      description: Fields to enforce. Values may hold $(key), $(basename), $(ext), $(filename),
+                        a stored field like $(metadata.KEY), and the named groups of match.regex.
                       minProperties: 1
                       properties:
                         cacheControl:
@@ -334,9 +336,10 @@ spec:
                             rule: '!self.matches(r''''''[[:cntrl:]]'''''')'
                           - message: must not be empty; to delete a field, name it in `remove`
                             rule: self.matches(r'''[^ ]''')
-                          - message: may hold only $(key), $(basename), $(ext) and the named groups of
-                              match.regex; write $$( for a literal $(
-                            rule: self.matches(r'''^([^$]|\$+($|[^$(])|\$\$+\(|\$\(\w+\))*$''')
+                          - message: may hold only $(key), $(basename), $(ext), $(filename), a stored
+                              field like $(metadata.KEY), $(row.NAME) and the named groups of match.regex;
+                              write $$( for a literal $(
+                            rule: self.matches(r'''^([^$]|\$+($|[^$(])|\$\$+\(|\$\((\w+|(?:metadata|tags|row)\.[^();"]+)\))*$''')
                           - message: must be ASCII
                             rule: '!self.matches(r''''''[^[:ascii:]]'''''')'
                         contentDisposition:
@@ -349,9 +352,10 @@ spec:
                             rule: '!self.matches(r''''''[[:cntrl:]]'''''')'
                           - message: must not be empty; to delete a field, name it in `remove`
                             rule: self.matches(r'''[^ ]''')
-                          - message: may hold only $(key), $(basename), $(ext) and the named groups of
-                              match.regex; write $$( for a literal $(
-                            rule: self.matches(r'''^([^$]|\$+($|[^$(])|\$\$+\(|\$\(\w+\))*$''')
+                          - message: may hold only $(key), $(basename), $(ext), $(filename), a stored
+                              field like $(metadata.KEY), $(row.NAME) and the named groups of match.regex;
+                              write $$( for a literal $(
+                            rule: self.matches(r'''^([^$]|\$+($|[^$(])|\$\$+\(|\$\((\w+|(?:metadata|tags|row)\.[^();"]+)\))*$''')
                         contentEncoding:
                           description: The Content-Encoding header, or auto to take it from a suffix like
                             .css.gz. The content itself is not encoded.
@@ -363,9 +367,10 @@ spec:
                             rule: '!self.matches(r''''''[[:cntrl:]]'''''')'
                           - message: must not be empty; to delete a field, name it in `remove`
                             rule: self.matches(r'''[^ ]''')
-                          - message: may hold only $(key), $(basename), $(ext) and the named groups of
-                              match.regex; write $$( for a literal $(
-                            rule: self.matches(r'''^([^$]|\$+($|[^$(])|\$\$+\(|\$\(\w+\))*$''')
+                          - message: may hold only $(key), $(basename), $(ext), $(filename), a stored
+                              field like $(metadata.KEY), $(row.NAME) and the named groups of match.regex;
+                              write $$( for a literal $(
+                            rule: self.matches(r'''^([^$]|\$+($|[^$(])|\$\$+\(|\$\((\w+|(?:metadata|tags|row)\.[^();"]+)\))*$''')
                           - message: must be ASCII
                             rule: '!self.matches(r''''''[^[:ascii:]]'''''')'
                         contentLanguage:
@@ -378,9 +383,10 @@ spec:
                             rule: '!self.matches(r''''''[[:cntrl:]]'''''')'
                           - message: must not be empty; to delete a field, name it in `remove`
                             rule: self.matches(r'''[^ ]''')
-                          - message: may hold only $(key), $(basename), $(ext) and the named groups of
-                              match.regex; write $$( for a literal $(
-                            rule: self.matches(r'''^([^$]|\$+($|[^$(])|\$\$+\(|\$\(\w+\))*$''')
+                          - message: may hold only $(key), $(basename), $(ext), $(filename), a stored
+                              field like $(metadata.KEY), $(row.NAME) and the named groups of match.regex;
+                              write $$( for a literal $(
+                            rule: self.matches(r'''^([^$]|\$+($|[^$(])|\$\$+\(|\$\((\w+|(?:metadata|tags|row)\.[^();"]+)\))*$''')
                           - message: must be ASCII
                             rule: '!self.matches(r''''''[^[:ascii:]]'''''')'
                         contentType:
@@ -394,13 +400,14 @@ spec:
                             rule: '!self.matches(r''''''[[:cntrl:]]'''''')'
                           - message: must not be empty; to delete a field, name it in `remove`
                             rule: self.matches(r'''[^ ]''')
-                          - message: may hold only $(key), $(basename), $(ext) and the named groups of
-                              match.regex; write $$( for a literal $(
-                            rule: self.matches(r'''^([^$]|\$+($|[^$(])|\$\$+\(|\$\(\w+\))*$''')
+                          - message: may hold only $(key), $(basename), $(ext), $(filename), a stored
+                              field like $(metadata.KEY), $(row.NAME) and the named groups of match.regex;
+                              write $$( for a literal $(
+                            rule: self.matches(r'''^([^$]|\$+($|[^$(])|\$\$+\(|\$\((\w+|(?:metadata|tags|row)\.[^();"]+)\))*$''')
                           - message: must be ASCII
                             rule: '!self.matches(r''''''[^[:ascii:]]'''''')'
                           - message: must be auto, or a media type like text/html, or auto; charset=utf-8
-                            rule: self.matches(r'''^auto( *; *charset=[A-Za-z0-9._:-]+)?$|./.''')
+                            rule: self.matches(r'''^auto( *; *charset=[A-Za-z0-9._:-]+)?$|./.|^\$\((contentType\)|\w+\.)''')
                         expires:
                           description: The Expires header, as an HTTP date or RFC 3339. It is for caches
                             and deletes nothing.
@@ -424,11 +431,12 @@ spec:
                             rule: '!self.matches(r''''''[[:cntrl:]]'''''')'
                           - message: must not be empty; to delete a field, name it in `remove`
                             rule: self.matches(r'''[^ ]''')
-                          - message: may hold only $(key), $(basename), $(ext) and the named groups of
-                              match.regex; write $$( for a literal $(
-                            rule: self.matches(r'''^([^$]|\$+($|[^$(])|\$\$+\(|\$\(\w+\))*$''')
+                          - message: may hold only $(key), $(basename), $(ext), $(filename), a stored
+                              field like $(metadata.KEY), $(row.NAME) and the named groups of match.regex;
+                              write $$( for a literal $(
+                            rule: self.matches(r'''^([^$]|\$+($|[^$(])|\$\$+\(|\$\((\w+|(?:metadata|tags|row)\.[^();"]+)\))*$''')
                           - message: must start with /, http:// or https://
-                            rule: self.matches(r'''^(/|https?://)''')
+                            rule: self.matches(r'''^(/|https?://|\$\((websiteRedirectLocation\)|\w+\.))''')
                         storageClass:
                           description: The storage class, by the provider's name for it.
                           maxLength: 32
@@ -436,7 +444,7 @@ spec:
                         metadata:
                           additionalProperties:
                             allOf:
-                            - pattern: ^([^$]|\$+($|[^$(])|\$\$+\(|\$\(\w+\))*$
+                            - pattern: ^([^$]|\$+($|[^$(])|\$\$+\(|\$\((\w+|(?:metadata|tags|row)\.[^();"]+)\))*$
                             - pattern: '[^ ]'
                             maxLength: 8192
                             pattern: ^[^[:cntrl:]]*$
@@ -458,7 +466,7 @@ spec:
                         tags:
                           additionalProperties:
                             allOf:
-                            - pattern: ^([^$]|\$+($|[^$(])|\$\$+\(|\$\(\w+\))*$
+                            - pattern: ^([^$]|\$+($|[^$(])|\$\$+\(|\$\((\w+|(?:metadata|tags|row)\.[^();"]+)\))*$
                             maxLength: 256
                             pattern: ^[^[:cntrl:]]*$
                             type: string
@@ -502,9 +510,6 @@ spec:
                         maxLength: 140
                         pattern: ^(cacheControl|contentDisposition|contentEncoding|contentLanguage|contentType|expires|websiteRedirectLocation|storageClass|deleteAt|deleteAfter|metadata|tags|metadata\.[A-Za-z0-9!#$%&'*+.^_`|~-]+|tags\.[^[:cntrl:]]+)$
                         type: string
-                        x-kubernetes-validations:
-                        - message: write a custom key without its x-...-meta- prefix
-                          rule: '!self.matches(r''''''(?i)^metadata\.x-(obs|amz|object)-meta-'''''')'
                       maxItems: 100
                       type: array
                   type: object
@@ -525,40 +530,47 @@ spec:
                       && f.substring(9) in self.set.metadata) || has(self.set.tags) && self.remove.exists(f,
                       f.startsWith(''tags.'') && f.substring(5) in self.set.tags))'
                   - fieldPath: .set
-                    message: cacheControl may hold only $(key), $(basename), $(ext) and the named groups
-                      of match.regex; write $$( for a literal $(
+                    message: cacheControl may hold only $(key), $(basename), $(ext), $(filename), a stored
+                      field like $(metadata.KEY), $(row.NAME) and the named groups of match.regex; write
+                      $$( for a literal $(
                     rule: has(self.match) && has(self.match.regex) || !has(self.set) || !has(self.set.cacheControl)
-                      || self.set.cacheControl.matches(r'''^([^$]|\$+($|[^$(])|\$\$+\(|\$\((key|basename|ext)\))*$''')
+                      || self.set.cacheControl.matches(r'''^([^$]|\$+($|[^$(])|\$\$+\(|\$\((key|basename|ext|filename|cacheControl|contentDisposition|contentEncoding|contentLanguage|contentType|expires|websiteRedirectLocation|storageClass|deleteAt|(?:metadata|tags|row)\.[^();"]+)\))*$''')
                   - fieldPath: .set
-                    message: contentDisposition may hold only $(key), $(basename), $(ext) and the named
-                      groups of match.regex; write $$( for a literal $(
-                    rule: has(self.match) && has(self.match.regex) || !has(self.set) || !has(self.set.contentDisposition)
-                      || self.set.contentDisposition.matches(r'''^([^$]|\$+($|[^$(])|\$\$+\(|\$\((key|basename|ext)\))*$''')
-                  - fieldPath: .set
-                    message: contentEncoding may hold only $(key), $(basename), $(ext) and the named groups
-                      of match.regex; write $$( for a literal $(
-                    rule: has(self.match) && has(self.match.regex) || !has(self.set) || !has(self.set.contentEncoding)
-                      || self.set.contentEncoding.matches(r'''^([^$]|\$+($|[^$(])|\$\$+\(|\$\((key|basename|ext)\))*$''')
-                  - fieldPath: .set
-                    message: contentLanguage may hold only $(key), $(basename), $(ext) and the named groups
-                      of match.regex; write $$( for a literal $(
-                    rule: has(self.match) && has(self.match.regex) || !has(self.set) || !has(self.set.contentLanguage)
-                      || self.set.contentLanguage.matches(r'''^([^$]|\$+($|[^$(])|\$\$+\(|\$\((key|basename|ext)\))*$''')
-                  - fieldPath: .set
-                    message: contentType may hold only $(key), $(basename), $(ext) and the named groups
-                      of match.regex; write $$( for a literal $(
-                    rule: has(self.match) && has(self.match.regex) || !has(self.set) || !has(self.set.contentType)
-                      || self.set.contentType.matches(r'''^([^$]|\$+($|[^$(])|\$\$+\(|\$\((key|basename|ext)\))*$''')
-                  - fieldPath: .set
-                    message: websiteRedirectLocation may hold only $(key), $(basename), $(ext) and the
-                      named groups of match.regex; write $$( for a literal $(
-                    rule: has(self.match) && has(self.match.regex) || !has(self.set) || !has(self.set.websiteRedirectLocation)
-                      || self.set.websiteRedirectLocation.matches(r'''^([^$]|\$+($|[^$(])|\$\$+\(|\$\((key|basename|ext)\))*$''')
-                  - fieldPath: .set
-                    message: tags may hold only $(key), $(basename), $(ext) and the named groups of match.regex;
+                    message: contentDisposition may hold only $(key), $(basename), $(ext), $(filename),
+                      a stored field like $(metadata.KEY), $(row.NAME) and the named groups of match.regex;
                       write $$( for a literal $(
+                    rule: has(self.match) && has(self.match.regex) || !has(self.set) || !has(self.set.contentDisposition)
+                      || self.set.contentDisposition.matches(r'''^([^$]|\$+($|[^$(])|\$\$+\(|\$\((key|basename|ext|filename|cacheControl|contentDisposition|contentEncoding|contentLanguage|contentType|expires|websiteRedirectLocation|storageClass|deleteAt|(?:metadata|tags|row)\.[^();"]+)\))*$''')
+                  - fieldPath: .set
+                    message: contentEncoding may hold only $(key), $(basename), $(ext), $(filename), a
+                      stored field like $(metadata.KEY), $(row.NAME) and the named groups of match.regex;
+                      write $$( for a literal $(
+                    rule: has(self.match) && has(self.match.regex) || !has(self.set) || !has(self.set.contentEncoding)
+                      || self.set.contentEncoding.matches(r'''^([^$]|\$+($|[^$(])|\$\$+\(|\$\((key|basename|ext|filename|cacheControl|contentDisposition|contentEncoding|contentLanguage|contentType|expires|websiteRedirectLocation|storageClass|deleteAt|(?:metadata|tags|row)\.[^();"]+)\))*$''')
+                  - fieldPath: .set
+                    message: contentLanguage may hold only $(key), $(basename), $(ext), $(filename), a
+                      stored field like $(metadata.KEY), $(row.NAME) and the named groups of match.regex;
+                      write $$( for a literal $(
+                    rule: has(self.match) && has(self.match.regex) || !has(self.set) || !has(self.set.contentLanguage)
+                      || self.set.contentLanguage.matches(r'''^([^$]|\$+($|[^$(])|\$\$+\(|\$\((key|basename|ext|filename|cacheControl|contentDisposition|contentEncoding|contentLanguage|contentType|expires|websiteRedirectLocation|storageClass|deleteAt|(?:metadata|tags|row)\.[^();"]+)\))*$''')
+                  - fieldPath: .set
+                    message: contentType may hold only $(key), $(basename), $(ext), $(filename), a stored
+                      field like $(metadata.KEY), $(row.NAME) and the named groups of match.regex; write
+                      $$( for a literal $(
+                    rule: has(self.match) && has(self.match.regex) || !has(self.set) || !has(self.set.contentType)
+                      || self.set.contentType.matches(r'''^([^$]|\$+($|[^$(])|\$\$+\(|\$\((key|basename|ext|filename|cacheControl|contentDisposition|contentEncoding|contentLanguage|contentType|expires|websiteRedirectLocation|storageClass|deleteAt|(?:metadata|tags|row)\.[^();"]+)\))*$''')
+                  - fieldPath: .set
+                    message: websiteRedirectLocation may hold only $(key), $(basename), $(ext), $(filename),
+                      a stored field like $(metadata.KEY), $(row.NAME) and the named groups of match.regex;
+                      write $$( for a literal $(
+                    rule: has(self.match) && has(self.match.regex) || !has(self.set) || !has(self.set.websiteRedirectLocation)
+                      || self.set.websiteRedirectLocation.matches(r'''^([^$]|\$+($|[^$(])|\$\$+\(|\$\((key|basename|ext|filename|cacheControl|contentDisposition|contentEncoding|contentLanguage|contentType|expires|websiteRedirectLocation|storageClass|deleteAt|(?:metadata|tags|row)\.[^();"]+)\))*$''')
+                  - fieldPath: .set
+                    message: tags may hold only $(key), $(basename), $(ext), $(filename), a stored field
+                      like $(metadata.KEY), $(row.NAME) and the named groups of match.regex; write $$(
+                      for a literal $(
                     rule: has(self.match) && has(self.match.regex) || !has(self.set) || !has(self.set.tags)
-                      || self.set.tags.all(k, self.set.tags[k].matches(r'''^([^$]|\$+($|[^$(])|\$\$+\(|\$\((key|basename|ext)\))*$'''))
+                      || self.set.tags.all(k, self.set.tags[k].matches(r'''^([^$]|\$+($|[^$(])|\$\$+\(|\$\((key|basename|ext|filename|cacheControl|contentDisposition|contentEncoding|contentLanguage|contentType|expires|websiteRedirectLocation|storageClass|deleteAt|(?:metadata|tags|row)\.[^();"]+)\))*$'''))
                 maxItems: 100
                 minItems: 1
                 type: array
@@ -662,6 +674,10 @@ spec:
                 description: Where an edit is a copy, try each kind of edit first on a scratch object,
                   which is then deleted. Without that, a faulty store can harm one real object before
                   it is noticed.
+                type: boolean
+              readContent:
+                description: Let auto see an object's first 4 KiB, where they could change its type or
+                  encoding. That takes one more request for such an object.
                 type: boolean
               notifications:
                 description: How the operator hears of uploads, to fix them at once. Passes go on beside

@@ -13,6 +13,6 @@ spec:
     - set:
         contentType: auto; charset=utf-8
         cacheControl: no-cache
-    # main.3f2a9c1e.js, as webpack and Angular name them. For Vite, use include: ["assets/**"].
-    - match: {regex: '[.-][0-9a-f]{8,32}(\.chunk)?\.\w+$'}
+    # main.3f2a9c1e.js or index-BdH3x_9a.css, whichever bundler has named them
+    - match: {hashed: true}
       set: {cacheControl: "public, max-age=31536000, immutable"}

@@ -6,15 +6,16 @@ import yaml
 
 from tests.support.buckets import S3Bucket, SwiftBucket
 from tests.support.cli import ROOT, with_manifests
+from tests.support.contents import PDF, PNG
 
 EXAMPLES = ROOT / "examples"
 IMMUTABLE = "public, max-age=31536000, immutable"
 
 
-def apply_example(name, bucket):
+def apply_example(name, bucket, *arguments):
     example = yaml.safe_load((EXAMPLES / f"{name}.yaml").read_text())
     example["spec"]["bucket"] |= bucket.policy()["spec"]["bucket"]
-    result = with_manifests("apply", example, args=["--strict"], env=bucket.env)
+    result = with_manifests("apply", example, args=["--strict", *arguments], env=bucket.env)
     assert "warning" not in result.stderr
     return result.returncode
 
@@ -99,7 +100,11 @@ def test_s3_assets(moto):
 
 
 def test_single_page_app(obs):
-    hashed, plain = ["js/main.3f2a9c1e.chunk.js", "logo-0123abcd.png"], ["index.html", "sw.js"]
+    hashed, plain = (
+        ["js/main.3f2a9c1e.chunk.js", "assets/index-BdH3x_9a.css"],
+        ["index.html", "sw.js"],
+    )
+    plain += ["news-20261223.html", "prices-20261223.pdf", "post-12345678.html"]
     for key in hashed + plain:
         obs.bucket.put(key)
     assert apply_example("single-page-app", obs) == 0
@@ -159,3 +164,30 @@ def test_tags_from_path(obs):
         {},
         {"team": "search", "stage": "prod"},
     ]
+
+
+def test_uploads_without_extension(obs):
+    for key, content in {"06eca1b4": PNG, "9b1c33d0": PDF, "77aa01fe": b"<html>"}.items():
+        obs.bucket.put(key, content)
+    assert apply_example("uploads-without-extension", obs) == 0
+    assert list(shown(obs, "content-type").values()) == ["image/png", None, "application/pdf"]
+
+
+def test_stored_values(obs):
+    headers = {"content-type": "image/svg+xml", "content-disposition": 'inline; filename="A b.svg"'}
+    obs.bucket.put("k", headers=headers, metadata={"old-build": "7", "cache-control": "max-age=5"})
+    assert apply_example("stored-values", obs) == 0
+    changed = {
+        "content-disposition": 'attachment; filename="A b.svg"',
+        "cache-control": "max-age=5",
+    }
+    assert obs.snapshot()["k"][1:3] == (headers | changed, {"build": "7"})
+
+
+def test_names_from_a_table(obs, tmp_path):
+    obs.bucket.put("06eca1b4")
+    (tmp_path / "names.csv").write_text('Key,Name\n06eca1b4,"Report, final.pdf"\n')
+    assert apply_example("names-from-a-table", obs, "--keys-from", tmp_path / "names.csv") == 0
+    assert shown(obs, "content-disposition") == {
+        "06eca1b4": 'attachment; filename="Report, final.pdf"'
+    }

@@ -7,6 +7,7 @@ from objmeta.engine.listing import sampling
 from objmeta.engine.pacing import Pacer
 from tests.support.buckets import S3Bucket, SwiftBucket
 from tests.support.cli import ROOT, json_lines, objmeta
+from tests.support.contents import GZIPPED, PNG
 from tests.support.engine import claim_of, open_runtime, source_of
 from tests.support.picture import picture
 
@@ -113,3 +114,24 @@ async def test_a_sample_of_one_huge_folder_ends_at_the_stated_number_of_pages(ob
 
 def test_the_readmes_picture_is_todays_output():
     assert (ROOT / "docs" / "scan.svg").read_text() == picture(), "run make picture"
+
+
+def test_uploads_without_an_extension_with_and_without_content(obs):
+    obs.bucket.put("06eca1b4", PNG, {"cache-control": "public, max-age=31536000, immutable"})
+    obs.bucket.put("site.min.css", GZIPPED, {"content-type": "text/css"})
+    plain = scan(obs)
+    assert (plain.returncode, "1 object would stay untyped" in plain.stdout) == (0, True)
+    assert ("--content" in plain.stdout, "max-age=31536000" in plain.stdout) == (True, True)
+    draft = scan(obs, "--content", "-o", "policy").stdout.replace("mode: Audit", "mode: Enforce")
+    assert objmeta("apply", "--strict", "-f", "-", stdin=draft).returncode == 0
+    assert obs.bucket.get("06eca1b4").headers["content-type"] == "image/png"
+    assert obs.bucket.get("site.min.css").headers["content-encoding"] == "gzip"
+    assert scan(obs, "--content").stdout.splitlines()[-1] == "No faults."
+
+
+def test_a_folder_marker_and_a_symlink_are_no_faults(swift):
+    bucket = SwiftBucket(swift)
+    bucket.put("vendor/chart.js", b"", {"content-type": "application/directory"})
+    bucket.put("link.css", b"", {"x-symlink-target": f"{bucket.name}/elsewhere"})
+    lines = json_lines(objmeta("scan", f"swift://{bucket.name}", "-o", "json", env=bucket.env))
+    assert lines == [{"type": "summary", "read": 2, "unread": 0, "complete": True}]

@@ -1,5 +1,6 @@
 """What a scan finds, and that its draft mends exactly that."""
 
+import gzip
 import re
 
 import pytest
@@ -7,6 +8,7 @@ import yaml
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from objmeta.policy.content.signatures import facts_in
 from objmeta.policy.fields import with_changes
 from objmeta.policy.lint import cache_control
 from objmeta.policy.lint.usage import Census, Usage
@@ -15,9 +17,12 @@ from objmeta.policy.models import Policy
 from objmeta.policy.rulebook import Rulebook
 from objmeta.policy.scan.draft import Draft
 from objmeta.policy.scan.faults import Kind, findings_in
+from objmeta.policy.scan.precompressed import original_of
 from objmeta.policy.scan.survey import Survey
+from tests.support.contents import GZIPPED, JPEG, PNG, TEXT
 from tests.support.manifests import policy
 from tests.support.policy_table import OBS
+from tests.support.rules import outcome
 
 YEAR = "public, max-age=31536000"
 NAMES = ("contentType", "cacheControl", "contentEncoding")
@@ -27,8 +32,8 @@ def fields_of(*values):
     return {name: value for name, value in zip(NAMES, values, strict=False) if value is not None}
 
 
-def survey_of(objects):
-    survey = Survey()
+def survey_of(objects, **options):
+    survey = Survey(**options)
     for key in sorted(objects):
         survey.add(key, objects[key])
     survey.finish()
@@ -41,10 +46,12 @@ def survey_of(objects):
         ("a.css", ["binary/octet-stream"], "blankType", "text/css"),
         ("a.JS", ["text/plain; charset=utf-8"], "wrongType", "text/javascript; charset=utf-8"),
         ("photo", ["image/jpg"], "wrongType", "image/jpeg"),
-        ("a.css.br", ["text/css"], "missingEncoding", "br"),
+        ("a.css.br", ["text/css", "max-age=1"], "maybePrecompressed", "br"),
+        ("a.tar.gz", ["application/gzip", None, "gz"], "unknownEncoding", "gzip"),
+        ("blob", ["binary/octet-stream"], "untyped", "binary/octet-stream"),
         ("a.css", ["text/css", None, "UTF-8"], "junkEncoding", None),
         ("a.css", ["text/css", None, "gzip,aws-chunked"], "junkEncoding", "gzip"),
-        ("a.bin", [None, None, "snappy"], "unknownEncoding", None),
+        ("a.bin", ["a/b", None, "snappy"], "unknownEncoding", None),
         ("a.png", ["image/png", "max-age=1y"], "ignoredCacheControl", "max-age=31536000"),
         ("a.png", ["image/png", "public; maxage: 60"], "ignoredCacheControl", "public, max-age=60"),
         ("a.png", ["image/png", "no-cache, max-age=60"], "ignoredCacheControl", "no-cache"),
@@ -71,7 +78,6 @@ def test_a_healthy_bucket_gives_no_finding():
         "assets/my-carousel.js": ["text/javascript", "max-age=60"],
         "backup.tar.gz": ["application/gzip"],
         "sitemap.xml.gz": ["application/gzip"],
-        "blob": ["binary/octet-stream"],
         "photo-20241221.jpg": ["image/webp", "max-age=60"],
         "js/sw.js": ["text/javascript", "no-cache"],
         "js/mine.js": ["text/javascript", "private"],
@@ -166,9 +172,10 @@ def test_the_draft_is_sound_and_mends_the_reported_faults_and_nothing_else(objec
     after = enforced(text, objects)
 
     for key, fields in objects.items():
-        faults = [each for each in findings_in(key, fields) if each.kind.is_fault]
+        found = findings_in(key, fields, original_of(key) in objects)
+        faults = [each for each in found if each.kind.is_fault]
         for name in NAMES:
-            reported = [each.after for each in faults if each.remedy.field == name]
+            reported = [each.after for each in faults if each.field == name]
             assert after[key].get(name) in (fields.get(name), *reported)
     is_whole = all(draft.mended(k) == f.count for k, f in survey.findings.items() if k.is_fault)
     assert is_whole != ("No rule is safe" in text)
@@ -190,3 +197,104 @@ def test_the_advice_works_once_it_is_uncommented():
     after = enforced(re.sub(r"(?m)^    # (?=[- ] )", "    ", text), objects)
     assert survey_of(after).findings == {}
     assert sum(after[key] != objects[key] for key in objects) == 2
+
+
+def received(content, fields):
+    """By a client that decodes what it knows. None if that fails."""
+    codings = [each.strip().lower() for each in fields.get("contentEncoding", "").split(",")]
+    if "br" in codings:
+        return None
+    if "gzip" in codings:
+        return gzip.decompress(content) if content == GZIPPED else None
+    return content
+
+
+DOWNLOADS = st.builds(
+    "{}{}{}".format,
+    st.sampled_from(["", "repodata/", "site/", "a[b]/"]),
+    st.sampled_from(["primary", "records", "app"]),
+    st.sampled_from(
+        [".xml.gz", ".xml", ".json.gz", ".json", ".JSON.GZ", ".js.br", ".js", ".tar.gz", ".bin", ""]
+    ),
+)
+STORED = st.tuples(
+    st.sampled_from([GZIPPED, GZIPPED, TEXT]),
+    st.builds(
+        fields_of,
+        st.sampled_from([None, "binary/octet-stream", "application/gzip", "application/json"]),
+        st.none(),
+        st.sampled_from([None, None, None, "gzip", "gz", "aws-chunked", "utf-8"]),
+    ),
+    st.sampled_from([{}, {"metadata.content-encoding": "gzip"}]),
+)
+
+
+@settings(max_examples=300)
+@given(st.dictionaries(DOWNLOADS, STORED, min_size=1, max_size=14), st.booleans(), st.data())
+def test_whatever_the_bucket_the_draft_changes_the_bytes_of_no_download(
+    bucket, reads_content, data
+):
+    objects = {
+        key: fields | custom | (facts_in(content) if reads_content else {})
+        for key, (content, fields, custom) in bucket.items()
+    }
+    unread = data.draw(st.sets(st.sampled_from(sorted(objects)), max_size=len(objects) - 1))
+    sample = {key: fields for key, fields in objects.items() if key not in unread}
+    survey = survey_of(sample, listed=set(objects) if unread else None, reads_content=reads_content)
+    text = Draft(Policy.model_validate(policy(OBS)), survey).as_yaml("")
+    book = Rulebook(Policy.model_validate(yaml.safe_load(text)).spec)
+    for key, fields in objects.items():
+        plain, dot, last = key.rpartition(".")
+        is_copy_of_another = last.lower() in ("gz", "br") and plain in objects
+        if not is_copy_of_another and not (dot and last in ("xml", "json", "js")):
+            before = received(bucket[key][0], fields)
+            assert before is None or received(bucket[key][0], outcome(book, fields, key)) == before
+
+
+def drafted(objects, **options):
+    text = Draft(Policy.model_validate(policy(OBS)), survey_of(objects, **options)).as_yaml("")
+    return text, enforced(text, objects)
+
+
+def test_only_a_file_beside_its_original_gets_an_encoding():
+    keys = ["js/a.js", "js/a.js.gz", "data/b.js.gz", "a.css", "a.css.br", "repodata/primary.xml.gz"]
+    text, after = drafted({key: {} for key in keys})
+    assert {key for key in keys if "contentEncoding" in after[key]} == {"js/a.js.gz", "a.css.br"}
+    assert "include: ['*.css.br', js/*.js.gz]" in text
+
+
+def test_headers_that_were_stored_as_custom_keys_are_moved_by_one_rule_each():
+    objects = {f"k{n}": {"metadata.cache-control": f"max-age={n}"} for n in range(1, 9)}
+    objects["photo"] = {"contentType": "binary/octet-stream", "metadata.content-type": "image/png"}
+    objects["page"] = {"metadata.content-type": "text/html"}
+    objects["mine"] = {"cacheControl": "private", "metadata.cache-control": "public"}
+    text, after = drafted(objects)
+    assert after == objects | {
+        **{f"k{n}": {"cacheControl": f"max-age={n}"} for n in range(1, 9)},
+        "photo": {"contentType": "image/png"},
+    }
+    assert len(yaml.safe_load(text)["spec"]["rules"]) == 2
+
+
+def test_with_content_the_draft_reads_content():
+    objects = {
+        "06eca1b4": facts_in(PNG),
+        "photo.png": {"contentType": "image/png", "contentEncoding": "gzip"} | facts_in(JPEG),
+        "site.min.css": {"contentType": "text/css"} | facts_in(GZIPPED),
+    }
+    text, after = drafted(objects, reads_content=True)
+    assert yaml.safe_load(text)["spec"]["readContent"] is True
+    assert [(each["contentType"], each.get("contentEncoding")) for each in after.values()] == [
+        ("image/png", None),
+        ("image/jpeg", None),
+        ("text/css", "gzip"),
+    ]
+
+
+def test_hashed_assets_get_one_readable_rule_and_the_pages_another():
+    objects = {"index.html": fields_of("text/html"), "a.3f2a9c1e.js": fields_of("text/javascript")}
+    objects["b.4f2a9c1e.js"] = fields_of("text/javascript", "max-age=60")
+    text, after = drafted(objects)
+    assert (after, text.count("hashed: true")) == (objects, 1)
+    after = enforced(re.sub(r"(?m)^    # (?=[- ] )", "    ", text), objects)
+    assert [each["cacheControl"][-8:] for each in after.values()] == ["no-cache", *["mmutable"] * 2]

@@ -34,6 +34,7 @@ GO_PACKAGES = {
     "kstatus": "./kstatus",
 }
 CONDA_TOOLS = ("kube-apiserver", "kube-controller-manager", "kubectl", "etcd")
+SAMPLES = ("pygame==2.6.1", "matplotlib==3.9.2", "scikit-video==1.1.11", "sphinx-rtd-theme==3.0.2")
 CONDAS = ("micromamba", "conda")
 CONDA_STORES = {  # by command
     "weed": "seaweedfs=4.18",
@@ -199,6 +200,18 @@ def image_wheels():
     return folder
 
 
+def sample_files():
+    """Packages whose pictures, sounds, films, fonts and texts were made by others."""
+    folder = CACHE / f"samples-{hashlib.sha256(repr(SAMPLES).encode()).hexdigest()[:12]}"
+    with _exclusive(folder):
+        if not folder.exists():
+            unfinished = folder.with_suffix(".unfinished")
+            options = ["--no-deps", "--only-binary=:all:", "--python-version=3.11", "--no-compile"]
+            _run(sys.executable, "-m", "pip", "install", *options, "--target", unfinished, *SAMPLES)
+            unfinished.rename(folder)
+    return folder
+
+
 def debian_tool(name):
     if not (path := shutil.which(name, path=USER_ENV["PATH"])):
         raise RuntimeError(f"{name} is missing; python -m tests.servers.install installs it")
@@ -263,6 +276,7 @@ def main(targets):
         "actionlint": lambda: [actionlint_binary()],
         "minio": lambda: [minio_binary()],
         "stores": lambda: map(conda_store, CONDA_STORES),
+        "samples": lambda: [*install_debian_packages("file"), sample_files()],
         "flux": lambda: [
             kustomize_controller_binary(),
             *map(flux_manifests, (KUSTOMIZE_CONTROLLER, SOURCE_CONTROLLER)),

@@ -15,6 +15,7 @@ from objmeta.engine.undo import Undo
 from objmeta.policy.models import Policy
 from objmeta.stores.errors import BucketError, CredentialsError
 from tests.support.buckets import ObsBucket, S3Bucket, SwiftBucket
+from tests.support.contents import GZIPPED, PNG
 from tests.support.engine import open_runtime, run_pass, source_of
 from tests.support.manifests import CACHED, counts
 from tests.support.real_buckets import (
@@ -216,3 +217,20 @@ async def test_a_journal_in_the_bucket_undoes_the_pass(bucket):
             policy, records, source_of(bucket.env), runtime, dry_run=False, on_result=print
         ).run()
     assert bucket.get("k") == (b"body", headers, metadata)
+
+
+async def test_first_bytes_give_a_type_and_an_encoding_with_one_request_each(bucket):
+    blank = {"content-type": "application/octet-stream"}
+    bucket.put("picture", PNG, blank)
+    bucket.put("site.css", GZIPPED, {"content-type": "text/css"})
+    bucket.put("plain.css", b"a {}", {"content-type": "text/css", "content-encoding": "gzip"})
+    bucket.put("empty", b"", blank)
+    rule = {"set": {"contentType": "auto", "contentEncoding": "auto"}}
+    _, without = await run(bucket, rule, mode="Audit")
+    report, sent = await run(bucket, rule, mode="Audit", readContent=True)
+    assert {key: result.changes[0][::2] for key, result in report.results.items()} == {
+        "picture": ("contentType", "image/png"),
+        "site.css": ("contentEncoding", "gzip"),
+        "plain.css": ("contentEncoding", None),
+    }
+    assert sent - without == {"GET": 3}

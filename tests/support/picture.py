@@ -14,6 +14,7 @@ SITE = [
     ("img/{}.png", 140, "image/png", YEAR),
     ("assets/app.{}c9e41f2a.js", 24, "text/javascript", YEAR),
     ("assets/font{}.woff2", 3, "binary/octet-stream", YEAR),
+    ("assets/site{}.css", 1, "text/css", YEAR),
     ("assets/site{}.css.gz", 1, "text/css", "max-age=1y"),
     ("docs/page{}.html", 38, "text/html", "no-cache"),
     ("index.html", 1, "text/html", YEAR),

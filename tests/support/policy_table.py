@@ -89,6 +89,19 @@ GOOD = {
         }
     ),
     "auto": setting(contentType="auto; charset=utf-8", contentEncoding="auto"),
+    "content and hashes": spec(
+        {"match": {"hashed": True}, "set": {"contentType": "auto"}}, readContent=True
+    ),
+    "stored values": setting(
+        contentType="$(metadata.content-type)",
+        contentDisposition='attachment; filename="$(filename)"',
+        websiteRedirectLocation="$(tags.Moved to)",
+        metadata={"was": "it was $(cacheControl)"},
+        tags={"build": "$(metadata.build)"},
+    ),
+    "a key with the prefix": spec(
+        {"match": {"where": {"metadata.x-amz-meta-a": "?*"}}, "remove": ["metadata.x-amz-meta-a"]}
+    ),
     "named objects": spec(selector={"objects": [{"key": "a"}, {"key": "b", "versionId": "v"}]}),
     "removals": removing("expires", "metadata.cache-control", "tags.A b", "metadata", "tags"),
     "address and port": spec(bucket=OBS | {"endpoint": "http://[::1]:9000/"}),
@@ -151,6 +164,7 @@ BAD = {
     "non-ascii header": Bad(setting(cacheControl="é"), "must be ASCII"),
     "number": Bad(setting(metadata={"a": 1}), "put it in quotes", "of type string"),
     "unknown variable": Bad(setting(contentDisposition="$(name)"), "may hold only $(key)"),
+    "the key as a type": Bad(setting(contentType="$(key)"), "must be auto"),
     "unknown custom variable": Bad(setting(metadata={"a": "$(x)"}), "may hold only", None),
     "unknown tag variable": Bad(setting(tags={"a": "$(x)"}), "may hold only"),
     "open variable": Bad(setting(metadata={"a": "$(key"}), "may hold only", "should match"),

@@ -66,6 +66,7 @@ class Scan(Network):
     region: str | None
     addressing: str
     read_all: bool
+    content: bool
     output: str
 
 

@@ -27,7 +27,7 @@ class _Group:
     def add(self, result: Result) -> None:
         self.count += 1
         if self.keys is not None:
-            self.keys.append(result.key)
+            self.keys.append(_name_of(result))
         insort(self.samples, result, key=lambda sample: sample.key)
         del self.samples[_SAMPLE_KEYS:]
 
@@ -122,10 +122,14 @@ def _block(group: _Group, varying: set[tuple[str, str]]) -> Iterator[str]:
 
 
 def _keys(group: _Group) -> Iterator[str]:
-    keys = sorted(group.keys or (sample.key for sample in group.samples))
+    keys = sorted(group.keys or map(_name_of, group.samples))
     yield from (f"  {printable(key)}" for key in keys)
     if group.count > len(keys):
         yield f"  ... and {group.count - len(keys):,} more"
+
+
+def _name_of(result: Result) -> str:
+    return f"{result.key} (version {result.version_id})" if result.version_id else result.key
 
 
 def _alarm(text: str) -> str:

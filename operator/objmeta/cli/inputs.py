@@ -14,6 +14,7 @@ from objmeta.cli.arguments import InCluster
 from objmeta.cli.failure import CommandError, tell
 from objmeta.policy.advice import advice_on
 from objmeta.policy.documents import MAX_FILE_BYTES
+from objmeta.policy.lint.notes import notes_on_spec
 from objmeta.policy.manifests import InvalidManifestsError, Manifests, load_manifests
 from objmeta.policy.models import KIND, Policy
 from objmeta.policy.precedence import address_of
@@ -30,6 +31,9 @@ def load(
     """Tells of the warnings; if `strict`, they end the command."""
     manifests = _from_cluster(in_cluster) if in_cluster else _from_files(paths)
     warnings = [f"{p.name}: {text}" for p in manifests.policies for text in advice_on(p.spec)]
+    for policy in manifests.policies:
+        for note in notes_on_spec(policy.spec):
+            tell("note", f"{policy.name}: {note}")
     warn(warnings, strict=strict)
     return manifests
 

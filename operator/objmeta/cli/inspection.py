@@ -3,6 +3,7 @@
 import json
 import time
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any, Unpack
 
 import click
@@ -14,6 +15,8 @@ from objmeta.cli.runtime import connect, run_with_runtime
 from objmeta.engine.claims import Claim, Claims
 from objmeta.engine.claims.standing import Evidence
 from objmeta.engine.connection import Connection, Runtime
+from objmeta.engine.content import Content
+from objmeta.policy.fields import CONTENT_ENCODING, CONTENT_TYPE
 from objmeta.policy.rulebook import Rulebook
 from objmeta.policy.rulebook.explaining import explain
 from objmeta.policy.text import printable
@@ -53,6 +56,8 @@ def inspect_object(
             connection = connect(policy, manifests, runtime)
             try:
                 state = await _read(connection, Entry(key, version_id=version_id), headers)
+                intents = filter(None, (Rulebook(p.spec).intent(key, state.size) for p in policies))
+                await connection.call(partial(Content().add_to, state, list(intents)))
             except StoreError as error:
                 tell("error", f"{policy.name}: {key}: {error.reason}: {error.message}")
                 status = Exit.ERROR
@@ -81,15 +86,17 @@ async def _read(connection: Connection, entry: Entry, headers: dict[str, str]) -
 def _describe(claim: Claim, claims: Claims, state: ObjectState) -> dict[str, Any]:
     policy, key, now = claim.policy, state.entry.key, time.time()
     outline = claim.rulebook.intent(key, state.size)
-    disputes = claims.disputes(claim, key, state.size, outline, state.fields) if outline else {}
-    intent = outline and outline.settled(state.fields, now)
-    drift = {c.field: c.after for c in intent.drift(state.fields, now)} if intent else {}
-    explanations = list(explain(claim.rulebook, key, state.size, state.fields, now))
+    disputes = claims.disputes(claim, key, state.size, outline, state.seen) if outline else {}
+    intent = outline and outline.settled(state.seen, now)
+    drift = {c.field: c.after for c in intent.drift(state.seen, now)} if intent else {}
+    explanations = list(explain(claim.rulebook, key, state.size, state.seen, now))
     applied = [(each.rule.index, each.rule.alone(key)) for each in explanations if each.applies]
     fields = []
     for name in sorted(state.fields.keys() | (intent.wanted.keys() if intent else set())):
         rule = max((index for index, wants in applied if wants.names(name)), default=None)
         by_directive = "directive" if intent and intent.names(name) else None
+        if rule is None and name in (CONTENT_TYPE, CONTENT_ENCODING) and by_directive:
+            by_directive = "readContent"
         fields.append(
             {
                 "field": name,
@@ -110,6 +117,7 @@ def _describe(claim: Claim, claims: Claims, state: ObjectState) -> dict[str, Any
             for rule, applies, why in explanations
         ],
         "unstable": sorted(intent.unstable) if intent else [],
+        "withheld": dict(intent.withheld) if intent else {},
         "fields": fields,
     }
 
@@ -128,6 +136,8 @@ def _lines(report: dict[str, Any]) -> Iterator[str]:
         )
     if unstable := ", ".join(report["unstable"]):
         yield printable(f"  They change {unstable} round and round, so the object is skipped.")
+    for name, fault in report["withheld"].items():
+        yield printable(f"  {name} is left as it is: {fault}.")
     yield "\nFields" + ("" if report["selected"] else " (no rule matches this object)")
     for field in report["fields"]:
         name, value, declared = field["field"], field["value"], field["declared"]

@@ -51,6 +51,7 @@ def cli(context: click.Context) -> None:
     help="Where the bucket's name goes in a URL.",
 )
 @click.option("--all", "read_all", is_flag=True, help="Read every object, and not 10,000 at most.")
+@click.option("--content", is_flag=True, help="Also read first bytes, for types and encodings.")
 @options.output_as(["text", "json", "policy"], "policy prints one that mends the faults.")
 @options.network
 def scan(**arguments: Unpack[given.Scan]) -> Exit:

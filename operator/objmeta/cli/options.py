@@ -97,7 +97,8 @@ log_level = click.option(
 keys_from = click.option(
     "--keys-from",
     metavar="FILE",
-    help="Take these keys, one a line, in place of the listing. - is standard input.",
+    help="Take these objects in place of the listing: keys, URLs, a manifest, or a CSV with a key "
+    "column. - is standard input.",
 )
 
 strict = click.option("--strict", is_flag=True, help="Exit with 2 if there is any warning.")

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import closing, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Unpack
 
@@ -9,15 +10,14 @@ from objmeta.cli.arguments import InCluster, Network
 from objmeta.cli.credentials.finding import source_for
 from objmeta.cli.failure import CommandError, Exit, tell
 from objmeta.cli.inputs import load
-from objmeta.cli.key_list import Unseen, read_keys
+from objmeta.cli.key_lists import KeyList, Unseen, columns_of
 from objmeta.cli.reporting import Reporter
-from objmeta.cli.runtime import run_with_runtime
+from objmeta.cli.runtime import connect, run_with_runtime
 from objmeta.cli.saved_plans import SavedPlan
 from objmeta.engine.claims import Claim
 from objmeta.engine.claims.standing import Evidence
 from objmeta.engine.connection import Runtime
 from objmeta.engine.journal import FileSink, JournalError
-from objmeta.engine.listing.named_keys import NamedKeys
 from objmeta.engine.outcomes import Outcome
 from objmeta.engine.passes import Pass, PassOptions
 from objmeta.engine.plans.applying import PlannedPass
@@ -45,13 +45,15 @@ def run_passes(
 ) -> Exit:
     if keys_from == "-" and "-" in files:
         raise CommandError("-f and --keys-from cannot both read standard input; give one a file")
-    if plan and keys_from is not None:
-        raise CommandError("--plan names its own objects; give --keys-from to plan instead")
 
     async def run_all(runtime: Runtime) -> Exit:
         work = [
             (each, source_for(each, manifests, runtime.transport)) for each in manifests.policies
         ]
+        keys = None
+        if keys_from is not None:
+            connecting = partial(connect, manifests=manifests, runtime=runtime)
+            keys = await KeyList.read(keys_from, manifests.policies, connecting)
         if saved:
             await saved.check_locations(runtime)
         # Highest first, so that each policy finds the claims of its elders decided.
@@ -73,7 +75,8 @@ def run_passes(
                 shard=shard and Shard(*shard),
                 journal_sinks=sinks,
                 on_result=reporter.add,
-                keys=None if keys is None else NamedKeys.of(keys, unseen.add),
+                keys=keys.keys_for(policy, unseen) if keys and not saved else None,
+                row_of=partial(keys.row_of, policy) if keys and columns else None,
                 on_decided=writer.add if writer else None,
             )
             one_pass = (saved.pass_for if saved else Pass)(claim, credentials, runtime, options)
@@ -83,13 +86,20 @@ def run_passes(
                 status = Exit.ERROR
             for note in (*unseen.notes(), *_notes(policy, one_pass, options)):
                 tell("note", f"{policy.name}: {note}")
+        if keys and not (saved or shard or status is Exit.ERROR) and (said := await keys.warning()):
+            tell("warning", said)
+            status = Exit.ERROR if strict else status
         return status
 
     try:
         # First of all, so that no failure leaves an earlier plan to pass for this one.
         with closing(PlanWriter(out)) if out else nullcontext() as writer:
-            keys = None if keys_from is None else read_keys(keys_from)
             manifests = load(files, strict=strict and not dry_run, in_cluster=in_cluster)
+            columns = columns_of(manifests.policies)
+            if columns and keys_from is None:
+                raise CommandError(f"$({min(columns)}) needs a table; give it with --keys-from")
+            if plan and keys_from is not None and not columns:
+                raise CommandError("--plan names its own objects; give --keys-from to plan instead")
             saved = SavedPlan(plan, manifests) if plan else None
             sinks = [FileSink(journal)] if journal else []
             status = run_with_runtime(run_all, **network)

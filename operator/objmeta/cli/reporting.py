@@ -15,9 +15,10 @@ from objmeta.cli.failure import Exit, tell
 from objmeta.engine.connection import LongCopy
 from objmeta.engine.outcomes import Outcome, Result, Tally
 from objmeta.engine.reports import summary
+from objmeta.policy.lint.notes import erased_file_name
 from objmeta.policy.lint.warnings import Warnings
 from objmeta.policy.models import Policy
-from objmeta.policy.text import printable, size_of
+from objmeta.policy.text import count_of, printable, size_of
 from objmeta.stores.errors import StoreError
 
 TELL_EVERY = 10.0
@@ -44,9 +45,16 @@ class Reporter:
         self._warnings = warnings
         self._is_whole = is_whole
         self.has_warnings = False
+        self._erased_names: tuple[int, str] = (0, "")  # how many, and the first
         self._diff = Diff(every_key) if output == "text" else None
 
     def add(self, result: Result) -> None:
+        for change in result.changes if self._warnings else ():
+            if change.field not in result.withheld and (
+                name := erased_file_name(result.key, change)
+            ):
+                count, first = self._erased_names
+                self._erased_names = count + 1, first or name
         if self._diff:
             self._diff.add(result)
             if result.needs_a_person:  # The diff shows only a few keys of each group.
@@ -63,6 +71,7 @@ class Reporter:
                 "reason": result.reason,
                 "changes": changes,
             },
+            versionId=result.version_id,
             message=result.message,
             storeSays=result.store_says,
             withheld=sorted(result.withheld),
@@ -114,12 +123,15 @@ class Reporter:
             if self._is_whole:
                 of_pass = self._warnings.of_pass(tally.usage, tally.counts.total())
         self.has_warnings = bool(of_spec or of_pass)
+        notes = list(self._notes(tally, is_complete=self._is_whole and not error))
         if not self._diff:
             self._emit(
                 "summary",
                 {"objects": tally.as_counts().model_dump()},
                 rules=rules,
                 warnings=of_spec + of_pass,
+                untyped=tally.untyped,
+                notes=notes,
                 bytesToCopy=tally.bytes_to_copy,
                 error=error and _as_json(error),
             )
@@ -129,10 +141,29 @@ class Reporter:
                 click.echo("\n".join([click.style(title, bold=True), "", *lines]))
             stopped = "stopped after " if error else ""
             click.secho(f"{name}: {stopped}{summary(tally)}", bold=True)
+        for note in notes:
+            tell("note", f"{name}: {note}")
         for warning in of_pass:
             tell("warning", f"{name}: {warning}")
         if error:
             tell("error", f"{name}: {error.in_full}")
+
+    def _notes(self, tally: Tally, *, is_complete: bool) -> Iterator[str]:
+        if self._warnings and is_complete:
+            yield from self._warnings.notes_on(tally.usage)
+        count, example = self._erased_names
+        if count:
+            yield (
+                f"the new Content-Disposition erases the only name of {count_of(count, 'file')}, "
+                f'such as {printable(example, 80)}; to keep it, add filename="$(filename)"'
+            )
+        if tally.untyped:
+            way_out = (
+                "neither the name nor the first bytes tell one; set it in a rule"
+                if self._policy.spec.read_content
+                else "the name tells none; with readContent: true, the first bytes may"
+            )
+            yield f"auto leaves {count_of(tally.untyped, 'object')} untyped: {way_out}"
 
     def _emit(self, kind: str, always: dict[str, Any], **if_any: Any) -> None:
         extras = {name: value for name, value in if_any.items() if value}

@@ -11,6 +11,7 @@ from objmeta.policy import units
 from objmeta.policy.manifests import MalformedSecretError, decode_secret
 from objmeta.policy.models import API_VERSION, KIND, PLURAL, Policy
 from objmeta.policy.problems import problems_in
+from objmeta.policy.rulebook import Rulebook
 from objmeta.policy.status import Status
 from objmeta.policy.text import printable
 from objmeta.stores.credentials import Credentials
@@ -95,6 +96,11 @@ class Resource:
                 "spec.bucket.secretRef: is missing; the operator lends no credentials, "
                 "so give that or bucket.identity",
             )
+        if columns := Rulebook(policy.spec).columns:
+            message = (
+                f"spec.rules: $({min(columns)}) needs a table, which only the CLI can be given"
+            )
+            raise SpecError("InvalidPolicy", message)
         return policy
 
 

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from os.path import commonprefix
@@ -59,13 +59,19 @@ class Decision:
     withheld: frozenset[str] = frozenset()
     objection: tuple[str, str] | None = None  # the reason and message of a skip
     consulted: frozenset[str] = frozenset()
+    sources: Collection[tuple[str, str]] = ()  # fields, each with one that its value is made from
 
     def withhold(self, fields: set[str], reason: str, message: str) -> None:
-        self.withheld |= fields
+        """With the sources of their values, which would otherwise be removed and so be lost."""
+        changed = {change.field for change in self.changes}
+        while fields := fields - self.withheld:
+            self.withheld |= fields
+            fields = {source for name, source in self.sources if name in fields} & changed
         self.objection = self.objection or (reason, message)
 
 
 Decide = Callable[[ObjectState], Decision | None]  # None: the object is not selected after all
+Read = Callable[[Entry, Extras, Store], Awaitable[ObjectState]]
 
 
 class _StaleError(Exception):
@@ -106,13 +112,15 @@ class Fixer:
     def _loss(self) -> BucketError | None:
         return self.writer.brake.error if self.writer else None
 
-    async def fix(self, entry: Entry, extras: Extras, decide: Decide) -> Result | None:
+    async def fix(
+        self, entry: Entry, extras: Extras, decide: Decide, read: Read | None = None
+    ) -> Result | None:
         """None if the object is gone or not selected. Raises BucketError to stop the pass."""
         decision = None
         turn = await self.trials.begin() if self.trials and not self.dry_run else Turn()
         try:
             while True:
-                state = await self.connection.call(partial(_read, entry, extras))
+                state = await self.connection.call(partial(read or _read, entry, extras))
                 if (decision := decide(state)) is None:
                     return None
                 if (
@@ -139,12 +147,16 @@ class Fixer:
                 if not isinstance(error, UnverifiedError):  # Its key must be named first.
                     raise stop from None
                 self._stop = stop
-            return _of_error(entry.key, Outcome.FAILED, error, decision.changes if decision else ())
+            failure = _of_error(
+                entry.key, Outcome.FAILED, error, decision.changes if decision else ()
+            )
+            return replace(failure, version_id=entry.version_id)
         finally:
             turn.end()
             if turn.is_long:
                 self.connection.pacer.end_long_copy()
         self.any_succeeded, self._failures_in_a_row = True, 0
+        result.version_id = entry.version_id
         return result
 
     async def _settle(self, state: ObjectState, decision: Decision, turn: Turn) -> Result:

@@ -49,6 +49,8 @@ class Result:
     was_written: bool = False  # and verified; a skipped object's other changes may have been
     store_says: str | None = None  # for the CLI and the log, and never for a status
     bytes_to_copy: int = 0  # in a dry run
+    version_id: str | None = None  # if one was named
+    is_untyped: bool = False  # though a rule says auto
 
     @property
     def is_settled(self) -> bool:
@@ -78,9 +80,11 @@ class Tally:
     reverted: int = 0
     usage: Usage = field(default_factory=Usage)
     bytes_to_copy: int = 0
+    untyped: int = 0
 
     def add(self, result: Result) -> None:
         self.counts[result.outcome] += 1
+        self.untyped += result.is_untyped
         if result.outcome is not Outcome.IN_SYNC:
             self.reverted += result.reason == REVERTED
             self.bytes_to_copy += result.bytes_to_copy
@@ -89,6 +93,7 @@ class Tally:
     def merge(self, other: "Tally") -> None:
         self.counts.update(other.counts)
         self.reverted += other.reverted
+        self.untyped += other.untyped
         self.bytes_to_copy += other.bytes_to_copy
         self.usage.merge(other.usage)
         for finding in other.findings:

@@ -82,6 +82,7 @@ def log_result(policy: str, result: Result) -> None:
         return
     details = {
         "key": result.key,
+        "versionId": result.version_id,
         "outcome": result.outcome.value,
         "reason": result.reason,
         "changes": [change.as_json() for change in result.changes],

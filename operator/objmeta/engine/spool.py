@@ -31,18 +31,18 @@ class Spool(Generic[T]):
 
     def add(self, entry: Entry, item: T, rank: str = "") -> None:
         row = (_name(entry), json.dumps(rank), pickle.dumps(item))
-        with _disk_errors():
+        with disk_errors():
             self._database.execute("INSERT INTO items VALUES (?, ?, ?)", row)
         self.count += 1
 
     def of(self, entry: Entry) -> list[T]:
         query = "SELECT item FROM items WHERE object = ? ORDER BY rank, rowid"
-        with _disk_errors():
+        with disk_errors():
             return [pickle.loads(item) for (item,) in self._database.execute(query, [_name(entry)])]
 
     def by_object(self) -> Iterator[list[T]]:
         query = "SELECT object, item FROM items ORDER BY object, rank, rowid"
-        with _disk_errors():
+        with disk_errors():
             for _, rows in groupby(self._database.execute(query), itemgetter(0)):
                 yield [pickle.loads(item) for _, item in rows]
 
@@ -52,7 +52,7 @@ def _name(entry: Entry) -> str:
 
 
 @contextmanager
-def _disk_errors() -> Iterator[None]:
+def disk_errors() -> Iterator[None]:
     try:
         yield
     except sqlite3.OperationalError as error:

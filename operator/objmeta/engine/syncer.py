@@ -10,6 +10,7 @@ from objmeta.engine.allowance import Allowance
 from objmeta.engine.claims import Claim
 from objmeta.engine.claims.standing import Evidence
 from objmeta.engine.connection import Connection, CredentialSource, Runtime
+from objmeta.engine.content import Content
 from objmeta.engine.fixer import Decision, Fixer
 from objmeta.engine.journal import Journal, Sink, bucket_sink, new_pass_id
 from objmeta.engine.listing.named_keys import NamedKeys
@@ -20,10 +21,14 @@ from objmeta.engine.pacing import Observer, Pacer
 from objmeta.engine.progress import Checkpoint
 from objmeta.engine.shards import Shard
 from objmeta.engine.writer import Brake, Writer
+from objmeta.policy.auto import media_type
+from objmeta.policy.content_types import GENERIC_TYPES
+from objmeta.policy.fields import CONTENT_TYPE, Fields
 from objmeta.policy.intent import Intent
-from objmeta.stores.protocol import NO_EXTRAS, WITH_TAGS, Entry, ObjectState
+from objmeta.stores.protocol import NO_EXTRAS, WITH_TAGS, Entry, Extras, ObjectState, Store
 
 UNSTABLE = "Unstable"
+INVALID_VALUE = "InvalidValue"
 
 
 @dataclass(frozen=True)
@@ -50,6 +55,7 @@ class PassOptions:
     send: Callable[[CacheEvent], None] | None = None
     # As `on_result`, with the read and the decision that led to it.
     on_decided: Callable[[ObjectState, Intent, Decision, Result], None] | None = None
+    row_of: Callable[[ObjectState], Fields] | None = None  # in a table of keys
 
 
 @dataclass(slots=True)
@@ -60,6 +66,8 @@ class Subject:
     intent: Intent
     confine: Callable[[ObjectState, Decision], None] | None = None  # has the last word
     decided: tuple[ObjectState, Intent, Decision] | None = None
+    content: Content | None = None
+    is_untyped: bool = False
 
 
 class Syncer:
@@ -112,7 +120,11 @@ class Syncer:
             # Taken before the read, so that a change meanwhile leaves the object unknown.
             context = claims.context(claim, entry.key, entry.size)
             extras = WITH_TAGS if subject.intent.names_tags else NO_EXTRAS
-            result = await self.fixer.fix(entry, extras, partial(self._decide, subject))
+            is_plain = not (subject.intent.settle or self._options.row_of or context)
+            read = None if is_plain else partial(self._read, subject)
+            result = await self.fixer.fix(entry, extras, partial(self._decide, subject), read)
+        if result:
+            result.is_untyped = subject.is_untyped
         if self._has_cache:
             self.send(ObjectRead(entry, context, result))
         if result and result.outcome is not Outcome.IN_SYNC:
@@ -123,6 +135,20 @@ class Syncer:
             if self._options.on_decided and subject.decided:
                 self._options.on_decided(*subject.decided, result)
         return result
+
+    async def _read(
+        self, subject: Subject, entry: Entry, extras: Extras, store: Store
+    ) -> ObjectState:
+        """With all else that these rules, or those that outrank them, look at."""
+        state, claim = await store.read(entry, extras), self._claim
+        if self._options.row_of:
+            state.facts = self._options.row_of(state)
+        is_same = state.size == subject.size
+        if ours := subject.intent if is_same else claim.rulebook.intent(entry.key, state.size):
+            intents = [ours, *self._claims.intents_of_elders(claim, entry.key, state.size)]
+            subject.content = subject.content or Content()
+            await subject.content.add_to(state, intents, store)
+        return state
 
     def _decide(self, subject: Subject, state: ObjectState) -> Decision | None:
         """None if, with the size that it turns out to have, the object is not selected."""
@@ -136,10 +162,17 @@ class Syncer:
                 return None
             subject.size, subject.intent = state.size, resized
         intent, now = subject.intent, time.time()
-        settled = intent.settled(state.fields, now)
+        seen = state.seen
+        settled = intent.settled(seen, now)
         extras = WITH_TAGS if intent.names_tags else NO_EXTRAS
-        decision = Decision(settled.drift(state.fields, now), settled.names, extras)
-        decision.consulted = intent.consulted
+        decision = Decision(settled.drift(seen, now), settled.names, extras)
+        decision.consulted, decision.sources = intent.consulted, settled.sources
+        if media_type(seen.get(CONTENT_TYPE)) in GENERIC_TYPES:
+            subject.is_untyped = self._claim.rulebook.leaves_untyped(
+                intent, settled, state.size, seen
+            )
+        for name, fault in settled.withheld:
+            decision.withhold(set(), INVALID_VALUE, f"{name} is left as it is: {fault}")
         if settled.unstable:
             names = ", ".join(sorted(settled.unstable))
             message = f"the rules change {names} round and round; objmeta inspect shows which"
@@ -155,7 +188,7 @@ class Syncer:
         claims, claim, key, size = self._claims, self._claim, state.entry.key, state.size
         if claims.elders_consult_tags(claim, key, size):
             decision.extras |= WITH_TAGS
-        if disputes := claims.disputes(claim, key, size, intent, state.fields):
+        if disputes := claims.disputes(claim, key, size, intent, state.seen):
             owners = dict.fromkeys(elder.described_to(claim) for elder in disputes.values())
             message = f"{', '.join(sorted(disputes))} is set otherwise by {' and '.join(owners)}"
             decision.withhold(set(disputes), "Conflict", message)

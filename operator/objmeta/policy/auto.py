@@ -19,11 +19,17 @@ AUTO_TYPE = r"auto( *; *charset=[A-Za-z0-9._:-]+)?"
 CODINGS = {"gz": "gzip", "br": "br", "zst": "zstd"}  # by suffix
 
 _SHORT_FORMS = {"svgz": "svg", "tgz": "tar"}  # of a gzipped extension
+_FOLDER_TYPES = ("application/directory", "application/x-directory", "httpd/unix-directory")
 _CHARSET = re.compile(r';\s*(charset=(?!"?(?:binary|unknown))[^;\s]+)', re.IGNORECASE)
 
 
 def media_type(content_type: str | None) -> str:
     return (content_type or "").partition(";")[0].strip().lower()
+
+
+def is_folder_marker(content_type: str | None) -> bool:
+    """Swift's clients go by this type, whatever the name."""
+    return media_type(content_type) in _FOLDER_TYPES
 
 
 @dataclass(frozen=True, slots=True)
@@ -81,7 +87,7 @@ def _resolve(auto: AutoType, own: str | None, encoding: str | None) -> str | Non
         only_fills or (declared != media_type(own) and is_right_for(ending, declared))
     ):
         current = auto.declared
-    if ending not in KNOWN_TYPES:
+    if ending not in KNOWN_TYPES or is_folder_marker(current):
         return current
     name = media_type(current)
     if current and (is_right_for(ending, name) or (only_fills and name not in GENERIC_TYPES)):

@@ -6,6 +6,7 @@ from functools import lru_cache
 
 from objmeta.policy import units
 from objmeta.policy.auto import AutoType, media_type
+from objmeta.policy.content import POSSIBLE_FACTS
 from objmeta.policy.fields import (
     CONTENT_ENCODING,
     CONTENT_TYPE,
@@ -45,14 +46,25 @@ class Intent:
     # Groups whose members are to be absent unless `wanted` names them.
     swept: frozenset[str] = frozenset()
     rules: list[int] = field(default_factory=list)  # those that match by key and size
-    consulted: frozenset[str] = frozenset()  # the fields that their conditions look at
+    consulted: frozenset[str] = frozenset()  # the fields that their conditions and values look at
     settle: Callable[[Fields, float], "Intent"] | None = None
     # Of a settled one: the fields that go round for ever. It then wants nothing.
     unstable: frozenset[str] = frozenset()
+    withheld: tuple[tuple[str, str], ...] = ()  # fields whose value has a fault, each with that
+    sources: tuple[tuple[str, str], ...] = ()  # fields, each with one that its value is made from
+    spared: frozenset[str] = frozenset()  # from REPLACE, as a value could not be made from them
+    reads_content: bool = False  # so that an object's first bytes may matter
 
     def settled(self, fields: Fields, now: float) -> "Intent":
         """What is wanted of an object that has these fields."""
         return self.settle(fields, now) if self.settle else self
+
+    def needs_content(self, fields: Fields, now: float) -> bool:
+        """Whether the first bytes could change what is wanted."""
+        if not self.reads_content:
+            return False
+        by_name = self.drift(fields, now)
+        return any(self.drift({**fields, **facts}, now) != by_name for facts in POSSIBLE_FACTS)
 
     def names(self, name: str) -> bool:
         return name in self.wanted or group_of(name) in self.swept

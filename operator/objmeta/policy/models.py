@@ -100,6 +100,9 @@ class Spec(Model):
     rehearse: bool = True
     """Where an edit is a copy, try each kind of edit first on a scratch object, which is then
     deleted. Without that, a faulty store can harm one real object before it is noticed."""
+    read_content: bool | None = None
+    """Let auto see an object's first 4 KiB, where they could change its type or encoding. That
+    takes one more request for such an object."""
     notifications: Notifications | None = None
     """How the operator hears of uploads, to fix them at once. Passes go on beside that."""
 
@@ -187,6 +190,7 @@ class Spec(Model):
         return _digest(
             [parts.get(part) for part in ("selector", "rules", "directive", "mode")],
             self.bucket_digest,
+            *(["readContent"] if self.read_content else ()),
         )
 
     @cached_property

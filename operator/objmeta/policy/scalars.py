@@ -32,8 +32,8 @@ _ONE_LINE = (
 )
 _NOT_BLANK = "must not be empty; to delete a field, name it in `remove`"
 KNOWN_VARIABLES = (
-    "may hold only $(key), $(basename), $(ext) and the named groups of match.regex; "
-    "write $$( for a literal $("
+    "may hold only $(key), $(basename), $(ext), $(filename), a stored field like $(metadata.KEY), "
+    "$(row.NAME) and the named groups of match.regex; write $$( for a literal $("
 )
 _LINE_BREAK = "[[:cntrl:]]"
 
@@ -133,11 +133,13 @@ AsciiHeaderText = Annotated[HeaderText, not_matching("[^[:ascii:]]", "must be AS
 ContentType = Annotated[
     AsciiHeaderText,
     matching(
-        f"^{AUTO_TYPE}$|./.", "must be auto, or a media type like text/html, or auto; charset=utf-8"
+        rf"^{AUTO_TYPE}$|./.|^\$\((contentType\)|\w+\.)",
+        "must be auto, or a media type like text/html, or auto; charset=utf-8",
     ),
 ]
 Redirect = Annotated[
-    HeaderText, matching("^(/|https?://)", "must start with /, http:// or https://")
+    HeaderText,
+    matching(rf"^(/|https?://|\$\(({REDIRECT}\)|\w+\.))", "must start with /, http:// or https://"),
 ]
 
 _MapValue = Annotated[
@@ -155,7 +157,6 @@ def _differ_in_more_than_case(mapping: dict[str, str]) -> bool:
 _KEY_CHARACTERS = "A-Za-z0-9!#$%&'*+.^_`|~-"
 _HEADER_NAMES = "|".join(name.replace("-", "[-_]?") for name in STANDARD_HEADERS.values())
 _WIRE_PREFIX = "(?i)^x-(obs|amz|object)-meta-"
-_PREFIXED_FIELD = _WIRE_PREFIX.replace("^", r"^metadata\.")
 _WITHOUT_PREFIX = "write a custom key without its x-...-meta- prefix"
 _AS_IN_REMOVE = "write a name as in `set`, metadata.KEY or tags.KEY"
 
@@ -211,7 +212,6 @@ Removal = Annotated[
     str,
     Field(max_length=140),
     Check("is not a field", _check_removal, pattern=_REMOVAL),
-    not_matching(_PREFIXED_FIELD, _WITHOUT_PREFIX),
 ]
 
 
@@ -241,5 +241,4 @@ FieldPatterns = Annotated[
         _check_selected,
         f"self.all(k, k.matches(r'''{_SELECTED}'''))",
     ),
-    no_key_matching(_PREFIXED_FIELD, _WITHOUT_PREFIX),
 ]

@@ -5,26 +5,41 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from types import MappingProxyType
 from typing import Protocol
-from urllib.parse import quote
+from urllib.parse import quote, unquote
 
 import re2
 
-from objmeta.policy.fields import CONTENT_DISPOSITION, METADATA, REDIRECT, TAGS, to_bytes
+from objmeta.policy.fields import (
+    CONTENT_DISPOSITION,
+    DELETE_AT,
+    METADATA,
+    REDIRECT,
+    STANDARD_HEADERS,
+    STORAGE_CLASS,
+    TAGS,
+    to_bytes,
+)
 from objmeta.policy.providers import Provider
 
+FILENAME, ROW = "filename", "row."
+STORED_FIELDS = (*STANDARD_HEADERS, REDIRECT, STORAGE_CLASS, DELETE_AT)
+_MEMBER = r'(?:metadata|tags|row)\.[^();"]+'
+
 # A text in which every `$(` is escaped or opens a known variable.
-WELL_FORMED = r"^([^$]|\$+($|[^$(])|\$\$+\(|\$\((key|basename|ext)\))*$"
+_WELL_FORMED = r"^([^$]|\$+($|[^$(])|\$\$+\(|\$\((%s)\))*$"
+WELL_FORMED = _WELL_FORMED % "|".join(("key|basename|ext", FILENAME, *STORED_FIELDS, _MEMBER))
 # The same, where a variable may be a group of the rule's regex.
-WELL_FORMED_WITH_GROUPS = WELL_FORMED.replace("(key|basename|ext)", r"\w+")
+WELL_FORMED_WITH_GROUPS = _WELL_FORMED % rf"\w+|{_MEMBER}"
 
 Groups = Mapping[str, str]
 NO_GROUPS: Groups = MappingProxyType({})
 
-_REFERENCE = re.compile(r"\$\$\(|\$\((\w+)\)", re.ASCII)
+_REFERENCE = re.compile(rf"\$\$\(|\$\((\w+|{_MEMBER})\)", re.ASCII)
 _UNPRINTABLE = re.compile(r"[^ -~]")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f\ud800-\udfff]")
 _PARAMETER = re.compile(r'(?:"(?:[^"\\]|\\.)*"|[^;])+|;')
 _FILE_NAME = re.compile(r'(\s*filename\s*=\s*)(?:"(.*)"|(.*?))\s*', re.IGNORECASE)
+_EXTENDED_FILE_NAME = re.compile(r"""(?i)\s*filename\*\s*=\s*"?([\w-]*)'[\w-]*'(.+?)"?\s*""")
 
 
 def basename(key: str) -> str:
@@ -54,6 +69,11 @@ def variables_in(template: str) -> list[str]:
     return [match[1] for match in _REFERENCE.finditer(template) if match[1]]
 
 
+def is_of_the_object(variable: str) -> bool:
+    """A stored field or a cell of its row, unless a group of the rule's regex has that name."""
+    return variable == FILENAME or variable in STORED_FIELDS or "." in variable
+
+
 def has_variables(template: str) -> bool:
     return bool(variables_in(template))
 
@@ -72,6 +92,18 @@ def renderer(field: str, template: str, provider: Provider) -> Renderer:
         )
 
     return render
+
+
+def file_name_in(disposition: str) -> str:
+    """As a browser reads it, where `filename*` goes first. Empty if there is none."""
+    plain = ""
+    for parameter in _PARAMETER.findall(disposition):
+        if extended := _EXTENDED_FILE_NAME.fullmatch(parameter):
+            is_utf8 = extended[1].lower().startswith("utf")
+            return unquote(extended[2], "utf-8" if is_utf8 else "latin-1")
+        if not plain and (match := _FILE_NAME.fullmatch(parameter)):
+            plain = re.sub(r"\\(.)", r"\1", match[2]) if match[2] else match[3] or ""
+    return to_bytes(plain).decode("latin-1") if re.search("[\ud800-\udfff]", plain) else plain
 
 
 def _filler(field: str, template: str, provider: Provider) -> Callable[[_Lookup], str]:

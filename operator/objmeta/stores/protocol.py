@@ -62,6 +62,8 @@ class ObjectState:
     etag_is_digest: bool = True  # so that the same content has the same ETag after a copy
     checksums: dict[str, str] = field(default_factory=dict)  # of the whole content
     sample: Sample | None = None  # with CONTENT, unless the object is archived
+    is_link: bool = False
+    facts: Fields | None = None  # what its first bytes and its row in a table have shown
     # The rest are known with BELONGINGS.
     traits: frozenset[str] = frozenset()  # what else could make the store treat it otherwise
     unknown_headers: frozenset[str] = frozenset()  # which we can neither set nor call harmless
@@ -78,6 +80,11 @@ class ObjectState:
     @property
     def values(self) -> dict[str, str]:
         return self.fields | self.kept
+
+    @property
+    def seen(self) -> Fields:
+        """All that the rules may look at."""
+        return {**self.fields, **self.facts} if self.facts else self.fields
 
 
 class Lessons(NamedTuple):
@@ -185,6 +192,9 @@ class Store(Protocol):
         self, entry: Entry, extras: Extras = NO_EXTRAS, headers: Mapping[str, str] | None = None
     ) -> ObjectState:
         """The object's current state. `headers` are added to the HEAD."""
+
+    async def first_bytes(self, state: ObjectState) -> bytes | None:
+        """With one request at most. None if it is archived, or they may not be the stored ones."""
 
     async def prepare(self, edit: Edit) -> None:
         """Adds to the state what a safe write must know, or raises UnsafeChangeError."""

@@ -2,7 +2,7 @@
 
 import os
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Unpack
 
 from pydantic import ValidationError
@@ -20,6 +20,8 @@ from objmeta.engine.listing.sampling import sample
 from objmeta.engine.outcomes import Outcome
 from objmeta.engine.pacing import Pacer
 from objmeta.engine.passes import Pass, PassOptions
+from objmeta.policy.auto import AUTO, is_folder_marker
+from objmeta.policy.fields import CONTENT_ENCODING, CONTENT_TYPE
 from objmeta.policy.manifests import Manifests
 from objmeta.policy.models import API_VERSION, KIND, Policy
 from objmeta.policy.problems import problems_in
@@ -28,6 +30,7 @@ from objmeta.policy.scan.draft import Draft
 from objmeta.policy.scan.survey import Survey
 from objmeta.stores.credentials import Credentials
 from objmeta.stores.errors import StoreError
+from objmeta.stores.protocol import ObjectState
 
 _AWS_VARIABLES = {
     "endpoint": ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL"),
@@ -49,16 +52,17 @@ def run_scan(
     addressing: str,
     read_all: bool,
     output: str,
+    content: bool = False,
     **network: Unpack[Network],
 ) -> Exit:
     policy = _reading_policy(
-        url, {"endpoint": endpoint, "region": region, "addressing": addressing}
+        url, {"endpoint": endpoint, "region": region, "addressing": addressing}, content
     )
-    scan = _Scan(policy)
+    scan = _Scan(policy, Survey(reads_content=content))
     try:
         report = run_with_runtime(lambda runtime: scan.run(runtime, read_all), **network)
     except StoreError as error:
-        raise CommandError(_in_options(f"{error.reason}: {error.message}")) from None
+        raise CommandError(_in_options(error.in_full)) from None
     show(report, output)
     for result in report.unread.findings[:3]:
         tell("warning", f"not read: {result.key}: {result.reason}: {result.message}")
@@ -70,7 +74,7 @@ def run_scan(
 @dataclass
 class _Scan:
     policy: Policy
-    survey: Survey = field(default_factory=Survey)
+    survey: Survey
     total: int | None = None
 
     def progress(self) -> tuple[str, int, int | None]:
@@ -87,9 +91,11 @@ class _Scan:
                     Connection(spec.bucket, credentials, runtime, pacer), claim.rulebook
                 )
                 self.total = len(chosen.keys)
+                self.survey = Survey(chosen.listed_keys, self.survey.reads_content)
+                self.survey.precompressed.is_all_known &= chosen.is_all_listed
             options = PassOptions(
                 keys=NamedKeys.of(chosen.keys) if chosen else None,
-                on_read=lambda state: self.survey.add(state.entry.key, state.fields),
+                on_read=self._take,
             )
             tally = await Pass(claim, credentials, runtime, options).run()
         if self.total and not tally.counts.total():
@@ -100,9 +106,15 @@ class _Scan:
         del tally.counts[Outcome.IN_SYNC], tally.counts[Outcome.DRIFTED]
         return Report(self.survey, Draft(self.policy, self.survey), chosen, tally)
 
+    def _take(self, state: ObjectState) -> None:
+        if state.is_link or is_folder_marker(state.fields.get(CONTENT_TYPE)):
+            self.survey.passed_over += 1
+        else:
+            self.survey.add(state.entry.key, state.seen)
 
-def _reading_policy(url: str, options: dict[str, str | None]) -> Policy:
-    """An audit whose rule selects every object, and finds no drift in any."""
+
+def _reading_policy(url: str, options: dict[str, str | None], reads_content: bool) -> Policy:
+    """An audit whose rule selects every object, and has the bytes read where they matter."""
     parts = re.fullmatch(rf"({'|'.join(PROVIDERS)})://([^/]+)/?(.*)", url, re.DOTALL)
     if not parts:
         raise CommandError(f"{url}: write obs://BUCKET/PREFIX, or the same with s3:// or swift://")
@@ -110,7 +122,14 @@ def _reading_policy(url: str, options: dict[str, str | None]) -> Policy:
     bucket = {"provider": provider, "name": name} | {n: v for n, v in options.items() if v}
     if provider == "s3" and not bucket.keys() & {"endpoint", "region"}:
         bucket |= {n: v for n, names in _AWS_VARIABLES.items() if (v := environment.get(*names))}
-    spec = {"bucket": bucket, "rules": [{"remove": ["metadata.objmeta-scan"]}], "mode": "Audit"}
+    spec: dict[str, object] = {
+        "bucket": bucket,
+        "rules": [{"remove": ["metadata.objmeta-scan"]}],
+        "mode": "Audit",
+    }
+    if reads_content:
+        rule = {"set": {CONTENT_TYPE: AUTO, CONTENT_ENCODING: AUTO}}
+        spec |= {"rules": [rule], "readContent": True}
     title = re.sub(r"[^a-z0-9]+", "-", name.lower())[:63].strip("-") or "bucket"
     document = {"apiVersion": API_VERSION, "kind": KIND, "metadata": {"name": title}}
     try:

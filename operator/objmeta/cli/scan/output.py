@@ -34,7 +34,10 @@ class Report(NamedTuple):
 
     @property
     def coverage(self) -> str:
-        read, unread = self.survey.objects.total(), self.unread.counts.total()
+        read, unread = (
+            self.survey.objects.total() + self.survey.passed_over,
+            self.unread.counts.total(),
+        )
         text = f"Read {'' if unread else 'all '}{count_of(read, 'object')}"
         if self.sample and not self.is_complete:
             among = f"{'' if self.sample.is_all_listed else 'over '}{self.sample.listed:,}"
@@ -75,9 +78,10 @@ def _json_lines(report: Report) -> Iterator[dict[str, Any]]:
         }
     yield {
         "type": "summary",
-        "read": survey.objects.total(),
+        "read": survey.objects.total() + survey.passed_over,
         "unread": report.unread.counts.total(),
         "complete": report.is_complete,
+        **({"untyped": survey.untyped} if survey.untyped else {}),
     }
 
 
@@ -96,6 +100,7 @@ def _text(report: Report) -> Iterator[Table | Text]:
         rows.add_column(ratio=4, overflow="fold")
         for key, _, before, after in found.examples:
             change = Text.assemble((_shown(before), "red"), " -> ", (_shown(after), "green"))
+            change = change if before != after else Text(_shown(before))
             rows.add_row(Text(_tail(printable(key), 31)), change)
         yield rows
         yield Text()
@@ -106,15 +111,16 @@ def _text(report: Report) -> Iterator[Table | Text]:
     verdict = (
         f"{count_of(faults, 'fault')}. With -o policy, scan prints a policy that mends {share}."
     )
-    yield Text(verdict if faults else "No faults.", "bold")
+    untyped = f" {count_of(survey.untyped, 'object')} would stay untyped." if survey.untyped else ""
+    yield Text((verdict if faults else "No faults.") + untyped, "bold")
 
 
 def _usage_table(survey: Survey) -> Table:
     table = Table(box=box.SIMPLE_HEAD, expand=True, pad_edge=False, collapse_padding=True)
     table.add_column("Files", max_width=8, no_wrap=True)
     table.add_column("Count", justify="right", no_wrap=True)
-    for title, ratio in (("Content-Type", 13), ("Cache-Control", 13), ("Encoding", 6)):
-        table.add_column(title, ratio=ratio, no_wrap=True)
+    for title, ratio in (("Content-Type", 13), ("Cache-Control", 14), ("Encoding", 5)):
+        table.add_column(title, ratio=ratio, overflow="fold")
     ranked = _ranked(survey.objects)
     for ending, count in ranked[:_MOST_ROWS]:
         name = {"": "(none)", OTHERS: "others"}.get(ending, f".{printable(ending)}")
@@ -130,7 +136,7 @@ def _cell(values: Counter[str]) -> Text:
     for value, count in ranked[:_VALUES_A_CELL]:
         share = min(99, max(1, round(100 * count / values.total())))
         lead = f"{share:2}% " if len(ranked) > 1 else ""
-        lines.append(Text.assemble((lead, "dim"), printable(value, 200) or ("-", "dim")))
+        lines.append(Text.assemble((lead, "dim"), printable(value, 72) or ("-", "dim")))
     if more := len(ranked[_VALUES_A_CELL:]):
         lines.append(Text(f"    and {more} more", "dim"))
     return Text("\n").join(lines)

@@ -250,6 +250,9 @@ class Claims:
             for name in theirs.consulted
         )
 
+    def intents_of_elders(self, claim: Claim, key: str, size: int | None) -> list[Intent]:
+        return [theirs for _, theirs in self._holders(claim, key, size)]
+
     def is_written_elsewhere(self, claim: Claim, key: str, size: int) -> bool:
         return any(
             rival.delegated and rival.rulebook.intent(key, size) is not None

@@ -76,8 +76,12 @@ class _Line:
         Else our write could end its condition. A default, which consults that field, gives way.
         """
         for n, elder in enumerate(self._intents[:who]):
+            due = {change.field for change in self.turn(n, fields)[0]}
+            needed = {of for name, of in elder.settled(fields, self._now).sources if name in due}
+            if any(change.field in needed for change in changes):  # It has yet to carry that over.
+                return n
             ours = {each.field: each for each in changes if each.field not in elder.consulted}
-            if ours and self.turn(n, fields)[0]:
+            if ours and due:
                 answer = self.turn(n, with_changes(fields, list(ours.values())))[0]
                 if any(change.field in ours for change in answer):
                     return n

@@ -1,6 +1,6 @@
 """Keys that take the place of a listing: from a file, or from a sample."""
 
-from collections.abc import AsyncIterator, Callable, Iterable
+from collections.abc import AsyncIterator, Callable, Iterable, Sequence
 from functools import partial
 from itertools import islice
 from typing import NamedTuple
@@ -16,7 +16,7 @@ _BATCH = 100
 
 
 class NamedKeys(NamedTuple):
-    batches: AsyncIterator[list[str]]  # The pass lasts as long as they come.
+    batches: AsyncIterator[Sequence[str | Entry]]  # The pass lasts as long as they come.
     # The result is None for a key that is not selected, or not in the bucket.
     on_done: Callable[[str, Result | None], None]
 
@@ -36,13 +36,22 @@ class NamedKeys(NamedTuple):
     async def pages(self, rulebook: Rulebook) -> AsyncIterator[list[Entry]]:
         async for batch in self.batches:
             page = []
-            async for key, intent in with_breaks(partial(intent_of, rulebook), batch):
-                if intent:
-                    page.append(Entry(key))
+            entries = (Entry(each) if isinstance(each, str) else each for each in batch)
+            async for entry, is_selected in with_breaks(partial(selects, rulebook), entries):
+                if is_selected:
+                    page.append(entry)
                 else:
-                    self.on_done(key, None)
+                    self.on_done(entry.key, None)
             if page:
                 yield page
+
+
+def selects(rulebook: Rulebook, entry: Entry) -> bool:
+    if not entry.version_id:
+        return intent_of(rulebook, entry.key) is not None
+    named = [(name.key, name.version_id) for name in rulebook.spec.named_objects]
+    is_named = not named or (entry.key, entry.version_id) in named
+    return is_named and rulebook.intent(entry.key, None) is not None
 
 
 def intent_of(rulebook: Rulebook, key: str) -> Intent | None:

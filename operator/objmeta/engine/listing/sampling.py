@@ -20,6 +20,7 @@ class Sample(NamedTuple):
     keys: list[str]
     listed: int
     is_all_listed: bool
+    listed_keys: frozenset[str] = frozenset()
 
 
 async def sample(connection: Connection, rulebook: Rulebook) -> Sample:
@@ -45,7 +46,8 @@ async def sample(connection: Connection, rulebook: Rulebook) -> Sample:
         for keys in folders.values()
         for rank, key in enumerate(sorted(keys, key=key_hash))
     )
-    return Sample(sorted(key for *_, key in ranked[:SAMPLE_SIZE]), len(ranked), is_all_listed)
+    keys = [key for *_, key in ranked]
+    return Sample(sorted(keys[:SAMPLE_SIZE]), len(keys), is_all_listed, frozenset(keys))
 
 
 def _past_folder(key: str, prefix: str, depth: int | None) -> str | None:

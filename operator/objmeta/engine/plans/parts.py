@@ -29,6 +29,7 @@ def digest_of_rules(spec: Spec) -> str:
         include={"selector", "rules", "directive"},
         exclude_defaults=True,
     )
+    deciding |= {"readContent": True} if spec.read_content else {}
     return hashlib.sha256(json.dumps(deciding, sort_keys=True).encode()).hexdigest()
 
 

@@ -90,7 +90,7 @@ class _Reach:
         """Later rules that name the field for all this one's keys, before any looks at it."""
         later = []
         for other in self._rules[rule.index + 1 :]:
-            looked_at = {each.field for each in other.conditions}
+            looked_at = set(other.consulted)
             looked_at |= {CONTENT_ENCODING} if CONTENT_TYPE in looked_at else set()  # through auto
             if any(field in (name, group_of(name)) for name in looked_at):
                 break
@@ -130,6 +130,7 @@ class _Reach:
         return (
             not other.conditions
             and (theirs and theirs.regex) in (None, ours and ours.regex)
+            and other.keys.hashed in (None, rule.keys.hashed)
             and other.min_size <= rule.min_size
             and rule.max_size <= other.max_size
         )

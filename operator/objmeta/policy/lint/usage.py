@@ -12,6 +12,7 @@ from objmeta.policy.lint.sites import caches_for_long, is_entry_point, long_cach
 from objmeta.policy.lint.slips import Slip
 from objmeta.policy.rulebook import Rulebook
 
+MOST_COMBINATIONS = 10_000
 _SELECTOR = -1  # in place of a rule's index
 
 
@@ -21,10 +22,13 @@ class Usage:
 
     matched: Counter[int] = field(default_factory=Counter)  # by rule
     sightings: int = 0  # one bit for each rule that caches a page for long, then for each glob
+    combinations: set[tuple[int, ...]] = field(default_factory=set)  # of rules; never stored
 
     def merge(self, other: "Usage") -> None:
         self.matched.update(other.matched)
         self.sightings |= other.sightings
+        if len(self.combinations) < MOST_COMBINATIONS:
+            self.combinations |= other.combinations
 
     def counts(self, rules: int = 0) -> list[int]:
         return [self.matched[n] for n in range(max(rules, max(self.matched, default=-1) + 1))]
@@ -53,6 +57,7 @@ class Census:
         matched = usage.matched
         for index in intent.rules:
             matched[index] += 1
+        usage.combinations.add(tuple(intent.rules))
         if self._any_unseen:
             for owner in (_SELECTOR, *intent.rules):
                 if (unseen := self._any_unseen.get(owner)) and unseen.matches(key):

@@ -1,9 +1,10 @@
 """The one source of a policy's warnings."""
 
+from objmeta.policy.lint.notes import notes_on_pass
 from objmeta.policy.lint.patterns import pattern_slips
 from objmeta.policy.lint.reach import reach_slips
 from objmeta.policy.lint.sites import site_slips
-from objmeta.policy.lint.usage import Usage, usage_slips
+from objmeta.policy.lint.usage import MOST_COMBINATIONS, Usage, usage_slips
 from objmeta.policy.lint.values import value_slips
 from objmeta.policy.rulebook import Rulebook
 
@@ -19,6 +20,13 @@ class Warnings:
         found += site_slips(rulebook)
         self._places = {slip.place for slip in found}
         self.of_spec = [str(slip) for slip in found]
+
+    def notes_on(self, usage: Usage) -> list[str]:
+        """For a complete pass in this process."""
+        if len(usage.combinations) >= MOST_COMBINATIONS:  # Some have not been kept.
+            return []
+        notes = notes_on_pass(self._rulebook, usage.combinations)
+        return [str(note) for note in notes if note.place not in self._places]
 
     def of_pass(self, usage: Usage, selected: int) -> list[str]:
         """Those that only a complete pass can tell."""

@@ -4,7 +4,16 @@ from collections.abc import Iterator
 from functools import cached_property
 from itertools import product
 
-from objmeta.policy.fields import CONTENT_DISPOSITION, EXPIRES, METADATA, REDIRECT
+from objmeta.policy.auto import AUTO, media_type
+from objmeta.policy.content_types import GENERIC_TYPES
+from objmeta.policy.fields import (
+    CONTENT_DISPOSITION,
+    CONTENT_TYPE,
+    EXPIRES,
+    METADATA,
+    REDIRECT,
+    Fields,
+)
 from objmeta.policy.globs import common_prefixes
 from objmeta.policy.intent import Intent, Wanted
 from objmeta.policy.models import Spec
@@ -24,8 +33,12 @@ class Rulebook:
         self.spec = spec
         self._provider = spec.provider
         self._selector = KeyFilter(spec.selector)
-        self.rules = [CompiledRule(n, rule, spec.provider) for n, rule in enumerate(spec.rules)]
-        self._has_conditions = any(rule.conditions for rule in self.rules)
+        self.rules = [
+            CompiledRule(n, rule, spec.provider, bool(spec.read_content))
+            for n, rule in enumerate(spec.rules)
+        ]
+        self.columns = frozenset().union(*(rule.columns for rule in self.rules))
+        self._needs_objects = any(rule.needs_object for rule in self.rules)
         self._prefix = spec.prefix
         self._journal_folder = spec.own_journal_folder
         self._only_keys = {name.key for name in spec.named_objects} or None
@@ -52,17 +65,24 @@ class Rulebook:
             intent = intent or Intent(self._provider, dict(self._unless_named), self._always_swept)
             rule.apply(intent, key)
             intent.rules.append(rule.index)
-        if intent and self._has_conditions and (settler := self.settler(key, intent.rules)):
+        if intent and self._needs_objects and (settler := self.settler(key, intent.rules)):
             intent.consulted, intent.settle = settler.consulted, settler.settle
+            intent.reads_content = settler.reads_content
         return intent
 
     def settler(self, key: str, indexes: list[int]) -> Settler | None:
-        """For the rules that match the key, if any of them has conditions."""
+        """For the rules that match the key, if any of them looks at the object."""
         rules = [self.rules[index] for index in indexes]
-        if not any(rule.conditions for rule in rules):
+        if not any(rule.needs_object for rule in rules):
             return None
         replaced = Intent(self._provider, self._unless_named, self._always_swept)
         return Settler(key, rules, replaced)
+
+    def leaves_untyped(self, intent: Intent, settled: Intent, size: int, seen: Fields) -> bool:
+        """Whether a rule says `auto`, and the object still gets no real type."""
+        says_auto = any(self.rules[n].outline.get(CONTENT_TYPE) == AUTO for n in intent.rules)
+        left = settled.outcome(CONTENT_TYPE, seen, 0)
+        return says_auto and size > 0 and media_type(left) in GENERIC_TYPES
 
     def deciding_rule(self, key: str, size: int, field: str) -> int | None:
         """The index of the last matching rule that names the field, whatever its conditions."""
@@ -78,7 +98,7 @@ class Rulebook:
         return {
             field
             for ours, theirs in self._overlapping_rules(other)
-            if not (ours.conditions or theirs.conditions)  # Only an object can tell.
+            if not (ours.consulted or theirs.consulted)  # Only an object can tell.
             for field in self._outline(ours).disputes(other._outline(theirs))
         }
 

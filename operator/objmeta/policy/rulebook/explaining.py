@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from objmeta.policy.fields import Fields
+from objmeta.policy.hashed import is_hashed
 from objmeta.policy.rulebook import Rulebook
 from objmeta.policy.rulebook.rules import CompiledRule
 from objmeta.policy.rulebook.settling import Round
@@ -41,6 +42,8 @@ def _mismatch(rule: CompiledRule, key: str, size: int) -> str:
         return "no glob of include matches the key"
     if keys.regex and not keys.regex.matches(key):
         return "regex is not found in the key"
+    if keys.hashed is not None and is_hashed(key) != keys.hashed:
+        return f"its name has {'no' if keys.hashed else 'a'} content hash"
     if keys.exclude and keys.exclude.matches(key):
         return "a glob of exclude matches the key"
     return f"its size, {size:,}, is {'under minSize' if size < rule.min_size else 'over maxSize'}"

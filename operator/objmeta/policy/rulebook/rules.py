@@ -2,11 +2,14 @@
 
 import math
 import re
+from dataclasses import replace
 from typing import NamedTuple
 
 from objmeta.policy import templates, units
 from objmeta.policy.auto import AUTO, AUTO_TYPE, AutoType, auto_encoding, auto_type
+from objmeta.policy.content import CODING, encoding_by_bytes, type_by_bytes
 from objmeta.policy.fields import (
+    CONTENT_DISPOSITION,
     CONTENT_ENCODING,
     CONTENT_TYPE,
     DELETE_AFTER,
@@ -16,13 +19,16 @@ from objmeta.policy.fields import (
     STANDARD_CLASS,
     STORAGE_CLASS,
     TAGS,
+    Fields,
     group_of,
 )
 from objmeta.policy.globs import Globs, ValuePattern, common_prefixes
+from objmeta.policy.hashed import is_hashed
 from objmeta.policy.intent import Intent, Wanted, Within
 from objmeta.policy.key_regex import KeyRegex
 from objmeta.policy.models import Match, Rule, Selector, canonical
 from objmeta.policy.providers import Provider
+from objmeta.policy.rulebook.stored_values import StoredValue
 
 
 class KeyFilter:
@@ -30,11 +36,14 @@ class KeyFilter:
         self.include = Globs(part.include) if part and part.include else None
         self.exclude = Globs(part.exclude) if part and part.exclude else None
         self.regex = KeyRegex(part.regex) if isinstance(part, Match) and part.regex else None
+        self.hashed = part.hashed if isinstance(part, Match) else None
 
     def admits(self, key: str) -> bool:
         if self.include and not self.include.matches(key):
             return False
         if self.regex and not self.regex.matches(key):
+            return False
+        if self.hashed is not None and is_hashed(key) != self.hashed:
             return False
         return not (self.exclude and self.exclude.matches(key))
 
@@ -45,13 +54,17 @@ class KeyFilter:
     def may_overlap(self, other: "KeyFilter") -> bool:
         if self.include and other.include and not self.include.may_overlap(other.include):
             return False
+        if {self.hashed, other.hashed} == {True, False}:
+            return False
         return not (self.regex or other.regex) or bool(
             common_prefixes(self.prefixes(), other.prefixes())
         )
 
 
 class CompiledRule:
-    def __init__(self, index: int, rule: Rule, provider: Provider) -> None:
+    def __init__(
+        self, index: int, rule: Rule, provider: Provider, reads_content: bool = False
+    ) -> None:
         match = rule.match
         self.index = index
         self.keys = KeyFilter(match)
@@ -70,20 +83,85 @@ class CompiledRule:
         }
         self._by_key: dict[str, templates.Renderer] = {}
         self._auto_charset: str | None = None  # empty for a plain auto
+        self._stored_values: list[StoredValue] = []
         declared = rule.set.by_field() if rule.set else {}
+        groups = self.keys.regex.names if self.keys.regex else ()
         for name, text in declared.items():
             if name == CONTENT_TYPE and re.fullmatch(AUTO_TYPE, text):
                 self._auto_charset, declared[name] = text.partition(";")[2].strip(), AUTO
             elif (name, text) == (CONTENT_ENCODING, AUTO):
                 self._by_key[name] = _encoding_of
+            elif stored := StoredValue(name, text, provider, groups):
+                self._stored_values.append(stored)
             elif templates.has_variables(text):
                 self._by_key[name] = templates.renderer(name, text, provider)
             else:
                 self.constants[canonical(name)] = _constant(name, text, provider)
         # What the rule wants of any key, with templates standing for their values.
         self.outline = {canonical(name): text for name, text in declared.items()} | self.constants
+        has_auto = self._auto_charset is not None or declared.get(CONTENT_ENCODING) == AUTO
+        self.reads_content = reads_content and has_auto
+        self.columns = frozenset(name for each in self._stored_values for name in each.columns)
+        # The fields that it looks at, in a condition or a variable.
+        self.consulted = frozenset(each.field for each in self.conditions).union(
+            *(each.reads for each in self._stored_values)
+        )
+        self.needs_object = bool(self.conditions or self._stored_values or self.reads_content)
 
     def apply(self, intent: Intent, key: str) -> None:
+        """As far as the key tells. What needs the object is named, with its template."""
+        self._apply_by_key(intent, key)
+        for stored in self._stored_values:
+            intent.wanted[stored.field] = self.outline[stored.field]
+
+    def apply_to(self, intent: Intent, key: str, seen: Fields, now: float) -> None:
+        """`seen` is the object's fields, with what its bytes and its row have shown."""
+        groups = self._groups(key) if self._stored_values else templates.NO_GROUPS
+        before = replace(intent, wanted=dict(intent.wanted))
+
+        def lookup(name: str) -> str | None:
+            return before.outcome(name, seen, now)
+
+        self._apply_by_key(intent, key)
+        for stored in self._stored_values:
+            value, fault = stored.render(key, groups, lookup)
+            others = tuple(each for each in intent.withheld if each[0] != stored.field)
+            if value is not None:
+                intent.wanted[stored.field], intent.withheld = value, others
+                intent.sources += tuple((stored.field, name) for name in stored.reads)
+                continue
+            # Nothing is removed that it has not been possible to carry over.
+            for name in (stored.field, *stored.reads):
+                if intent.outcome(name, seen, now) is None and lookup(name) is not None:
+                    intent.wanted[name] = lookup(name)
+            if fault:
+                intent.wanted[stored.field] = seen.get(stored.field)
+                intent.withheld = (*others, (stored.field, fault))
+            if fault or any(lookup(name) is not None for name in stored.reads):
+                intent.spared |= stored.reads
+        if self.reads_content and CODING in seen:
+            self._apply_bytes(intent, key, seen, now, lookup(CONTENT_ENCODING))
+
+    def _apply_bytes(
+        self, intent: Intent, key: str, seen: Fields, now: float, encoding: str | None
+    ) -> None:
+        if self.outline.get(CONTENT_ENCODING) == AUTO:
+            disposition = intent.outcome(CONTENT_DISPOSITION, seen, now)
+            wanted = encoding_by_bytes(key, encoding, disposition, seen)
+            is_proven = wanted and wanted == seen[CODING]  # So a rival may not take it away.
+            if is_proven or wanted != intent.outcome(CONTENT_ENCODING, seen, now):
+                intent.wanted[CONTENT_ENCODING] = wanted
+        if self._auto_charset is not None:
+            by_name, encoding = (
+                intent.outcome(n, seen, now) for n in (CONTENT_TYPE, CONTENT_ENCODING)
+            )
+            if found := type_by_bytes(key, by_name, seen.get(CONTENT_TYPE), encoding, seen):
+                intent.wanted[CONTENT_TYPE] = found
+
+    def _groups(self, key: str) -> templates.Groups:
+        return self.keys.regex.groups(key) if self.keys.regex else templates.NO_GROUPS
+
+    def _apply_by_key(self, intent: Intent, key: str) -> None:
         if self.sweeps:
             intent.swept |= self.sweeps
             intent.wanted = {
@@ -92,7 +170,7 @@ class CompiledRule:
         intent.wanted.update(self.constants)
         # An unknown extension or an empty result leaves the field as earlier rules had it.
         if self._by_key:
-            groups = self.keys.regex.groups(key) if self.keys.regex else templates.NO_GROUPS
+            groups = self._groups(key)
             for name, render in self._by_key.items():
                 if value := render(key, groups):
                     intent.wanted[name] = value

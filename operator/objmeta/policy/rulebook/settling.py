@@ -1,4 +1,4 @@
-"""Runs rules with conditions on their own result, until it stands still."""
+"""Runs rules that look at the object on their own result, until it stands still."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -22,7 +22,8 @@ class Settler:
         self._key = key
         self._rules = rules
         self._replaced = replaced
-        self.consulted = frozenset(each.field for rule in rules for each in rule.conditions)
+        self.consulted = frozenset().union(*(rule.consulted for rule in rules))
+        self.reads_content = any(rule.reads_content for rule in rules)
 
     def settle(self, fields: Fields, now: float) -> Intent:
         rounds = self.rounds(fields, now)
@@ -31,7 +32,14 @@ class Settler:
             return Intent(provider, unstable=frozenset(change.field for change in last.changes))
         result = with_changes(fields, [change for each in rounds for change in each.changes])
         changed = {n: result.get(n) for n in {*fields, *result} if result.get(n) != fields.get(n)}
-        return Intent(provider, last.intent.wanted | changed, last.intent.swept)
+        withheld = last.intent.withheld
+        # A value that is made from itself grows until it is too long.
+        if grown := {n for n, _ in withheld if (n, n) in rounds[0].intent.sources} & changed.keys():
+            return Intent(provider, unstable=frozenset(grown))
+        settled = Intent(provider, last.intent.wanted | changed, last.intent.swept)
+        settled.withheld = tuple(each for each in withheld if each[0] not in changed)
+        settled.sources = tuple({pair for each in rounds for pair in each.intent.sources})
+        return settled
 
     def rounds(self, fields: Fields, now: float) -> list[Round]:
         """The last has no changes, unless the rules go round."""
@@ -52,14 +60,15 @@ class Settler:
                     obstacles[rule.index] = condition, value
                     break
             else:
-                rule.apply(intent, self._key)
+                rule.apply_to(intent, self._key, fields, now)
                 intent.rules.append(rule.index)
         if doomed := [
             name for name in {*fields, *self._replaced.wanted} if self._replaced.names(name)
         ]:
             # A rule whose condition no longer holds has done its work, which must stay.
-            idle = [rule.alone(self._key) for rule in self._rules if rule.index in obstacles]
+            # So has one whose source is gone.
+            idle = [rule.alone(self._key) for rule in self._rules if rule.needs_object]
             for name in doomed:
-                if not any(each.names(name) for each in (intent, *idle)):
+                if not (name in intent.spared or any(each.names(name) for each in (intent, *idle))):
                     intent.wanted[name] = None
         return Round(intent, intent.drift(fields, now), obstacles)

@@ -6,6 +6,7 @@ import re
 import textwrap
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import Any
 
 import re2
@@ -14,17 +15,17 @@ from pydantic import ValidationError
 
 from objmeta.policy.advice import advice_on
 from objmeta.policy.auto import AUTO
-from objmeta.policy.fields import CONTENT_TYPE
+from objmeta.policy.fields import CACHE_CONTROL, CONTENT_ENCODING, CONTENT_TYPE
 from objmeta.policy.globs import ValuePattern
 from objmeta.policy.models import MAX_GLOB_CHARACTERS, Policy, Spec
-from objmeta.policy.scan.faults import Kind, Remedy, Scope
+from objmeta.policy.scan.faults import GUARDED, NOT_MOVED, Kind, Remedy, Scope
 from objmeta.policy.scan.siblings import Oddity
 from objmeta.policy.scan.survey import Survey
 from objmeta.policy.text import count_of, printable
 
 Json = dict[str, Any]
 
-_MOST_RULES = 100
+_MOST_RULES, _GLOBS_A_RULE = 100, 25
 _KEEP_TYPES = Remedy(CONTENT_TYPE, Scope.ALL, None, AUTO)
 
 
@@ -48,6 +49,8 @@ class Draft:
             for remedy, count in sorted(found.remedies.items(), key=_most_needed_first):
                 if remedy in self._rules or self._is_exact(remedy):
                     self._add(remedy, _rule_of(remedy), kind, count)
+            if kind is Kind.NO_ENCODING:
+                self._add_precompressed()
         for number, oddity in enumerate(survey.oddities):
             if body := _rule_for_few(oddity):
                 self._add(number, body, Kind.UNLIKE_SIBLINGS, len(oddity.keys))
@@ -61,6 +64,7 @@ class Draft:
         where = bucket.model_dump(mode="json", exclude_defaults=True)
         where = {"provider": bucket.provider, **where, "secretRef": {"name": "bucket-credentials"}}
         head = self._policy.as_json() | {"spec": self._where | {"bucket": where, "mode": "Audit"}}
+        head["spec"] |= {"readContent": True} if self._survey.reads_content else {}
         advice = "objmeta plan -f FILE shows what it would change. Then set mode: Enforce."
         lines = [*_comment(remark), *_comment(advice)]
         lines += yaml.safe_dump(head, sort_keys=False, width=math.inf).splitlines()
@@ -84,6 +88,8 @@ class Draft:
                 )
 
     def _add(self, name: object, body: Json, kind: Kind, count: int) -> None:
+        if name in self._rules and self._rules[name].is_active != kind.is_fault:
+            name = name, kind
         if name not in self._rules:
             size = len(json.dumps(body.get("match", "")))
             fits = (
@@ -94,6 +100,14 @@ class Draft:
             self._characters += size
             self._rules[name] = _Rule(body, kind.is_fault)
         self._rules[name].reasons[kind] = count
+
+    def _add_precompressed(self) -> None:
+        found = list(islice(self._survey.precompressed.globs(), _MOST_RULES * _GLOBS_A_RULE))
+        for start in range(0, len(found), _GLOBS_A_RULE):
+            globs, counts = zip(*found[start : start + _GLOBS_A_RULE], strict=True)
+            match = {"include": list(globs), "where": {CONTENT_ENCODING: ""}}
+            body = {"match": match} | _action(CONTENT_ENCODING, AUTO)
+            self._add(("precompressed", start), body, Kind.NO_ENCODING, sum(counts))
 
     def _is_sound(self, rule: Json) -> bool:
         try:
@@ -123,6 +137,12 @@ def _most_needed_first(item: tuple[Remedy, int]) -> tuple[bool, int, str]:
 def _rule_of(remedy: Remedy) -> Json:
     where = {} if remedy.stored is None else {"where": {remedy.field: _pattern_for(remedy.stored)}}
     match = remedy.scope.match | where
+    if remedy.scope is Scope.HASHED_ASSETS:
+        match |= {"unless": {CACHE_CONTROL: GUARDED}}
+    if source := remedy.source:
+        match["where"] |= {source: "?*"}
+        match |= {"unless": {source: NOT_MOVED}} if remedy.field == CONTENT_TYPE else {}
+        return {"match": match, "set": {remedy.field: f"$({source})"}, "remove": [source]}
     return ({"match": match} if match else {}) | _action(remedy.field, remedy.wanted)
 
 

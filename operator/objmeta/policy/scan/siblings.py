@@ -9,6 +9,7 @@ from objmeta.policy.scan.faults import Scope, is_guarded
 from objmeta.policy.templates import extension
 
 _FIELDS = [name for name in STANDARD_HEADERS if name != EXPIRES]
+_TELLING = (Scope.PAGES, Scope.UNHASHED_PAGES, Scope.HASHED_ASSETS)
 _FEW, _OTHERS_FOR_EACH = 5, 9
 _OPEN_GROUPS = 10_000  # Keys come nearly in order, so the oldest is complete.
 
@@ -37,7 +38,7 @@ class Siblings:
 
     def add(self, key: str, fields: Fields, spared: set[str]) -> Iterator[Oddity]:
         """`spared` are the fields that have a finding already."""
-        name = key.rpartition("/")[0], extension(key), *(scope.holds(key) for scope in Scope)
+        name = key.rpartition("/")[0], extension(key), *(scope.holds(key) for scope in _TELLING)
         group = self._groups.get(name) or self._groups.setdefault(name, {})
         for field in _FIELDS:
             value = fields.get(field)

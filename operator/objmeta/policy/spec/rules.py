@@ -76,6 +76,9 @@ class Match(NonEmpty):
     regex: Regex | None = None
     """An RE2 expression, searched anywhere in the key. Its named groups, like (?P<team>[^/]+),
     are variables in this rule."""
+    hashed: bool | None = None
+    """Whether the name of a script, style sheet, font or picture carries a build's content hash,
+    like app.3f2a9c1e.js. Never true of a page or a service worker."""
     where: FieldPatterns | None = None
     """Fields, named as in remove, with globs that their values must all match, as the rules
     before left them. Case is ignored, * crosses /, and an absent field is the empty text."""
@@ -161,7 +164,8 @@ def _variables_check(field: str, cel: str | None) -> Check:
     def holds(rule: "Rule") -> bool:
         regex = rule.match and rule.match.regex
         for name, text in (rule.set.by_field() if rule.set else {}).items():
-            used = templates.variables_in(text) if name.partition(".")[0] == field else ()
+            used = templates.variables_in(text) if name.partition(".")[0] == field else []
+            used = [each for each in used if not templates.is_of_the_object(each)]
             if {*used} - {
                 *templates.KEY_VARIABLES,
                 *(KeyRegex(regex).names if used and regex else ()),
@@ -195,8 +199,8 @@ class Rule(Model):
     match: Match | None = None
     """Which of the selected objects the rule is for. All of them, if left out."""
     set: Values | None = None
-    """Fields to enforce. Values may hold $(key), $(basename), $(ext) and the named groups of
-    match.regex."""
+    """Fields to enforce. Values may hold $(key), $(basename), $(ext), $(filename), a stored field
+    like $(metadata.KEY), and the named groups of match.regex."""
     remove: Annotated[list[Removal], Field(max_length=100)] | None = None
     """Fields to delete: names as in set, metadata.KEY or tags.KEY."""
 

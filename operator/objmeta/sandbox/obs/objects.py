@@ -1,5 +1,6 @@
 """Uploading, reading and deleting an object."""
 
+import re
 from datetime import timedelta
 from fnmatch import fnmatchcase
 
@@ -50,7 +51,13 @@ def read_object(call: Call) -> web.Response:
         | _cors_headers(call)
         | stored.extra_headers
     )
-    return web.Response(body=stored.body, headers=headers)
+    wanted = re.fullmatch(r"bytes=(\d+)-(\d+)", call.headers.get("range", ""))
+    first, last = map(int, wanted.groups()) if wanted and call.method == "GET" else (0, 0)
+    if not first < last < len(stored.body):  # OBS ignores a range that it finds invalid.
+        return web.Response(body=stored.body, headers=headers)
+    del headers["content-length"]
+    headers["content-range"] = f"bytes {first}-{last}/{len(stored.body)}"
+    return web.Response(status=206, body=stored.body[first : last + 1], headers=headers)
 
 
 def delete_object(call: Call) -> web.Response:

@@ -17,6 +17,10 @@ _END_OF_HEAD = re.compile(rb"\n\r?\n")
 _LENGTH = re.compile(rb"(?im)^content-length:([^\r\n]*)\r?\n")
 
 
+class UpTo(int):
+    """As `max_bytes`: a longer body is no error, and its rest is not fetched."""
+
+
 class UnansweredError(TransientError):
     """The connection ended before any byte of a reply."""
 
@@ -166,7 +170,10 @@ class _Reading:
             self._head += data
         if self._is_mending or not self._parse(data):
             self._mend_head()
-        if (
+        if self._size > self._max_bytes and isinstance(self._max_bytes, UpTo):
+            self.body, self._size = [b"".join(self.body)[: self._max_bytes]], 0
+            self.is_complete, self.keeps_alive = True, False
+        elif (
             self._size > self._max_bytes
             or self.received - self._size > _MAX_HEAD_BYTES + self._size
         ):

@@ -111,14 +111,21 @@ class ObsStore(RestStore):
         if _has_own_expiry(state):
             state.kept["x-obs-expiration"] = ""  # Its date may count from the last change.
         state.restorable = (TAGS,)
+        state.is_link = state.headers.get("x-obs-object-type") == "Symlink"
         if TAGS in extras or BELONGINGS in extras:
             await self._read_tags(state)
         return state
 
+    async def first_bytes(self, state: ObjectState) -> bytes | None:
+        if state.fields[STORAGE_CLASS] in _ARCHIVES:
+            return None
+        is_encrypted = f"{_SSE_C}algorithm" in state.headers
+        return await self._first_bytes(state, self._customer_key if is_encrypted else {})
+
     async def prepare(self, edit: Edit) -> None:
         self._check_limits(edit)
         state = edit.state
-        if state.headers.get("x-obs-object-type") == "Symlink":
+        if state.is_link:
             raise UnsafeChangeError(
                 "Symlink", "OBS does not document what an edit does to a symlink; exclude the link"
             )

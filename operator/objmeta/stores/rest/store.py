@@ -30,6 +30,7 @@ from objmeta.stores.errors import (
     TransientError,
     UnsafeChangeError,
 )
+from objmeta.stores.first_bytes import LIMIT, RANGE, stored_bytes
 from objmeta.stores.headers import HeaderMap
 from objmeta.stores.http.session import (
     MAX_DOWNLOAD_BYTES,
@@ -109,6 +110,13 @@ class RestStore(ABC):
     async def download(self, key: str) -> bytes:
         reply = await self._send("GET", key, max_bytes=MAX_DOWNLOAD_BYTES)
         return self._check(reply, "GetObject").body
+
+    async def _first_bytes(self, state: ObjectState, headers: Mapping[str, str]) -> bytes | None:
+        query = at_version(state.entry.version_id)
+        reply = await self._send("GET", state.entry.key, query, {**RANGE, **headers}, b"", LIMIT)
+        if error_code(reply, self.vendor) == "InvalidObjectState":
+            return None
+        return stored_bytes(self._check(reply, "GetObject"), state)
 
     async def caveats(self, edit: Edit) -> Sequence[str]:
         return ()

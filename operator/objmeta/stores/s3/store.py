@@ -131,6 +131,9 @@ class S3Store(RestStore):
             state.extras |= {CONTENT}
         return state
 
+    async def first_bytes(self, state: ObjectState) -> bytes | None:
+        return None if is_archived(state) else await self._first_bytes(state, {})
+
     async def prepare(self, edit: Edit) -> None:
         self._server.check_any(edit)
         self._check_limits(edit)

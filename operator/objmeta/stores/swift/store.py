@@ -18,6 +18,7 @@ from objmeta.stores import ceph
 from objmeta.stores.credentials import Credentials
 from objmeta.stores.description import Description, Observation
 from objmeta.stores.errors import BucketError, StoreError, UnsafeChangeError, malformed
+from objmeta.stores.first_bytes import LIMIT, RANGE, stored_bytes
 from objmeta.stores.headers import FICKLE, HeaderMap
 from objmeta.stores.http.session import (
     MAX_DOWNLOAD_BYTES,
@@ -99,10 +100,17 @@ class SwiftStore:
         kept = {name: "" for name in _unmodelled(head.headers) if not FICKLE.fullmatch(name)}
         kept |= {name: head.headers[name] for name in _COMPARED if name in head.headers}
         version = head.headers.get("x-object-version-id")
-        return ObjectState(entry, *head.etag_and_size(), version, fields, head.headers, kept)
+        state = ObjectState(entry, *head.etag_and_size(), version, fields, head.headers, kept)
+        state.is_link = _SYMLINK in head.headers
+        return state
+
+    async def first_bytes(self, state: ObjectState) -> bytes | None:
+        headers = {"x-newest": "true", **RANGE}
+        reply = await self._account.send("GET", self._path(state.entry.key), headers, b"", LIMIT)
+        return stored_bytes(check(reply, _READ), state)
 
     async def prepare(self, edit: Edit) -> None:
-        if _SYMLINK in edit.state.headers:
+        if edit.state.is_link:
             raise UnsafeChangeError(
                 "Symlink", "symlinks are never written; select the target, and exclude the link"
             )

@@ -1,0 +1,34 @@
+"""What a list says of one object, and the ways in which people write a key."""
+
+import re
+from collections.abc import Iterator, Mapping
+from types import MappingProxyType
+from typing import NamedTuple
+
+from objmeta.policy.providers import PROVIDERS
+
+_URL = re.compile(rf"(?:{'|'.join(PROVIDERS)})://([^/]+)/(.*)", re.DOTALL)
+
+
+class Item(NamedTuple):
+    line: int
+    key: str
+    bucket: str = ""
+    version: str = ""
+    row: Mapping[str, str] = MappingProxyType({})
+
+
+class Format(NamedTuple):
+    name: str
+    items: Iterator[Item]
+    columns: frozenset[str] = frozenset()
+
+
+def item_of(line: int, text: str) -> Item:
+    """Without quotes and outer blanks; from a URL, or a path with ./"""
+    text = text.strip(" \t")
+    if len(text) > 1 and text[0] == text[-1] and text[0] in "\"'":
+        text = text[1:-1]
+    if url := _URL.fullmatch(text):
+        return Item(line, url[2], url[1])
+    return Item(line, text.removeprefix("./"))

@@ -1,0 +1,73 @@
+"""The manifests of Batch Operations and of an inventory: a bucket, an encoded key, and more."""
+
+import json
+import re
+from collections.abc import Iterator
+from contextlib import closing
+from itertools import islice
+from pathlib import PurePosixPath
+from urllib.parse import unquote, unquote_plus
+
+from objmeta.cli.key_lists.items import Format, Item
+from objmeta.cli.key_lists.tables import rows_of
+from objmeta.cli.key_lists.text import ListFile
+
+_ROW = re.compile(r'("?)([a-z0-9][a-z0-9._-]{2,62})\1,[^ ]')
+_FLAGS = ("true", "false")
+_MOST_MANIFEST_LINES = 200_000
+
+
+def as_manifest(file: ListFile, first_lines: list[str]) -> Format | None:
+    found = [_ROW.match(line) for line in first_lines if line]
+    if not found or not all(found) or len({each[2] for each in found if each}) > 1:
+        return None
+    # An inventory quotes every field, and writes a space as +.
+    is_inventory = first_lines[0].startswith('"') or first_lines[0].count(",") > 2
+    return Format(
+        "an inventory" if is_inventory else "a Batch manifest", _items(file, is_inventory)
+    )
+
+
+def as_inventory(file: ListFile, first_lines: list[str]) -> Format | None:
+    """Its manifest.json, with the files that it names downloaded beside it."""
+    if not (first_lines and first_lines[0].lstrip().startswith("{")):
+        return None
+    try:
+        manifest = json.loads("".join(islice(file.lines(""), _MOST_MANIFEST_LINES)))
+        columns = [name.strip() for name in manifest["fileSchema"].split(",")]
+        names = [PurePosixPath(unquote(each["key"])).name for each in manifest["files"]]
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
+        return None
+    if str(manifest.get("fileFormat", "CSV")).upper() != "CSV":
+        raise file.error(0, "the inventory is not in CSV; have it made in that format")
+    return Format("an inventory", _inventory_items(file, names, "VersionId" in columns))
+
+
+def _inventory_items(manifest: ListFile, names: list[str], has_versions: bool) -> Iterator[Item]:
+    here = manifest.path.absolute().parent
+    for name in names:
+        places = (
+            folder / name for folder in (here, here / "files", here / "data", here.parent / "data")
+        )
+        if not (path := next((place for place in places if place.is_file()), None)):
+            raise manifest.error(0, f"names {name}; download that into the same folder")
+        with closing(ListFile(str(path))) as file:
+            yield from _items(file, True, has_versions)
+
+
+def _items(file: ListFile, is_inventory: bool, has_versions: bool | None = None) -> Iterator[Item]:
+    for number, cells in rows_of(file, ","):
+        if not any(cells):
+            continue
+        if len(cells) < 2 or (len(cells) > 3 and not is_inventory):
+            raise file.error(number, "is not a row of a manifest; write BUCKET,KEY")
+        bucket, key, *rest = cells
+        if "+" in key and not is_inventory:
+            raise file.error(number, "a + can mean itself or a space; write %2B or %20")
+        flags = [each.lower() for each in rest[1:3] if each.lower() in _FLAGS]
+        is_version = len(flags) == 2 or (
+            len(rest) == 1 and not (is_inventory and rest[0].isdigit())
+        )
+        version = rest[0] if rest and (is_version if has_versions is None else has_versions) else ""
+        if flags[1:] != ["true"] or not (version or is_version):  # Else it is a delete marker.
+            yield Item(number, unquote_plus(key, errors="surrogateescape"), bucket, version)

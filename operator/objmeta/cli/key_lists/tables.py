@@ -1,0 +1,79 @@
+"""A CSV with a header, as a spreadsheet or a database saves it."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Collection, Iterator
+from itertools import islice
+
+from objmeta.cli.key_lists.items import Format, Item, item_of
+from objmeta.cli.key_lists.text import ListFile
+from objmeta.policy.rulebook.stored_values import column_name
+from objmeta.policy.templates import ROW
+
+_SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
+_LINES_BEFORE_HEADER = 20
+_KEY, _BUCKET = column_name("key"), column_name("bucket")
+_VERSIONS = [column_name(name) for name in ("versionId", "version_id", "version id")]
+_IS_DELETED = column_name("isDeleteMarker")
+_NOT_UTF8 = re.compile(r"[\ud800-\udfff]")
+
+
+def rows_of(file: ListFile, separator: str) -> Iterator[tuple[int, list[str]]]:
+    csv.field_size_limit(2**20)
+    reader = csv.reader(file.lines(""), delimiter=separator, strict=True)
+    try:
+        for cells in reader:
+            yield reader.line_num, cells
+    except csv.Error:
+        problem = "a quote is out of place or never closed; save it again as CSV"
+        raise file.error(reader.line_num, problem) from None
+
+
+def as_table(file: ListFile, first_lines: list[str], wanted: Collection[str]) -> Format | None:
+    """None if no header has a `key` column. Only the `wanted` columns are kept."""
+    for number, line in enumerate(islice(first_lines, _LINES_BEFORE_HEADER), 1):
+        split = {each: next(csv.reader([line], delimiter=each), []) for each in _SEPARATORS}
+        headers = {
+            s: names for s, cells in split.items() if _KEY in (names := [*map(column_name, cells)])
+        }
+        if not headers:
+            continue
+        real = {separator: names for separator, names in headers.items() if len(names) > 1}
+        if len(real) > 1:
+            kinds = " or ".join(_SEPARATORS[each] for each in real)
+            raise file.error(number, f"the header can be split at {kinds}; quote its names")
+        if not real and number > 1 and any(first_lines[: number - 1]):
+            return None  # a list with the key `key` in it
+        separator, names = next(iter((real or headers).items()))
+        for name, count in Counter(names).items():
+            if count > 1 and name in (_KEY, _BUCKET, *_VERSIONS, *wanted):
+                raise file.error(number, f"two columns are named {name[len(ROW) :]}; rename one")
+        items = _items(file, separator, number, names, wanted)
+        return Format(f"a table with {_SEPARATORS[separator]}", items, frozenset(names))
+    return None
+
+
+def _items(
+    file: ListFile, separator: str, header: int, names: list[str], wanted: Collection[str]
+) -> Iterator[Item]:
+    for number, cells in rows_of(file, separator):
+        if number <= header or not any(cell.strip() for cell in cells):
+            continue
+        if any(cells[len(names) :]):
+            raise file.error(
+                number, f"has more cells than the header; quote a cell with {separator!r}"
+            )
+        row = dict(zip(names, cells, strict=False))
+        if not row.get(_KEY, "").strip():
+            raise file.error(number, "has no key; fill it in, or delete the row")
+        if row.get(_IS_DELETED, "").lower() == "true":
+            continue
+        kept = {name: row[name] for name in wanted if row.get(name, "").strip()}
+        if any(map(_NOT_UTF8.search, (row[_KEY], *kept.values()))):
+            raise file.error(number, "is not UTF-8; save the table as CSV UTF-8")
+        # A cell is exact, unless it is a URL: its blanks and quotes may be the key's own.
+        url = item_of(number, row[_KEY])
+        key, bucket = (url.key, url.bucket) if url.bucket else (row[_KEY], row.get(_BUCKET, ""))
+        version = next(filter(None, map(row.get, _VERSIONS)), "")
+        yield Item(number, key, bucket.strip(), version.strip(), kept)

@@ -1,0 +1,30 @@
+"""Adds what an object's first bytes show to its state, where that can matter."""
+
+import time
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from objmeta.policy.fields import Fields
+from objmeta.policy.intent import Intent
+from objmeta.stores.protocol import ObjectState, Store
+
+
+@dataclass(slots=True)
+class Content:
+    """Of one object, so that its bytes are read once however often its headers are."""
+
+    etag: str | None = None
+    facts: Fields | None = None
+
+    async def add_to(self, state: ObjectState, intents: Iterable[Intent], store: Store) -> None:
+        if self.etag != state.etag:
+            now, seen = time.time(), state.seen
+            if state.is_link or not state.size:
+                return
+            if not any(intent.needs_content(seen, now) for intent in intents):
+                return
+            # Its library takes a while to import, and most policies never need it.
+            from objmeta.policy.content.signatures import facts_in
+
+            self.facts, self.etag = facts_in(await store.first_bytes(state) or b""), state.etag
+        state.facts = {**(state.facts or {}), **(self.facts or {})}
