@@ -16,6 +16,7 @@ NAMES = (
     "restart",
     "crowd",
     "notifications",
+    "edge",
     "s3_tools",
 )
 

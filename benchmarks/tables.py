@@ -17,7 +17,9 @@ def main():
                 for number in range(rows):
                     print(f"site/assets/{number:09}.css,Report {number}.pdf", file=file)
             # The policy selects a part, so that the run is mostly the table's own work.
-            manifest = server.policy(fresh_bucket(OBJECTS, 1), selector={"prefix": "site/assets/00000"})
+            manifest = server.policy(
+                fresh_bucket(OBJECTS, 1), selector={"prefix": "site/assets/00000"}
+            )
             manifest["spec"]["rules"] = [RULE]
             usage = objmeta(manifest, "plan", "--keys-from", folder / "names.csv", status=1)
             lines.append([f"{rows:,}", f"{usage.peak_mib:.0f} MiB", f"{usage.cpu_seconds:.1f} s"])

@@ -5,9 +5,10 @@ metadata:
   name: objectmetadatapolicies.objmeta.dev
   annotations:
     objmeta.dev/added-fields: bucket.identity bucket.identity.identityProvider bucket.identity.role bucket.identity.serviceAccountName
-      notifications notifications.sqs notifications.sqs.queueUrl notifications.webhook notifications.webhook.secretRef
-      notifications.webhook.secretRef.name priority readContent rehearse rules.match.hashed rules.match.regex
-      rules.match.unless rules.match.where
+      cdn cdn.endpoint cdn.id cdn.keyPrefix cdn.maxPaths cdn.provider cdn.secretRef cdn.secretRef.name
+      cdn.tokenHeader cdn.url notifications notifications.sqs notifications.sqs.queueUrl notifications.webhook
+      notifications.webhook.secretRef notifications.webhook.secretRef.name priority readContent rehearse
+      rules.match.hashed rules.match.regex rules.match.unless rules.match.where
 spec:
   group: objmeta.dev
   scope: Namespaced
@@ -719,6 +720,94 @@ spec:
                     - queueUrl
                     type: object
                 type: object
+              cdn:
+                description: The caches before the bucket. What is changed is purged there, and checked
+                  at the edge.
+                items:
+                  properties:
+                    provider:
+                      description: Whose API purges it. http sends PURGE, as Varnish, nginx and Fastly
+                        take it.
+                      enum:
+                      - http
+                      - huawei
+                      - cloudfront
+                      - cloudflare
+                      type: string
+                    url:
+                      description: Where readers get the keys under keyPrefix.
+                      maxLength: 512
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must be a URL like https://www.example.com/, percent-encoded, with no
+                          query or password
+                        rule: self.matches(r'''^https?://([A-Za-z0-9_][A-Za-z0-9_.-]*|\[[0-9A-Fa-f:.]+\])(:[0-9]{1,5})?(/[A-Za-z0-9_.~%!$&()+,:;=@/-]*)?$''')
+                    keyPrefix:
+                      description: The folder of the bucket that url leads to. The whole bucket, if left
+                        out.
+                      maxLength: 1024
+                      type: string
+                    id:
+                      description: CloudFront's distribution, Cloudflare's zone, or Huawei's enterprise
+                        project.
+                      maxLength: 64
+                      type: string
+                      x-kubernetes-validations:
+                      - message: 'must be the id alone: letters, digits, _ and -'
+                        rule: self.matches(r'''^[A-Za-z0-9_-]+$''')
+                    secretRef:
+                      description: A Secret with the key cdnToken. For huawei and cloudfront, one with
+                        access keys, if the bucket's are not to be used.
+                      properties:
+                        name:
+                          description: Name of a Secret in the policy's own namespace.
+                          maxLength: 253
+                          type: string
+                          x-kubernetes-validations:
+                          - message: 'must be a Kubernetes name: lower-case letters, digits, dots and
+                              hyphens'
+                            rule: self.matches(r'''^[a-z0-9]([a-z0-9.-]*[a-z0-9])?$''')
+                      required:
+                      - name
+                      type: object
+                    endpoint:
+                      description: The API, if not the vendor's own. For http, where PURGE goes if not
+                        to url.
+                      maxLength: 512
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must be a URL like https://www.example.com/, percent-encoded, with no
+                          query or password
+                        rule: self.matches(r'''^https?://([A-Za-z0-9_][A-Za-z0-9_.-]*|\[[0-9A-Fa-f:.]+\])(:[0-9]{1,5})?(/[A-Za-z0-9_.~%!$&()+,:;=@/-]*)?$''')
+                    tokenHeader:
+                      description: 'For http: the header that carries cdnToken. Authorization, as a bearer,
+                        if left out.'
+                      maxLength: 64
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must be a header's name, like Fastly-Key
+                        rule: self.matches(r'''^[A-Za-z][A-Za-z0-9-]*$''')
+                      - message: is a header that HTTP itself needs; choose another, like X-Purge-Token
+                        rule: '!self.matches(r''''''(?i)^(host|connection|content-length|transfer-encoding|upgrade|expect)$'''''')'
+                    maxPaths:
+                      description: The most paths purged for one pass, 500 if left out. Past it, folders
+                        are purged instead, where the provider can.
+                      maximum: 10000
+                      minimum: 1
+                      type: integer
+                  required:
+                  - provider
+                  - url
+                  type: object
+                  x-kubernetes-validations:
+                  - fieldPath: .id
+                    message: cloudfront needs the distribution's id, and cloudflare the zone's
+                    rule: has(self.id) || !(self.provider in ['cloudfront', 'cloudflare'])
+                  - fieldPath: .tokenHeader
+                    message: 'tokenHeader is for provider: http with a secretRef; remove it, or add that'
+                    rule: '!has(self.tokenHeader) || self.provider == ''http'' && has(self.secretRef)'
+                maxItems: 8
+                type: array
             required:
             - bucket
             - rules
@@ -932,11 +1021,12 @@ spec:
                 description: The last generation that the operator has acted on.
                 type: integer
               conditions:
-                description: Ready, InSync, Reconciling and Stalled, in the sense of kstatus, and OutdatedCRD.
+                description: Ready, Reconciling and Stalled, in the sense of kstatus; InSync, Served and
+                  OutdatedCRD.
                 items:
                   properties:
                     type:
-                      description: Ready, InSync, Reconciling, Stalled or OutdatedCRD.
+                      description: Ready, InSync, Served, Reconciling, Stalled or OutdatedCRD.
                       type: string
                     status:
                       description: Whether the condition holds.
@@ -1235,6 +1325,35 @@ spec:
                     description: Since when an early pass is owed, as for keys that were lost or given
                       up.
                     type: number
+                  purges:
+                    description: What is owed to the CDNs, or is about to be written. A restart purges
+                      all of it.
+                    properties:
+                      keys:
+                        description: Whole keys, percent-encoded.
+                        items:
+                          type: string
+                        type: array
+                      prefixes:
+                        description: Each stands for all the keys that start with it, percent-encoded.
+                        items:
+                          type: string
+                        type: array
+                    type: object
+                  jobPurges:
+                    description: What is owed once the Job has ended, unless its pods say what they wrote.
+                    properties:
+                      keys:
+                        description: Whole keys, percent-encoded.
+                        items:
+                          type: string
+                        type: array
+                      prefixes:
+                        description: Each stands for all the keys that start with it, percent-encoded.
+                        items:
+                          type: string
+                        type: array
+                    type: object
                   request:
                     description: A value of the requestedAt annotation that was seen, and is not yet handled.
                     type: string

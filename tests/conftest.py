@@ -58,6 +58,14 @@ def obs():
         yield Obs(emulator, emulator.create_bucket("bucket"), endpoint)
 
 
+@pytest.fixture
+def cdn(obs):
+    from tests.support.cdns import run_cdn  # The vendors' SDKs are slow to import.
+
+    with run_cdn(obs.bucket) as standing_in:
+        yield standing_in
+
+
 @pytest.fixture(scope="session")
 def swift():
     with run_swift() as server:

@@ -32,6 +32,7 @@ ALERTS = {
         },
         *(359, 361, 371),
     ),
+    "ObjmetaEdgeStale": ({f"objmeta_cdn_stale_urls{{{POLICY}}}": "0x4 3x24 0x9"}, 19, 21, 31),
     "ObjmetaNamespaceUnreadable": (
         {'objmeta_namespace_readable{watched="web"}': "0x9 1x9"},
         4,

@@ -51,13 +51,6 @@ async def test_media_get_their_type_and_nothing_gets_a_wrong_or_an_active_one(mi
     assert {files[key].name: name for key, name in given.items() if name != truth[key]} == {}
     assert not any(map(ACTIVE.search, given.values()))
     media = [key for key in files if MEDIA.match(truth[key])]
-    print(
-        len(files),
-        len(media),
-        sum(key in given for key in media),
-        sorted({*given.values()}),
-        [files[k].name for k in media if k not in given],
-    )
     assert sum(key in given for key in media) >= 0.9 * len(media) > 100
     assert {name.partition("/")[0] for name in given.values()} >= {
         "image",

@@ -46,6 +46,12 @@ MINIO = "github.com/minio/minio@v0.0.0-20260212201848-7aac2a2c5b7c"
 ACTIONLINT = "github.com/rhysd/actionlint/cmd/actionlint@v1.7.12"
 KUSTOMIZE_CONTROLLER = "github.com/fluxcd/kustomize-controller@v1.9.6"
 SOURCE_CONTROLLER = "github.com/fluxcd/source-controller@v1.9.6"  # only for its CRDs
+NGINX_PURGE_MODULE = "/usr/lib/nginx/modules/ngx_http_cache_purge_module.so"
+CACHE_PACKAGES = {
+    "varnish": "varnishd",
+    "nginx-light": "nginx",
+    "libnginx-mod-http-cache-purge": NGINX_PURGE_MODULE,
+}
 CEPH_PACKAGES = ("radosgw", "ceph-mon", "ceph-osd")  # each has a command of its name
 
 
@@ -213,22 +219,28 @@ def sample_files():
 
 
 def debian_tool(name):
-    if not (path := shutil.which(name, path=USER_ENV["PATH"])):
+    if not (path := _installed(name)):
         raise RuntimeError(f"{name} is missing; python -m tests.servers.install installs it")
     return path
 
 
+def _installed(name):
+    """A command, or a file by its whole path."""
+    found = shutil.which(name, path=f"{USER_ENV['PATH']}:/usr/sbin")
+    return found or (name if Path(name).is_absolute() and Path(name).exists() else None)
+
+
 def install_debian_packages(*packages):
-    """Each has a command of its name, less any -bin. Never done unasked, by a test."""
-    commands = {package: package.removesuffix("-bin") for package in packages}
-    if missing := [package for package in packages if not shutil.which(commands[package])]:
+    """Most have a command of their name, less any -bin. Never done unasked, by a test."""
+    commands = {each: CACHE_PACKAGES.get(each, each.removesuffix("-bin")) for each in packages}
+    if missing := [package for package in packages if not _installed(commands[package])]:
         if not shutil.which("apt-get"):
             sys.exit(f"there is no apt-get; install {', '.join(missing)} yourself")
         apt = ["env", "DEBIAN_FRONTEND=noninteractive", "apt-get"]
         apt = ["sudo", *apt] if os.geteuid() else apt
         _run(*apt, "update")
         _run(*apt, "install", "--yes", "--no-install-recommends", *missing)
-    return [shutil.which(name) for name in commands.values()]
+    return list(map(_installed, commands.values()))
 
 
 def _linker_flags():
@@ -265,6 +277,7 @@ def main(targets):
         **{name: lambda name=name: [server_python(name)] for name in PYTHON_SERVERS},
         "cluster": lambda: map(cluster_tool, GO_PACKAGES),
         "ceph": lambda: install_debian_packages(*CEPH_PACKAGES),
+        "caches": lambda: install_debian_packages(*CACHE_PACKAGES),
         "chromium": lambda: install_debian_packages("chromium"),
         "tinyproxy": lambda: install_debian_packages("tinyproxy-bin"),
         "prometheus": lambda: install_debian_packages("prometheus"),

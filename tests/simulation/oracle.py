@@ -32,6 +32,10 @@ def writes(spec):
     return spec.get("mode") != "Audit" and not spec.get("suspend")
 
 
+def sites_of(spec):
+    return [cdn["url"].split("/")[-2] for cdn in spec.get("cdn") or ()]
+
+
 def _sets(rule):
     tags = {f"tags.{name}": value for name, value in rule["set"].get("tags", {}).items()}
     return {name: value for name, value in rule["set"].items() if name != "tags"} | tags
@@ -68,6 +72,7 @@ class Watched:
     excuses: dict = field(default_factory=dict)  # by key
     # By key: what a rule still has to set, whose own write has ended its condition.
     owed: dict = field(default_factory=dict)
+    unpurged: dict = field(default_factory=dict)  # by site and key, when it was written
     changes: list = field(default_factory=list)  # when, and which key
     budgets: list = field(default_factory=list)  # each limit and interval that it has had
     renewed_at: list = field(default_factory=list)
@@ -201,6 +206,8 @@ class Oracle:
         self._open[key].append(Write(request, process, lost))
         changed = {name for name in after if after[name] != before.get(name)}
         writer = self.policies.get(request.policy)
+        if writer and changed & {"cacheControl", "contentLanguage"}:
+            writer.unpurged |= {(site, key): now() for site in sites_of(writer.spec)}
         for watched in self.policies.values():
             if watched is not writer and changed:
                 watched.excuses[key] = Excuse(math.inf, math.inf, now(), known_at=now())
@@ -223,6 +230,10 @@ class Oracle:
         theirs = {name for rival in rivals for name in named(rival.spec, key)}
         if (not theirs and self._has_had_time(self._reshuffled_at)) or len(self.policies) == 1:
             writer.owed[key] = writer.owed.get(key, {}) | wanted(writer.spec, key, before)
+
+    def purged(self, site, key):
+        for watched in self.policies.values():
+            watched.unpurged.pop((site, key), None)
 
     def told(self, text, by_pod=False):
         """In the log, an event or a status."""
@@ -284,6 +295,8 @@ class Oracle:
             if status.get("observedGeneration") == watched.manifest["metadata"]["generation"]:
                 if condition(watched.manifest, "InSync").get("status") == "True":
                     self._check_in_sync(name, watched)
+                if condition(watched.manifest, "Served").get("status") == "True":
+                    self._check_served(name, watched)
                 self._check_conflicts(name, watched, status)
                 self._check_ready(name, watched)
 
@@ -303,6 +316,12 @@ class Oracle:
                 is_known = not excuse or self._has_had_time(min(excuse.known_at, excuse.seen_at))
                 text = f"{name} is InSync, but {key} has {fields} for {due}; {excuse}"
                 self.demand(not is_known, "InSync", text)
+
+    def _check_served(self, name, watched):
+        """Served is true only if every write has been purged."""
+        for (site, key), at in watched.unpurged.items():
+            is_late = site in sites_of(watched.spec) and self._has_had_time(at)
+            self.demand(not is_late, "Served", f"{name} is Served, but has not purged {key}")
 
     def _check_writes(self):
         """Each is verified or named, and a loss is named by the operator, with the old value."""
@@ -393,6 +412,7 @@ class Oracle:
             self.demand(not watched.request[0], "request", f"{name} has lost {watched.request}")
             if writes(watched.spec):
                 self._check_converged(name, watched)
+                self.demand(not watched.unpurged, "purge", f"{name} still owes {watched.unpurged}")
 
     def _check_converged(self, name, watched):
         higher = [p for p in self.policies.values() if p.place < watched.place and writes(p.spec)]

@@ -44,7 +44,7 @@ class Store:
         self.faults = []
         self.queues, self.dead_letters = defaultdict(list), defaultdict(list)
 
-    def channel(self, origin, tls):
+    def channel(self, origin, tls, *own_headers):
         return SimpleNamespace(host=origin.host)
 
     def fields(self, key):
@@ -62,7 +62,9 @@ class Store:
 
     async def send(self, channel, method, target, headers, body, *_):
         await self._world.wire()
-        if method == "POST":
+        if self._world.cdn.is_for(target):
+            reply, is_write = self._world.cdn.answer(method, target, body), False
+        elif method == "POST":
             answer = await self._serve_queue(headers["x-amz-target"], json.loads(body))
             reply, is_write = (200, {}, json.dumps(answer).encode()), False
         else:
@@ -82,6 +84,8 @@ class Store:
             self._world.oracle.refused(request, fault)
             return fault, {}, b""
         before = key and self.fields(key)
+        if before and method == "PUT":
+            self._world.cdn.before_write(key)
         response = self.emulator.answer(method, host, target, headers, body)
         if fault == "drop" and before:
             self.bucket.get(key).metadata.clear()

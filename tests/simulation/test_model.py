@@ -9,8 +9,9 @@ import os
 
 import pytest
 
+from tests.simulation.cdn import cdn_spec
 from tests.simulation.clock import in_the_world, now
-from tests.simulation.oracle import MOST_WRITES, selects
+from tests.simulation.oracle import MOST_WRITES, selects, sites_of
 from tests.simulation.world import QUEUE, WEBHOOK, simulate
 
 SEEDS = range(*map(int, os.environ.get("OBJMETA_SEEDS", "0:24").split(":")))
@@ -24,6 +25,8 @@ SCALE = {
     "objmeta.controller.reconciler.work_queue.MOST_STORED": 4,
     "objmeta.controller.notifications.mailroom.MAX_WAITING": 12,
     "objmeta.controller.notifications.mailroom._LEAST_SHARE": 12,
+    "objmeta.controller.reconciler.purges.STORED_BYTES": 60,
+    "objmeta.controller.reconciler.purges._EXACT_NOTES": 3,
     "objmeta.controller.credentials.secrets.POLL_EVERY": 120,
 }
 
@@ -62,6 +65,7 @@ class Day:
         await asyncio.sleep(2 * INTERVAL)
         self._is_calm = True
         world.store.faults.clear()
+        world.cdn.fault = None
         world.start()
         await asyncio.sleep(INTERVAL)
         for name in world.oracle.policies:
@@ -87,7 +91,7 @@ class Day:
                 self.deploy,
                 self.fight,
             ),
-            *(self.fail_once, self.fail_for_a_while, self.drop_a_field),
+            *(self.fail_once, self.fail_for_a_while, self.drop_a_field, self.lose_the_cdn),
             *(self.kill_a_pod, self.terminate, self.kill, self.lose_a_node, self.lose_the_api),
         ]
 
@@ -128,7 +132,12 @@ class Day:
             limits=limits,
             suspend=dice.random() < 0.05,
             **dice.choice([{}, WEBHOOK, WEBHOOK, QUEUE]),
+            **dice.choice([{}, self.draw_cdn(f"site{dice.randrange(2)}")]),
         )
+
+    def draw_cdn(self, site):
+        provider, most = self.dice.choice(["http", "cloudflare"]), self.dice.choice([4, 500])
+        return cdn_spec(site, provider, maxPaths=most)
 
     def some_policy(self):
         return self.dice.choice(list(self.world.oracle.policies))
@@ -149,7 +158,9 @@ class Day:
             {"selector": self.draw_selector()},
             {"rules": self.draw_rules()},
         ]
-        self.world.edit(self.some_policy(), **self.dice.choice(changes))
+        name = self.some_policy()
+        changes += map(self.draw_cdn, sites_of(self.world.api.policies[name]["spec"]))
+        self.world.edit(name, **self.dice.choice(changes))
 
     async def suspend(self):
         self.world.edit(name := self.some_policy(), suspend=True)
@@ -271,6 +282,13 @@ class Day:
         self.add_fault(fault)
         await asyncio.sleep(self.dice.choice([10, 300]))
         self.remove_fault(fault)
+
+    async def lose_the_cdn(self):
+        if not self._is_calm:
+            self.world.cdn.fault = self.dice.choice([403, 429, 500, "lost reply"])
+            await self.deploy()
+            await asyncio.sleep(self.dice.choice([10, 300, 2000]))
+            self.world.cdn.fault = None
 
     async def kill_a_pod(self):
         if pods := self.world.api.running_pods():

@@ -26,9 +26,10 @@ from objmeta.controller.services import Services
 from objmeta.engine.connection import Runtime
 from objmeta.sandbox.obs import Account
 from objmeta.stores import registry
+from tests.simulation.cdn import Cdn
 from tests.simulation.clock import EPOCH, PROCESS, LeapingLoop, Process, in_the_world, now
 from tests.simulation.cluster import GRACE, Api
-from tests.simulation.oracle import Oracle
+from tests.simulation.oracle import Oracle, sites_of
 from tests.simulation.store import Message, Store
 from tests.support.manifests import condition, policy, secret
 
@@ -100,7 +101,8 @@ class World:
         self.dice, self.folder = random.Random(seed), folder
         self.jitter = random.Random(seed)  # apart, so that one more request tells the same story
         self.api, self.store = Api(self), Store(self)
-        self.oracle = Oracle(self)
+        self.oracle, self.cdn = Oracle(self), Cdn(self)
+        self.api.secrets["cdn"] = secret({"cdnToken": TOKEN}, "cdn")
         self.api.secrets["hook"] = secret({"token": TOKEN}, "hook")
         self.log, self.own_log, self.operator = [], [], None
         self._numbers, self._armed, self._crashes = itertools.count(1), [], []
@@ -242,6 +244,7 @@ class World:
             self.watch(manifest, is_gone=True)
 
     def watch(self, manifest, is_gone=False):
+        self.cdn.sites.update(sites_of(manifest["spec"]))
         if operator := self.operator:
             scheduler, resource = operator.scheduler, Resource.of(copy.deepcopy(manifest))
 
@@ -285,6 +288,7 @@ class World:
     def upload(self, key, headers=None, tags=None):
         body = b"%d" % next(self._numbers)
         self.store.bucket.put(key, body, headers, {"own": body.decode()}, tags)
+        self.cdn.forget(key)
         self.oracle.changed(key, shows_in_listing=True)
 
     def fill(self, count, prefix="k", **fields):
@@ -298,6 +302,7 @@ class World:
         stored = self.store.bucket.get(key)
         stored.headers = stored.headers if headers is None else dict(headers)
         stored.tags = stored.tags if tags is None else dict(tags)
+        self.cdn.forget(key)
         self.oracle.changed(key, shows_in_listing=False)
 
     def values(self, field, prefix=""):

@@ -8,6 +8,7 @@ S3 = {"provider": "s3", "name": "bucket", "region": "eu-west-1", "secretRef": {"
 BY_PROVIDER = {"serviceAccountName": "web", "identityProvider": "my-cluster"}
 BY_ROLE = {"serviceAccountName": "web", "role": "arn:aws:iam::123456789012:role/metadata"}
 SQS = {"queueUrl": "https://sqs.eu-west-1.amazonaws.com/123456789012/uploads"}
+SITE = {"provider": "http", "url": "https://www.example.com/"}
 
 
 class Bad(NamedTuple):
@@ -55,6 +56,14 @@ GOOD = {
     ),
     "notifications": spec(
         bucket=S3, notifications={"webhook": {"secretRef": {"name": "hook"}}, "sqs": SQS}
+    ),
+    "cdns": spec(
+        cdn=[
+            SITE | {"secretRef": {"name": "cdn"}, "tokenHeader": "Fastly-Key"},
+            SITE | {"endpoint": "http://nginx:8080/purge/", "keyPrefix": "site/"},
+            SITE | {"provider": "cloudfront", "id": "E2EXAMPLE", "maxPaths": 10},
+            SITE | {"provider": "huawei", "url": "https://www.example.com/%E4%B8%AD"},
+        ]
     ),
     "an identity on obs": spec(bucket=OBS | {"identity": BY_PROVIDER}),
     "an identity on s3": spec(bucket=S3 | {"identity": BY_ROLE}),
@@ -231,6 +240,17 @@ BAD = {
     "another namespace's account": Bad(
         spec(bucket=OBS | {"identity": BY_PROVIDER | {"serviceAccountName": "../other/web"}}),
         "must be a Kubernetes name",
+    ),
+    "a zone with no id": Bad(spec(cdn=[SITE | {"provider": "cloudflare"}]), "the zone's"),
+    "an id that is a path": Bad(spec(cdn=[SITE | {"id": "1/../2"}]), "the id alone"),
+    "a site with no scheme": Bad(spec(cdn=[SITE | {"url": "www.example.com"}]), "a URL like"),
+    "a site with a password": Bad(spec(cdn=[SITE | {"url": "https://a:b@h/"}]), "a URL like"),
+    "a header with no token": Bad(spec(cdn=[SITE | {"tokenHeader": "Key"}]), "with a secretRef"),
+    "the token as the host": Bad(
+        spec(cdn=[SITE | {"secretRef": {"name": "cdn"}, "tokenHeader": "Host"}]), "HTTP itself"
+    ),
+    "another key of the secret": Bad(
+        spec(cdn=[SITE | {"secretRef": {"name": "cdn", "key": "password"}}]), "key", "unknown field"
     ),
     "a queue on obs": Bad(spec(notifications={"sqs": SQS}), "needs provider: s3"),
     "a queue's arn": Bad(

@@ -63,6 +63,12 @@ class JudgedBucket(S3Bucket):
         head = self.call("head_object", key, ChecksumMode="ENABLED")
         return sorted(name for name in head if name.startswith("Checksum") and "Type" not in name)
 
+    def make_public(self):
+        reading = {"Effect": "Allow", "Principal": "*", "Action": "s3:GetObject"}
+        statement = reading | {"Resource": f"arn:aws:s3:::{self.name}/*"}
+        public = json.dumps({"Version": "2012-10-17", "Statement": [statement]})
+        self.client.put_bucket_policy(Bucket=self.name, Policy=public)
+
     def open_uploads(self):
         return [u["UploadId"] for u in self._listed("list_multipart_uploads").get("Uploads", [])]
 

@@ -34,6 +34,13 @@ spec:
           annotations:
             summary: The policy {{ $policy }} leaves objects drifted or skipped.
             description: See {{ $describe }}
+        - alert: ObjmetaEdgeStale
+          expr: max by (namespace, policy) (objmeta_cdn_stale_urls{ {{- $job -}} }) > 0
+          for: 15m
+          labels: {severity: warning}
+          annotations:
+            summary: A CDN of the policy {{ $policy }} serves old headers, or cannot be purged.
+            description: See the condition Served in {{ $describe }}
         - alert: ObjmetaNamespaceUnreadable
           expr: max by (watched) (objmeta_namespace_readable{ {{- $job -}} }) == 0
           for: 5m

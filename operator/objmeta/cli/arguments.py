@@ -60,6 +60,11 @@ class Undo(_OnFilesOrCluster):
     dry_run: bool
 
 
+class Purge(_OnFilesOrCluster):
+    keys_from: str | None
+    everything: bool
+
+
 class Scan(Network):
     url: str
     endpoint: str | None

@@ -3,16 +3,19 @@
 import json
 import shutil
 import textwrap
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Sequence
 from typing import Unpack
 
 import click
 
+from objmeta.cdn.doctor import examine_cdn
+from objmeta.cdn.purger import Purger
 from objmeta.cli.arguments import InCluster, Network
 from objmeta.cli.failure import Exit
 from objmeta.cli.inputs import load
+from objmeta.cli.purging import purgers_of
 from objmeta.cli.runtime import connect, run_with_runtime
-from objmeta.engine.connection import Runtime
+from objmeta.engine.connection import Connection, Runtime
 from objmeta.engine.doctor.checks import Check, Grade
 from objmeta.engine.doctor.examination import examine
 from objmeta.policy.models import Policy
@@ -39,7 +42,8 @@ def run_doctor(
         for policy in manifests.policies:
             connection, status = connect(policy, manifests, runtime), Exit.OK
             report = _Json(policy) if output == "json" else _Text(policy)
-            async for check in examine(policy.spec, connection, write=write):
+            purgers = purgers_of(policy, manifests, runtime)
+            async for check in _checks(policy, connection, purgers, write):
                 report.add(check)
                 status = max(status, _EXITS.get(check.grade, Exit.OK))
             report.conclude(status, write)
@@ -47,6 +51,16 @@ def run_doctor(
         return worst
 
     return run_with_runtime(examine_all, **network)
+
+
+async def _checks(
+    policy: Policy, connection: Connection, purgers: Sequence[Purger], write: bool
+) -> AsyncIterator[Check]:
+    async for check in examine(policy.spec, connection, write=write):
+        yield check
+    for purger in purgers:
+        async for check in examine_cdn(purger):
+            yield check
 
 
 class _Json:

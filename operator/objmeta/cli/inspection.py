@@ -3,14 +3,18 @@
 import json
 import time
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any, Unpack
 
 import click
 
+from objmeta.cdn.edge import Edge
+from objmeta.cdn.purger import Purger
 from objmeta.cli.arguments import InCluster, Network
 from objmeta.cli.failure import CommandError, Exit, tell
 from objmeta.cli.inputs import load
+from objmeta.cli.purging import purgers_of
 from objmeta.cli.runtime import connect, run_with_runtime
 from objmeta.engine.claims import Claim, Claims
 from objmeta.engine.claims.standing import Evidence
@@ -66,6 +70,9 @@ def inspect_object(
             claim.note(Evidence.TRUSTED)
             runtime.claims.add(claim)
             report = _describe(claim, runtime.claims, state)
+            purgers = purgers_of(policy, manifests, runtime)
+            if serving := [each for each in purgers if key.startswith(each.cdn.folder)]:
+                report["edge"] = [await _at_the_edge(purger, state) for purger in serving]
             click.echo(json.dumps(report) if output == "json" else "\n".join(_lines(report)))
         return status
 
@@ -81,6 +88,28 @@ async def _read(connection: Connection, entry: Entry, headers: dict[str, str]) -
         state = await connection.call(lambda store: store.read(entry, headers=headers))
         tell("warning", f"the tags cannot be read: {error.message}")
         return state
+
+
+async def _at_the_edge(purger: Purger, state: ObjectState) -> dict[str, Any]:
+    edge, site = Edge(purger), purger.provider.site
+    with suppress(StoreError):  # It may give a CA, but a reader needs no credentials.
+        await purger.open()
+    try:
+        url, reply = await edge.ask(state.entry.key)
+    except StoreError as error:
+        return {"url": site.url(site.link(state.entry.key)), "error": error.in_full}
+    differences = edge.differences(url, reply, state) if reply.ok else []
+    stale = [{"field": d.field, "edge": d.at_edge, "store": d.in_store} for d in differences]
+    return {"url": url, "status": reply.status, "headers": reply.headers, "stale": stale}
+
+
+def _edge_lines(edge: dict[str, Any]) -> Iterator[str]:
+    yield f"\nEdge {edge['url']}: {printable(str(edge.get('status') or edge['error']))}"
+    for name, value in sorted(edge.get("headers", {}).items()):
+        yield printable(f"  {name}: {value}")
+    for each in edge.get("stale", ()):
+        text = f"  stale: {each['field']} is {each['edge']}, but the store has {each['store']}"
+        yield click.style(printable(text), fg="red")
 
 
 def _describe(claim: Claim, claims: Claims, state: ObjectState) -> dict[str, Any]:
@@ -128,6 +157,8 @@ def _lines(report: dict[str, Any]) -> Iterator[str]:
     yield from (
         printable(f"  {name}: {value}") for name, value in sorted(report["headers"].items())
     )
+    for edge in report.get("edge", ()):
+        yield from _edge_lines(edge)
     yield "\nRules"
     for rule in report["rules"]:
         verdict = "applies" if rule["applies"] else "does not apply"

@@ -86,7 +86,7 @@ def validate(files: tuple[str, ...], strict: bool = False) -> None:
 @options.output
 @options.network
 def doctor(**arguments: Unpack[given.Doctor]) -> Exit:
-    """Check each policy's store: the connection, the rights, and what it keeps.
+    """Check each policy's store and CDNs: the connection, the rights, and what it keeps.
 
     Exits with 0 if all is well, 1 if it works with limits, 2 if it cannot work.
     """
@@ -137,8 +137,8 @@ def plan(**arguments: Unpack[given.Plan]) -> Exit:
 def apply(**arguments: Unpack[given.Apply]) -> Exit:
     """Run one pass of each policy.
 
-    Exits with 0 if all is in sync afterwards, 1 if objects are left drifted or skipped, 2 for an
-    error or a failed object.
+    Exits with 0 if all is in sync afterwards, 1 if objects are left drifted or skipped or a
+    CDN's edge is stale, 2 for an error, a failed object or a failed purge.
     """
     from objmeta.cli.passes import run_passes
 
@@ -183,6 +183,22 @@ def undo(**arguments: Unpack[given.Undo]) -> Exit:
     from objmeta.cli.undoing import undo_passes
 
     return undo_passes(**arguments)
+
+
+@cli.command()
+@options.files_or_cluster
+@options.keys_from
+@click.option("--all", "everything", is_flag=True, help="Purge all that the policy may select.")
+@options.output
+@options.network
+def purge(**arguments: Unpack[given.Purge]) -> Exit:
+    """Purge objects at each policy's CDNs, and check the edge.
+
+    Exits with 0 if all is purged, 1 if the edge is still stale, 2 if a purge failed.
+    """
+    from objmeta.cli.purging import run_purge
+
+    return run_purge(**arguments)
 
 
 @cli.command()

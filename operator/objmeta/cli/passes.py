@@ -11,6 +11,7 @@ from objmeta.cli.credentials.finding import source_for
 from objmeta.cli.failure import CommandError, Exit, tell
 from objmeta.cli.inputs import load
 from objmeta.cli.key_lists import KeyList, Unseen, columns_of
+from objmeta.cli.purging import Purging, purgers_of
 from objmeta.cli.reporting import Reporter
 from objmeta.cli.runtime import connect, run_with_runtime
 from objmeta.cli.saved_plans import SavedPlan
@@ -50,6 +51,14 @@ def run_passes(
         work = [
             (each, source_for(each, manifests, runtime.transport)) for each in manifests.policies
         ]
+        purgings = {
+            each.name: Purging(
+                purgers_of(each, manifests, runtime) if each.spec.writes else (),
+                dry_run=dry_run,
+                shards=shard[1] if shard else 1,
+            )
+            for each in manifests.policies
+        }
         keys = None
         if keys_from is not None:
             connecting = partial(connect, manifests=manifests, runtime=runtime)
@@ -61,8 +70,14 @@ def run_passes(
         for position, (policy, credentials) in enumerate(work, first):
             claim = Claim.in_line(policy, position)
             is_whole, unseen = shard is None and keys is None and not saved, Unseen(claim.rulebook)
+            purging = purgings[policy.name]
             reporter = Reporter(
-                policy, output, claim.warnings, is_whole=is_whole, every_key=bool(in_cluster)
+                policy,
+                output,
+                claim.warnings,
+                is_whole=is_whole,
+                every_key=bool(in_cluster),
+                purging=purging,
             )
             if policy.spec.suspend and not dry_run:
                 reporter.suspended()
@@ -78,6 +93,7 @@ def run_passes(
                 keys=keys.keys_for(policy, unseen) if keys and not saved else None,
                 row_of=partial(keys.row_of, policy) if keys and columns else None,
                 on_decided=writer.add if writer else None,
+                watcher=purging or None,
             )
             one_pass = (saved.pass_for if saved else Pass)(claim, credentials, runtime, options)
             status = max(status, await reporter.follow(one_pass, runtime.long_copies))

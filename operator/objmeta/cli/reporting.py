@@ -10,8 +10,10 @@ from typing import Any, Protocol
 
 import click
 
+from objmeta.cdn.fields import UNPURGED, changed_for_readers
 from objmeta.cli.diff import Diff, schedules_deletion
 from objmeta.cli.failure import Exit, tell
+from objmeta.cli.purging import Purging
 from objmeta.engine.connection import LongCopy
 from objmeta.engine.outcomes import Outcome, Result, Tally
 from objmeta.engine.reports import summary
@@ -39,16 +41,21 @@ class Reporter:
         *,
         is_whole: bool = True,
         every_key: bool = False,
+        purging: Purging | None = None,
     ) -> None:
         """`warnings` is for a pass, and `is_whole` says that it is more than one shard."""
         self._policy = policy
         self._warnings = warnings
         self._is_whole = is_whole
+        self._purging = purging or Purging((), dry_run=True)
+        self._leaves_caches_stale = False
         self.has_warnings = False
         self._erased_names: tuple[int, str] = (0, "")  # how many, and the first
         self._diff = Diff(every_key) if output == "text" else None
 
     def add(self, result: Result) -> None:
+        self._purging.foresee(result)
+        self._leaves_caches_stale |= not self._purging and bool(changed_for_readers(result))
         for change in result.changes if self._warnings else ():
             if change.field not in result.withheld and (
                 name := erased_file_name(result.key, change)
@@ -83,8 +90,9 @@ class Reporter:
         """Reports what was done even if the work stops or is interrupted."""
         telling = asyncio.create_task(self._keep_telling_of(copies))
         try:
-            with progress_bar(self._policy.name, partial(_progress_of, work, copies)):
-                tally = await work.run()
+            with progress_bar(self._policy.name, partial(self._progress_of, work, copies)):
+                async with self._purging.alongside():
+                    tally = await work.run()
         except StoreError as error:
             self._conclude(work.tally(), error)
             return Exit.ERROR
@@ -96,17 +104,20 @@ class Reporter:
         self._conclude(tally, None)
         if tally.counts[Outcome.FAILED]:
             return Exit.ERROR
-        return (
-            Exit.DIFFERS
-            if tally.counts[Outcome.DRIFTED] + tally.counts[Outcome.SKIPPED]
-            else Exit.OK
-        )
+        is_left = tally.counts[Outcome.DRIFTED] + tally.counts[Outcome.SKIPPED]
+        return max(Exit.DIFFERS if is_left else Exit.OK, self._purging.status)
 
     def suspended(self) -> None:
         if self._diff:
             click.echo(f"{self._policy.name}: suspended, so nothing was read or written")
         else:
             self._emit("summary", {"objects": Tally().as_counts().model_dump()}, suspended=True)
+
+    def _progress_of(self, work: Work, copies: Collection[LongCopy]) -> tuple[str, int, None]:
+        done = (tally := work.tally()).counts.total()
+        parts = [summary(tally)] * bool(done) + sorted(map(_in_words, copies))[:1]
+        parts += ["waiting for the CDN"] * self._purging.is_waiting
+        return "; ".join(parts) or "listing", done, None
 
     async def _keep_telling_of(self, copies: Collection[LongCopy]) -> None:
         """Where there is no progress bar, as in a pipeline's log."""
@@ -127,7 +138,7 @@ class Reporter:
         if not self._diff:
             self._emit(
                 "summary",
-                {"objects": tally.as_counts().model_dump()},
+                {"objects": tally.as_counts().model_dump(), **self._purging.as_json()},
                 rules=rules,
                 warnings=of_spec + of_pass,
                 untyped=tally.untyped,
@@ -141,6 +152,11 @@ class Reporter:
                 click.echo("\n".join([click.style(title, bold=True), "", *lines]))
             stopped = "stopped after " if error else ""
             click.secho(f"{name}: {stopped}{summary(tally)}", bold=True)
+            for line in self._purging.lines():
+                click.secho(f"{name}: {line}", bold=True)
+        self._purging.tell_trouble(name)
+        if self._leaves_caches_stale:
+            tell("note", f"{name}: {UNPURGED}")
         for note in notes:
             tell("note", f"{name}: {note}")
         for warning in of_pass:
@@ -173,12 +189,6 @@ class Reporter:
 def _as_json(error: StoreError) -> dict[str, str]:
     said = {"storeSays": error.store_says} if error.store_says else {}
     return {"reason": error.reason, "message": error.message, **said}
-
-
-def _progress_of(work: Work, copies: Collection[LongCopy]) -> tuple[str, int, int | None]:
-    done = (tally := work.tally()).counts.total()
-    parts = [summary(tally)] * bool(done) + sorted(map(_in_words, copies))[:1]
-    return "; ".join(parts) or "listing", done, None
 
 
 def _in_words(copy: LongCopy) -> str:

@@ -10,6 +10,8 @@ from typing import Unpack
 
 from pydantic import ValidationError
 
+from objmeta.cdn.backlog import Backlog
+from objmeta.cdn.fields import sent_fields
 from objmeta.cli.arguments import Network
 from objmeta.cli.failure import CommandError, Exit, tell
 from objmeta.cli.runtime import run_with_runtime
@@ -31,6 +33,7 @@ from objmeta.policy.text import printable
 from objmeta.stores.credentials import CA_KEY, Credentials
 from objmeta.stores.errors import SpecError, StoreError
 from objmeta.stores.identity.renewing import from_token_file
+from objmeta.stores.protocol import Edit
 from objmeta.stores.registry import credential_keys
 
 _SAVE_EVERY = 1.0
@@ -73,7 +76,7 @@ class _Pod:
         after, self._until = shard.range_in(order.cuts)
         self._place, self._share = Checkpoint(after), spec.limits.max_changes or 0
         self._allowance = Allowance(spec.limits.max_changes, 0, self._reserve)
-        self._brake = Brake()
+        self._brake, self._written = Brake(), Backlog()
         self.report = ShardReport(is_unfinished=True)
 
     @property
@@ -101,6 +104,7 @@ class _Pod:
             brake=self._brake,
             pass_id=order.pass_id,
             on_result=self._note,
+            watcher=self if order.policy.spec.cdn else None,
         )
         saving = asyncio.create_task(self._keep_saving())
         try:
@@ -108,6 +112,8 @@ class _Pod:
                 order.stake_claims(runtime.claims), credentials, runtime, options
             ).run()
             self._place, report.is_unfinished = Checkpoint("", tally), False
+            if options.watcher and not report.attempt:
+                report.written = self._written.to_store(orders.MAX_REPORT_BYTES // 3)
             tell("note", f"{order.policy.name}: {summary(tally)}")
         except StoreError as error:
             if error.store_says:
@@ -128,6 +134,13 @@ class _Pod:
             report.changes_left = max(0, self._share - self._allowance.used)
         self._save()
         return STALLED_EXIT if is_last else Exit.ERROR if report.error else Exit.OK
+
+    async def before(self, edit: Edit) -> bool:
+        return False
+
+    def after(self, edit: Edit, *, may_have_changed: bool) -> None:
+        if may_have_changed and sent_fields(edit.changes):
+            self._written.add(edit.state.entry.key)
 
     def _note(self, result: Result) -> None:
         self.report.unsettled_slots |= (not result.is_settled) << slot_of(result.key)

@@ -13,6 +13,7 @@ from objmeta.cli.arguments import InCluster, Network
 from objmeta.cli.credentials.finding import source_for
 from objmeta.cli.failure import CommandError, Exit, tell
 from objmeta.cli.inputs import load
+from objmeta.cli.purging import Purging, purgers_of
 from objmeta.cli.reporting import Reporter
 from objmeta.cli.runtime import connect, run_with_runtime
 from objmeta.engine.connection import Connection, Runtime
@@ -128,9 +129,18 @@ async def _undo_all(
                 f"if an operator runs {policy.name}, suspend it first (spec.suspend: true), "
                 "or its next pass makes these changes again",
             )
-        reporter = Reporter(policy, output)
+        purging = Purging(purgers_of(policy, manifests, runtime), dry_run=dry_run)
+        reporter = Reporter(policy, output, purging=purging)
         credentials = source_for(policy, manifests, runtime.transport)
-        undo = Undo(policy, records, credentials, runtime, dry_run=dry_run, on_result=reporter.add)
+        undo = Undo(
+            policy,
+            records,
+            credentials,
+            runtime,
+            dry_run=dry_run,
+            on_result=reporter.add,
+            watcher=purging or None,
+        )
         status = max(status, await reporter.follow(undo, runtime.long_copies))
     return status
 

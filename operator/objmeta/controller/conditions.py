@@ -13,7 +13,8 @@ from objmeta.policy.text import count_of, printable
 from objmeta.stores.errors import SpecError, StoreError
 
 READY, IN_SYNC, RECONCILING, STALLED = "Ready", "InSync", "Reconciling", "Stalled"
-_ORDER = (READY, IN_SYNC, RECONCILING, STALLED, OUTDATED_CRD)
+SERVED = "Served"
+_ORDER = (READY, IN_SYNC, SERVED, RECONCILING, STALLED, OUTDATED_CRD)
 SUSPENDED, WARNINGS = "Suspended", "PolicyWarnings"
 
 
@@ -21,6 +22,12 @@ class Event(NamedTuple):
     reason: str
     message: str
     warning: bool = False
+
+
+class Served(NamedTuple):
+    status: Literal["True", "False", "Unknown"]
+    reason: str
+    message: str
 
 
 class StatusEditor:
@@ -128,6 +135,18 @@ class StatusEditor:
             report.last_received_time = report.last_received_time or before.last_received_time
             if report.message and not before.message:
                 return Event("NotificationsFailing", report.message, warning=True)
+        return None
+
+    def served(self, news: Served | None, urls: Sequence[str]) -> Event | None:
+        """With no news, the verdict of an earlier operator stands, if it is of these CDNs."""
+        old = self._get(SERVED)
+        if not news and old and old.reason in ("Fresh", "EdgeUnreadable"):
+            is_ours = any(url.rstrip("/") in old.message for url in urls)
+            news = Served(old.status, old.reason, old.message) if is_ours else None
+        if not news:
+            self._remove(SERVED)
+        elif self._set(SERVED, *news) and news.status == "False":
+            return Event(news.reason, news.message, warning=True)
         return None
 
     def reconsider(self, queued: Tally, *, is_overdue: bool) -> None:

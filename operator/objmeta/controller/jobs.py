@@ -7,9 +7,13 @@ import time
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
+from functools import reduce
+from operator import or_
 
 from pydantic import ValidationError
 
+from objmeta.cdn.backlog import Backlog
+from objmeta.cdn.fields import sent_fields
 from objmeta.controller.credentials.identities import Identities
 from objmeta.controller.job_manifest import (
     FAILURES_ANNOTATION,
@@ -23,7 +27,7 @@ from objmeta.controller.resource import Resource
 from objmeta.engine.claims import Claim, Claims
 from objmeta.engine.journal import new_pass_id
 from objmeta.engine.orders import Order, ShardReport
-from objmeta.engine.outcomes import FIELD_LOST, Result, Tally
+from objmeta.engine.outcomes import FIELD_LOST, Outcome, Result, Tally
 from objmeta.engine.reports import to_tally
 from objmeta.engine.tasks import uninterrupted
 from objmeta.policy.models import Policy
@@ -57,6 +61,7 @@ class JobResult:
     changes_left: int = 0
     harmed: list[Result] = field(default_factory=list)
     loss: BucketError | None = None
+    written: Backlog | None = None  # if every shard has said
 
 
 class Jobs:
@@ -272,6 +277,13 @@ def _add_up(reports: dict[str, ShardReport], total: int) -> JobResult:
             result.tally.merge(to_tally(report.report))
             result.unsettled_slots |= report.unsettled_slots
             result.done += 1
+    if all(report.written for report in reports.values()):
+        parts = (Backlog.restored(report.written) for report in reports.values())
+        result.written = written = reduce(or_, parts, Backlog())
+        for finding in result.tally.findings:
+            fields = sent_fields(finding.changes)
+            if fields and finding.outcome is Outcome.CORRECTED and written.covers(finding.key):
+                written.add_sample(finding.key, fields)
     return result
 
 

@@ -112,6 +112,12 @@ class Metrics:
             _POLICY,
             registry=registry,
         )
+        self.stale_urls = Gauge(
+            "objmeta_cdn_stale_urls",
+            "Sampled URLs that a CDN serves with old values, and those whose purge is failing.",
+            _POLICY,
+            registry=registry,
+        )
 
     def drop_notifications(self, namespace: str, name: str) -> None:
         for family in (
@@ -125,7 +131,7 @@ class Metrics:
         for family in (
             *(self.objects, self.corrections, self.passes, self.ready),
             *(self.pass_duration, self.last_success, self.requests, self.latency),
-            *(self.pass_start, self.intervals),
+            *(self.pass_start, self.intervals, self.stale_urls),
         ):
             family.remove_by_labels({"namespace": namespace, "policy": name})
 
@@ -181,6 +187,13 @@ class PolicyMetrics:
 
     def watch_waiting(self, count: Callable[[], int]) -> None:
         self._metrics.waiting_keys.labels(*self._labels).set_function(count)
+
+    def stale_at_edge(self, count: int | None) -> None:
+        """None: the policy purges nowhere."""
+        if count is None:
+            self._metrics.stale_urls.remove(*self._labels)
+        else:
+            self._metrics.stale_urls.labels(*self._labels).set(count)
 
     def overflowed(self) -> None:
         self._metrics.overflows.labels(*self._labels).inc()

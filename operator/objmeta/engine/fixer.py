@@ -2,10 +2,12 @@
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable, Collection, Sequence
+from collections.abc import Awaitable, Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from os.path import commonprefix
+from typing import Protocol
 
 from objmeta.engine.allowance import Allowance
 from objmeta.engine.connection import Connection
@@ -74,6 +76,15 @@ Decide = Callable[[ObjectState], Decision | None]  # None: the object is not sel
 Read = Callable[[Entry, Extras, Store], Awaitable[ObjectState]]
 
 
+class Watcher(Protocol):
+    """Hears of each write to an object, whatever becomes of it."""
+
+    async def before(self, edit: Edit) -> bool:
+        """True: it took time, and the edit is off. Otherwise `after` follows."""
+
+    def after(self, edit: Edit, *, may_have_changed: bool) -> None: ...
+
+
 class _StaleError(Exception):
     """The object has waited, and must be read again."""
 
@@ -94,6 +105,7 @@ class Fixer:
     scope: str = ""  # what all the keys start with
     # A writer that answers each notified edit with its own would keep both of us busy for good.
     counts_writes: bool = False
+    watcher: Watcher | None = None
     trials: Trials | None = field(default=None, init=False)
     _failing: str = field(default="", init=False)  # what the keys of those failures start with
     _stop: BucketError | None = field(default=None, init=False)
@@ -228,8 +240,10 @@ class Fixer:
             raise _StaleError
         if self.before_write and (told := self.before_write(key)) and await told:
             raise _StaleError
+        if self.watcher and await self.watcher.before(edit):
+            raise _StaleError
         try:
-            with self.allowance.spending():
+            with self._watched(edit), self.allowance.spending():
                 if self.counts_writes:
                     self.memory.writes.add(key, time.time())
                 verified = await trials.carry_out(edit, experience)
@@ -249,6 +263,21 @@ class Fixer:
                 key, Outcome.CORRECTED, (), REVERTED, message, warnings=warnings, was_written=True
             )
         return Result(key, Outcome.CORRECTED, warnings=warnings, was_written=True)
+
+    @contextmanager
+    def _watched(self, edit: Edit) -> Iterator[None]:
+        may_have_changed = True
+        try:
+            yield
+        except (RefusedError, UnsafeChangeError):
+            may_have_changed = False
+            raise
+        except NotConvergingError as error:
+            may_have_changed = error.state.fields != edit.state.fields
+            raise
+        finally:
+            if self.watcher:
+                self.watcher.after(edit, may_have_changed=may_have_changed)
 
     async def _may_be_made_twice(self, edit: Edit) -> bool:
         """A second copy could drop what the first puts back, and is not what was rehearsed."""

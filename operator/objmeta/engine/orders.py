@@ -4,7 +4,7 @@ from pydantic import BaseModel, ConfigDict
 
 from objmeta.engine.claims import Claim, Claims
 from objmeta.policy.models import Policy
-from objmeta.policy.status import Finding, Report
+from objmeta.policy.status import Finding, KeySet, Report
 from objmeta.stores.identity.exchanges import TokenExchange
 
 ORDER_VARIABLE = "OBJMETA_ORDER"
@@ -46,6 +46,7 @@ class ShardReport(BaseModel):
     changes_left: int = 0  # of its share, once no successor can spend them
     attempt: int | None = None  # how many pods of the shard came before
     harmed: list[Finding] = []  # objects that need a person, past the checkpoint too
+    written: KeySet | None = None  # for the CDNs, from a pod that did the whole shard
 
     def to_message(self) -> str:
         """JSON, with as many findings as fit."""
@@ -57,6 +58,8 @@ class ShardReport(BaseModel):
                 shortened.report.findings.pop()
             elif shortened.checkpoint:  # The next pod then starts over.
                 shortened.checkpoint, shortened.report = "", Report()
+            elif shortened.written:
+                shortened.written = None
             elif len(shortened.harmed) > 1:
                 shortened.harmed.pop()
             else:

@@ -11,7 +11,7 @@ from objmeta.engine.claims import Claim
 from objmeta.engine.claims.standing import Evidence
 from objmeta.engine.connection import Connection, CredentialSource, Runtime
 from objmeta.engine.content import Content
-from objmeta.engine.fixer import Decision, Fixer
+from objmeta.engine.fixer import Decision, Fixer, Watcher
 from objmeta.engine.journal import Journal, Sink, bucket_sink, new_pass_id
 from objmeta.engine.listing.named_keys import NamedKeys
 from objmeta.engine.memory import Memory
@@ -56,6 +56,7 @@ class PassOptions:
     # As `on_result`, with the read and the decision that led to it.
     on_decided: Callable[[ObjectState, Intent, Decision, Result], None] | None = None
     row_of: Callable[[ObjectState], Fields] | None = None  # in a table of keys
+    watcher: Watcher | None = None
 
 
 @dataclass(slots=True)
@@ -97,6 +98,7 @@ class Syncer:
             # A part of a pass does not know how the others fare.
             any_succeeded=bool(options.shard or options.until or start.key),
             rehearses=spec.rehearse,
+            watcher=options.watcher,
             before_write=partial(runtime.claims.before_write, claim),
             is_beside_job=lambda: claim.delegated,
             scope=commonprefix(claim.rulebook.prefixes()),  # noqa: RUF071

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 
 from objmeta.engine.connection import Connection, CredentialSource, Runtime
-from objmeta.engine.fixer import Decision, Fixer
+from objmeta.engine.fixer import Decision, Fixer, Watcher
 from objmeta.engine.outcomes import Outcome, Result, Tally
 from objmeta.engine.pacing import Pacer
 from objmeta.engine.records import Histories, Record
@@ -28,6 +28,7 @@ class Undo:
         *,
         dry_run: bool,
         on_result: Callable[[Result], None],
+        watcher: Watcher | None = None,
     ) -> None:
         spec = policy.spec
         self._provider = spec.provider
@@ -35,7 +36,7 @@ class Undo:
         pacer = Pacer(spec.limits, runtime.budget)
         connection = Connection(spec.bucket, credentials, runtime, pacer)
         writer = Writer(connection, spec.provider, None)
-        self._fixer = Fixer(connection, writer, dry_run, rehearses=spec.rehearse)
+        self._fixer = Fixer(connection, writer, dry_run, rehearses=spec.rehearse, watcher=watcher)
         self._replay = Replay(self._fixer, pacer, on_result)
 
     def tally(self) -> Tally:

@@ -10,7 +10,7 @@ from pydantic import ValidationError
 from objmeta.policy.checks import Path
 from objmeta.policy.documents import Node, UnreadableFileError, read_documents
 from objmeta.policy.fields import to_text
-from objmeta.policy.models import GROUP, KIND, Policy
+from objmeta.policy.models import GROUP, KIND, Policy, SecretRef
 from objmeta.policy.precedence import by_precedence
 from objmeta.policy.problems import Problem, problems_in
 
@@ -29,9 +29,11 @@ class Manifests:
     elders: list[tuple[Policy, str | None]] = field(default_factory=list)
     is_from_cluster: bool = False  # so somebody else may have chosen the endpoint
 
-    def secret_for(self, policy: Policy) -> dict[str, str] | None:
+    def secret_for(
+        self, policy: Policy, reference: SecretRef | None = None
+    ) -> dict[str, str] | None:
         """The Secret that the policy names. A missing namespace matches any, as with kubectl -n."""
-        if not (reference := policy.spec.bucket.secret_ref):
+        if not (reference := reference or policy.spec.bucket.secret_ref):
             return None
         ours = policy.metadata.namespace
         if (exact := self.secrets.get((ours, reference.name))) is not None:

@@ -15,6 +15,7 @@ from objmeta.policy.providers import PROVIDERS, Provider
 from objmeta.policy.scalars import (
     Duration,
 )
+from objmeta.policy.spec.cdn import Cdn
 from objmeta.policy.spec.rules import Match, ObjectName, Rule, Selector, Values, canonical
 from objmeta.policy.spec.store import (
     Bucket,
@@ -105,6 +106,8 @@ class Spec(Model):
     takes one more request for such an object."""
     notifications: Notifications | None = None
     """How the operator hears of uploads, to fix them at once. Passes go on beside that."""
+    cdn: Annotated[list[Cdn], Field(max_length=8)] | None = None
+    """The caches before the bucket. What is changed is purged there, and checked at the edge."""
 
     checks = (
         Check(

@@ -83,6 +83,16 @@ QueueUrl = Annotated[
     Check("has an invalid address or port", _check_url),
 ]
 
+BaseUrl = Annotated[
+    str,
+    Field(max_length=512),
+    matching(
+        f"^https?://{HOST_AND_PORT}(/[A-Za-z0-9_.~%!$&()+,:;=@/-]*)?$",
+        "must be a URL like https://www.example.com/, percent-encoded, with no query or password",
+    ),
+    Check("has an invalid address or port", _check_url),
+]
+
 Duration = Annotated[
     str,
     Field(max_length=32),

@@ -24,7 +24,7 @@ class _Part(BaseModel):
 
 class Condition(_Part):
     type: str
-    """Ready, InSync, Reconciling, Stalled or OutdatedCRD."""
+    """Ready, InSync, Served, Reconciling, Stalled or OutdatedCRD."""
     status: Literal["True", "False", "Unknown"]
     """Whether the condition holds."""
     reason: str
@@ -124,6 +124,13 @@ class Lot(_Part):
     """When the last of them was. Absent while there may be more."""
 
 
+class KeySet(_Part):
+    keys: list[str] = []
+    """Whole keys, percent-encoded."""
+    prefixes: list[str] = []
+    """Each stands for all the keys that start with it, percent-encoded."""
+
+
 class Schedule(_Part):
     """Times are in seconds since 1970."""
 
@@ -151,6 +158,10 @@ class Schedule(_Part):
     """Whether the work queue may hold more, which a crash would lose."""
     missed_keys_at: float | None = None
     """Since when an early pass is owed, as for keys that were lost or given up."""
+    purges: KeySet | None = None
+    """What is owed to the CDNs, or is about to be written. A restart purges all of it."""
+    job_purges: KeySet | None = None
+    """What is owed once the Job has ended, unless its pods say what they wrote."""
     request: str | None = None
     """A value of the requestedAt annotation that was seen, and is not yet handled."""
     elders: list[str] | None = None
@@ -192,7 +203,7 @@ class Status(_Part):
             }
         ),
     ] = []
-    """Ready, InSync, Reconciling and Stalled, in the sense of kstatus, and OutdatedCRD."""
+    """Ready, Reconciling and Stalled, in the sense of kstatus; InSync, Served and OutdatedCRD."""
     objects: Counts | None = None
     """The objects of the last complete pass, by outcome."""
     findings: list[Finding] | None = None

@@ -47,6 +47,11 @@ class Credentials:
         result._values = self._values | {name: text for name, text in extras.items() if text}
         return result
 
+    def only(self, *names: str) -> "Credentials":
+        """With the CA, which is never sent."""
+        values = {name: self._values[name] for name in names if name in self._values}
+        return Credentials(values | {CA_KEY: self.ca or ""}, self.source)
+
     def due_by(self, moment: float) -> "Credentials":
         result = copy(self)
         result.renew_at = min(self.renew_at, moment)
@@ -83,10 +88,17 @@ class Credentials:
 
     def redacted(self, text: str) -> str:
         """A reply's text, without these secrets or anything that looks like a signature."""
-        secrets = [value for name, value in self._values.items() if _SECRET_NAME.search(name)]
-        for secret in sorted(filter(None, secrets), key=len, reverse=True):
+        for secret in sorted(self._secrets(), key=len, reverse=True):
             text = text.replace(secret, _HIDDEN).replace(quote(secret, safe=""), _HIDDEN)
         return printable(_LIKE_A_TOKEN.sub(_HIDDEN, text), _MOST_SHOWN)
+
+    def shows_in(self, text: str) -> bool:
+        return any(secret in text for secret in self._secrets())
+
+    def _secrets(self) -> list[str]:
+        return [
+            value for name, value in self._values.items() if value and _SECRET_NAME.search(name)
+        ]
 
     def invalid(self, name: str, problem: str) -> CredentialsError:
         return AbsentCredentialsError("InvalidCredentials", f"{name} in {self.source} {problem}")

@@ -42,8 +42,10 @@ class KeyList:
         self._has_found_any = False
 
     @classmethod
-    async def read(cls, path: str, policies: Sequence[Policy], connect: Connect) -> "KeyList":
-        columns = columns_of(policies)
+    async def read(
+        cls, path: str, policies: Sequence[Policy], connect: Connect, *, has_rows: bool = True
+    ) -> "KeyList":
+        columns = columns_of(policies if has_rows else ())
         with closing(ListFile(path)) as file:
             literal, is_plain = None, False
             with suppress(
@@ -78,6 +80,9 @@ class KeyList:
             unseen.add(key, result)
 
         return NamedKeys(self._batches(policy), on_done)
+
+    def keys_in(self, bucket: str) -> Iterator[str]:
+        return (entry.key for entry in self._index.entries(bucket))
 
     def row_of(self, policy: Policy, state: ObjectState) -> Fields:
         return self._index.row_of(policy.spec.bucket.name, state.entry.key, state.version)

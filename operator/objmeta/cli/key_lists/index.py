@@ -18,7 +18,9 @@ _MOST_BUCKETS = 10_000
 class Index:
     def __init__(self, file: ListFile, items: Iterable[Item]) -> None:
         """Raises ListError for a line that cannot be right."""
-        self._database = database = sqlite3.connect("")  # a private file, once its cache is full
+        self._database = database = sqlite3.connect(
+            "", check_same_thread=False
+        )  # a private file, once its cache is full
         weakref.finalize(self, database.close)
         self.buckets: dict[str, int] = {}  # each with a line that names it
         self.has_versions = False

@@ -4,10 +4,12 @@ import contextlib
 import zlib
 from typing import TYPE_CHECKING
 
+from objmeta.cdn.providers import provider_of
 from objmeta.controller.kube import KubeError
 from objmeta.controller.kube.schema import OUTDATED_CRD, obstacle
-from objmeta.controller.resource import read_credentials, secret_path
+from objmeta.controller.resource import read_credentials, read_secret, secret_path
 from objmeta.policy.models import Policy
+from objmeta.policy.spec.cdn import TOKEN_KEY, Cdn
 from objmeta.stores.credentials import Credentials
 from objmeta.stores.errors import TransientError
 from objmeta.stores.identity.exchanges import require_same_exchange
@@ -29,6 +31,17 @@ async def credentials_of(
         require_same_exchange(identities.exchanges, bucket, to)
     keys = await identities.keys(services.kube, services.runtime.transport, policy)
     return keys.beside(await read_credentials(services.kube, policy)) if bucket.secret_ref else keys
+
+
+async def credentials_of_cdn(services: "Services", policy: Policy, cdn: Cdn) -> Credentials:
+    if cdn.secret_ref:
+        assert policy.metadata.namespace
+        secret = await read_secret(services.kube, policy.metadata.namespace, cdn.secret_ref.name)
+        return secret if cdn.signs else secret.only(TOKEN_KEY)
+    if cdn.signs:
+        is_own_api = provider_of(cdn).is_own_api
+        return await credentials_of(services, policy, None if is_own_api else cdn.endpoint)
+    return Credentials({}, "a Secret that secretRef names")
 
 
 async def version_of_access(services: "Services", policy: Policy, *, afresh: bool) -> str | None:

@@ -40,6 +40,10 @@ async def fetch_manifests(
             manifests = Manifests([policy], is_from_cluster=True)
             if reference := policy.spec.bucket.secret_ref:
                 manifests.secrets[namespace, reference.name] = await _secret(kube, policy)
+            for secret in {cdn.secret_ref.name for cdn in policy.spec.cdn or () if cdn.secret_ref}:
+                with suppress(KubeError, MalformedSecretError):  # Only a purge needs it.
+                    path = f"/api/v1/namespaces/{namespace}/secrets/{secret}"
+                    manifests.secrets[namespace, secret] = decode_secret(await kube.get(path))
             manifests.elders = _elders(resource, policy, await _others(kube, namespace, on_note))
             return manifests
     except (KubeError, SpecError) as error:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from enum import Enum, auto
 from functools import partial
 
+from objmeta.cdn.fields import UNPURGED, sent_fields
 from objmeta.controller.credentials import credentials_of, secrets, version_of_access
 from objmeta.controller.kube import API_RETRY, KubeError
 from objmeta.controller.notifications.polling import Poller
@@ -15,6 +16,7 @@ from objmeta.controller.reconciler import events
 from objmeta.controller.reconciler.job_pass import JobPass
 from objmeta.controller.reconciler.passes import Passes, as_store_errors
 from objmeta.controller.reconciler.planning import Action, Step, is_job_outdated
+from objmeta.controller.reconciler.purging import Purging
 from objmeta.controller.reconciler.stand_in import stand_in_for
 from objmeta.controller.reconciler.state import PolicyState
 from objmeta.controller.reconciler.workers import Workers
@@ -23,7 +25,7 @@ from objmeta.controller.services import Services
 from objmeta.engine.claims import Claim
 from objmeta.engine.claims.standing import Evidence
 from objmeta.engine.journal import new_pass_id
-from objmeta.engine.outcomes import FIELD_LOST, Tally
+from objmeta.engine.outcomes import FIELD_LOST, Outcome, Tally
 from objmeta.engine.tasks import task_group
 from objmeta.stores.errors import (
     AbsentCredentialsError,
@@ -121,6 +123,8 @@ class Reconciler:
     async def _wind_up(self) -> None:
         if self._state.job and self.ending is not Ending.SHUTDOWN:
             await self._job.stop()
+        if self.ending is Ending.DELETION:
+            await asyncio.gather(*(purging.try_a_last_time() for purging in self._purgings()))
         if self.ending is not Ending.EDIT:
             if self._state.brake.is_on and not self._state.job:
                 await self._stop_pass()
@@ -162,11 +166,19 @@ class Reconciler:
             return
         mailbox, notifications = services.mailbox_of(self.resource), policy.spec.notifications
         tasks.create_task(Workers(passes, mailbox).run())
+        for purging in self._purgings():
+            tasks.create_task(purging.run())
         if mailbox and notifications and notifications.sqs:
             url, transport = notifications.sqs.queue_url, services.runtime.transport
             credentials = partial(credentials_of, services, policy, url)
             poller = Poller(url, mailbox, credentials, transport, lambda: state.wants_keys)
             tasks.create_task(poller.run())
+
+    def _purgings(self) -> list[Purging]:
+        passes = self._passes
+        if isinstance(passes, SpecError) or not (spec := passes.claim.policy.spec).writes:
+            return []
+        return [Purging(passes, index) for index in range(len(spec.cdn or ()))]
 
     async def _take_step(self) -> None:
         state, passes = self._state, self._passes
@@ -250,6 +262,9 @@ class Reconciler:
             await self._stop_pass(events.PassStopped(error, passes.tally(), request))
             return
         state.metrics.finished(tally, time.time() - started)
+        corrected = (each for each in tally.findings if each.outcome is Outcome.CORRECTED)
+        if not claim.policy.spec.cdn and any(sent_fields(each.changes) for each in corrected):
+            log.info("%s", UNPURGED, extra={"policy": passes.name})
         warnings = claim.warnings.of_spec + claim.warnings.of_pass(
             tally.usage, tally.counts.total()
         )

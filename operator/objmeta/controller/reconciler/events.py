@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from enum import Enum, Flag, auto
 from typing import NamedTuple
 
+from objmeta.cdn.backlog import Backlog
 from objmeta.controller.notifications.mailbox import MailboxEvent
+from objmeta.controller.reconciler.purges import PurgeEvent
 from objmeta.engine.claims import RivalsChanged, RivalWrites
 from objmeta.engine.memory.cache import CacheEvent, Surveyed
 from objmeta.engine.outcomes import Result, Tally
-from objmeta.policy.status import Progress
+from objmeta.policy.status import KeySet, Progress
 from objmeta.stores.errors import SpecError, StoreError
 
 
@@ -112,12 +114,14 @@ class JobStarted(NamedTuple):
     name: str
     request: str | None
     surveyed: Surveyed
+    purges: KeySet | None = None  # all that it may write, if a CDN is to hear of that
 
 
 class JobEnded(NamedTuple):
     kept: str | None  # the Job to keep, for the logs of its pods
     changes_left: int
     unsettled_slots: int | None  # None: it did not get to its end
+    written: Backlog | None = None  # None: not every pod has said
 
 
 class KeyDone(NamedTuple):
@@ -136,5 +140,5 @@ Event = (
     Doubt | Requested | SecretSeen | CrdSeen | SpecRefused | Suspended | AccessChecked
     | PassStarted | RotationDue | Checkpointed | LossSeen | PassEnded | PassStopped
     | JobStarted | JobEnded | KeyDone | KeyReturned
-    | CacheEvent | MailboxEvent | RivalWrites | RivalsChanged
+    | PurgeEvent | CacheEvent | MailboxEvent | RivalWrites | RivalsChanged
 )  # fmt: skip

@@ -3,11 +3,13 @@
 import time
 from dataclasses import replace
 
+from objmeta.cdn.backlog import Backlog
 from objmeta.controller.job_manifest import job_name
 from objmeta.controller.jobs import JobResult, Jobs
 from objmeta.controller.reconciler import events
 from objmeta.controller.reconciler.passes import Passes
 from objmeta.controller.reconciler.planning import is_job_outdated
+from objmeta.controller.reconciler.purges import STORED_BYTES
 from objmeta.controller.reconciler.state import PolicyState
 from objmeta.controller.resource import Resource
 from objmeta.controller.services import Services
@@ -63,8 +65,9 @@ class JobPass:
             state.brake.is_on = True
             state.brake.error = SpecError(loss.reason, loss.message) if stalls else loss
         await self._tell_rivals()  # before the status stops naming the Job
+        written = result.written if is_complete else None
         slots = result.unsettled_slots if is_complete else None
-        state.send(events.JobEnded(kept, result.changes_left, slots))
+        state.send(events.JobEnded(kept, result.changes_left, slots, written))
 
     async def _run_job(self, passes: Passes) -> JobResult | None:
         """None if it had to be stopped: for a new rival, or after a loss among notified keys."""
@@ -107,7 +110,9 @@ class JobPass:
         cuts = await survey.survey(jobs.shards_for(claim.policy))
         await jobs.await_turn(claim, self._claims)
         changes = state.changes_left
-        state.send(events.JobStarted(name, passes.request, surveys[0]))
+        spec, whole = claim.policy.spec, Backlog((), claim.rulebook.prefixes())
+        purges = whole.to_store(STORED_BYTES) if spec.cdn and spec.writes else None
+        state.send(events.JobStarted(name, passes.request, surveys[0], purges))
         await state.save()
         await self._tell_rivals()
         await jobs.launch(name, claim, self._claims, changes, cuts, state.pass_id)

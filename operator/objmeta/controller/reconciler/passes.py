@@ -70,14 +70,16 @@ class Passes:
         return Pass(self.claim, self._credentials, self.services.runtime, options or self.options())
 
     def new_syncer(self) -> Syncer:
-        syncer = Syncer(self.claim, self._credentials, self.services.runtime, self.options())
+        options = self.options(is_for_pass=False)
+        syncer = Syncer(self.claim, self._credentials, self.services.runtime, options)
         syncer.fixer.counts_writes = syncer.fixer.any_succeeded = True
         return syncer
 
-    def options(self) -> PassOptions:
+    def options(self, *, is_for_pass: bool = True) -> PassOptions:
         pass_id = self.state.pass_id or self._id_without_pass
         return self.state.lend(
-            PassOptions(pass_id=pass_id, on_result=self._report, pacer=self.pacer)
+            PassOptions(pass_id=pass_id, on_result=self._report, pacer=self.pacer),
+            is_for_pass=is_for_pass,
         )
 
     def tally(self) -> Tally:

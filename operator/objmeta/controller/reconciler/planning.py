@@ -20,7 +20,7 @@ from objmeta.policy.status import Lot, Schedule, Status
 _LEAST_JITTERED = 0.9
 _BURST = 5.0  # seconds for a flood of keys to end, so that one pass makes up for it all
 _OUTLAST_AN_EDIT = {
-    *("changes", "request", "kept_job"),
+    *("changes", "request", "kept_job", "purges", "job_purges"),
     *("bucket", "location", "counts_in_conflicts", "secret_missing_since"),
 }
 

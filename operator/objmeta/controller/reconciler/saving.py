@@ -14,7 +14,14 @@ log = logging.getLogger(__name__)
 
 
 class Saver:
-    def __init__(self, resource: Resource, kube: Kube, to_store: Callable[[], Status]) -> None:
+    def __init__(
+        self,
+        resource: Resource,
+        kube: Kube,
+        to_store: Callable[[], Status],
+        on_saved: Callable[[Status], None],
+    ) -> None:
+        self._on_saved = on_saved
         self._resource, self._kube, self._to_store = resource, kube, to_store
         self._stored: Status | None = (
             resource.status
@@ -76,4 +83,5 @@ class Saver:
             finally:
                 await asyncio.sleep(0)  # A cancellation that was put off takes effect here.
         self._stored, self.has_stored_taking_keys = status, is_taking_keys
+        self._on_saved(status)
         return True

@@ -1,4 +1,4 @@
-"""The one owner of a policy's status, cache, budget and work queue, through all its generations.
+"""The one owner of a policy's status, cache, budget, work queue and purges, in all generations.
 
 Others send it events. It applies each at once, so no two changes ever interleave.
 """
@@ -9,12 +9,14 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 
-from objmeta.controller.conditions import StatusEditor
+from objmeta.cdn.backlog import Backlog, Samples
+from objmeta.cdn.queue import PurgeQueueReader
+from objmeta.controller.conditions import Served, StatusEditor
 from objmeta.controller.kube import KubeError
 from objmeta.controller.metrics import PolicyMetrics
 from objmeta.controller.notifications import mailbox as mail
 from objmeta.controller.notifications.mailroom import MAX_WAITING
-from objmeta.controller.reconciler import events, planning
+from objmeta.controller.reconciler import events, planning, purges
 from objmeta.controller.reconciler.events import VOIDS, Doubt, Event, Voids
 from objmeta.controller.reconciler.planning import Action, Step, Wishes
 from objmeta.controller.reconciler.saving import Saver
@@ -46,7 +48,7 @@ class PolicyState:
         memory: Memory | None = None,
         save: Reserve | None = None,
     ) -> None:
-        self._saver = Saver(resource, services.kube, self.to_store)
+        self._saver = Saver(resource, services.kube, self.to_store, self._note_saved)
         self.save = save or self._saver.save
         self._services = services
         self._status = copy_of(resource.status)
@@ -54,6 +56,7 @@ class PolicyState:
         self._cache = memory.verified if memory else cache.Verified()
         self._budget = ChangeBudget([], self.save)
         self._queue = WorkQueue(lambda failures: planning.back_off(self._spec, failures))
+        self._purges = purges.Purges((resource.status.schedule or Schedule()).purges)
         self._mailbox: mail.Mailbox | None = None
         self._dropped_fields: frozenset[str] | None = None  # by the cluster's CRD
         self._is_loaded = self._is_taking_keys = False
@@ -109,8 +112,12 @@ class PolicyState:
     def next_step(self) -> Step:
         return planning.next_step(self._spec, self._status, self.wishes, time.time())
 
-    def lend(self, options: PassOptions) -> PassOptions:
+    def purge_queue(self, cdn: int) -> PurgeQueueReader:
+        return self._purges.queues[cdn]
+
+    def lend(self, options: PassOptions, *, is_for_pass: bool = True) -> PassOptions:
         """A pass can read the cache and spend from the budget, and has to send all else."""
+        watcher = purges.Watcher(self._purges, self.send, self.save, is_of_pass=is_for_pass)
         return replace(
             options,
             memory=self.memory,
@@ -118,6 +125,7 @@ class PolicyState:
             send=self.send,
             allowance=self._budget,
             brake=self.brake,
+            watcher=watcher if self._purges.queues else None,
             findings=last_tally(self._status).findings,
         )
 
@@ -149,6 +157,7 @@ class PolicyState:
             claim.stand(planning.standing_in(self._schedule))
         if not self._is_loaded:
             self._load()
+        self._purges.follow(claim.policy.spec if claim else None)
         if claim:
             self._budget.follow(spec)
             for doubt in planning.doubts_of_edit(stored, spec, resource.generation - seen):
@@ -170,6 +179,13 @@ class PolicyState:
             claims.remove(former)
 
     def send(self, event: Event) -> None:
+        if isinstance(event, purges.PurgeEvent):
+            before = self._served(), self._purges.lingers
+            self._purges.handle(event)
+            self._has_changed.set()
+            if before != (self._served(), self._purges.lingers):
+                self._has_news.set()
+            return
         match event:
             case cache.BucketMoved():
                 self.send(Doubt.BUCKET_MOVED)
@@ -217,6 +233,14 @@ class PolicyState:
         self._has_news.set()
         return self._queue.take()
 
+    def take_purges(self, cdn: int) -> Backlog:
+        """The taker owes a `Purged`."""
+        return self._purges.queues[cdn].take_due()
+
+    def take_samples(self, cdn: int) -> Samples:
+        """The taker owes an `EdgeChecked`."""
+        return self._purges.queues[cdn].take_samples()
+
     def _apply(self, event: Event) -> None:
         """What it does beside the status, and then to the status."""
         queue, budget = self._queue, self._budget
@@ -229,6 +253,7 @@ class PolicyState:
                 elif event is Doubt.REQUEST_TAKEN:
                     self.memory.start_afresh()
                     budget.renew()
+                    self._purges.start_over()
             case events.AccessChecked():
                 queue.end_rests()
             case events.PassStarted(resumed=None):
@@ -238,14 +263,19 @@ class PolicyState:
                 queue.leave_to_pass(map(unquoted, self._schedule.retry_keys))
             case events.PassEnded():
                 budget.release()
+                self._purges.end_pass()
                 queue.leave_to_pass(queue.keys(), self._pass_started_at)
             case events.PassStopped():
                 budget.release()
+                self._purges.end_pass()
                 self.brake = Brake()  # From here on, the status decides what is written.
             case events.JobStarted(surveyed=surveyed):
                 self._cache.handle(surveyed)
                 budget.lend()
-            case events.JobEnded(_, changes_left, slots):
+            case events.JobEnded(_, changes_left, slots, written):
+                if whole := self._schedule.job_purges:
+                    self._purges.owe(Backlog.restored(whole) if written is None else written)
+                    self._schedule.job_purges = None
                 self._cache.forget(slot for slot in range(SLOTS) if (slots or 0) >> slot & 1)
                 self.memory.is_tidy = False
                 budget.refund(changes_left)
@@ -337,7 +367,9 @@ class PolicyState:
     async def keep_saved(self) -> None:
         while True:
             pause = None
-            if not self._queue.is_overdue and (self._is_taking_keys or self._queue.is_busy):
+            if (
+                not self._queue.is_overdue and (self._is_taking_keys or self._queue.is_busy)
+            ) or self._purges.lingers:
                 pause = _REPORT_EVERY
             elif self._queue.is_holding:
                 pause = min(max(self._budget.next_expiry - time.time(), 0.1), 3600)
@@ -354,6 +386,7 @@ class PolicyState:
     async def close(self) -> None:
         had_keys, self._is_taking_keys = self._is_taking_keys, False
         self._budget.release()
+        self._purges.end_lingering()
         if not await self._saver.save_or_log(patience=_REPORT_EVERY):
             self._is_taking_keys = had_keys
 
@@ -386,6 +419,11 @@ class PolicyState:
         self._saver.announce([editor.notified(self._mailbox.report() if self._mailbox else None)])
         if self.claim and self._takes_keys:
             editor.reconsider(queue.unsettled(), is_overdue=queue.is_overdue)
+        if self.claim:
+            urls = [cdn.url for cdn in self._spec.cdn or ()]
+            self._saver.announce([editor.served(self._served(), urls)])
+            is_purging = urls and self._spec.writes
+            self.metrics.stale_at_edge(self._purges.stale_urls if is_purging else None)
         self._is_taking_keys &= time.monotonic() < self._taking_until or queue.is_busy
         status = self.status
         assert status.schedule
@@ -399,11 +437,18 @@ class PolicyState:
             )
         status.next_pass_time = units.rfc_3339(due) if due else None
         schedule.ledger, schedule.changes = self.memory.ledger(self._cache), self._budget.lots()
+        schedule.purges = self._purges.to_store()
         keys = storable(set(queue.keys()) - set(map(unquoted, schedule.retry_keys)))
         schedule.is_taking_keys, schedule.queued_keys = self._is_taking_keys, keys or None
         if keys is None or (keys and "status.schedule.queuedKeys" in (self._dropped_fields or ())):
             schedule.missed_keys_at = schedule.missed_keys_at or schedule.tried_at or now
         return status
+
+    def _note_saved(self, status: Status) -> None:
+        self._purges.saved(status.schedule.purges if status.schedule else None)
+
+    def _served(self) -> Served | None:
+        return self._purges.served(has_job=bool(self._schedule.job_purges and self._purges.queues))
 
     def _record_standing(self) -> None:
         if claim := self.claim:

@@ -90,7 +90,8 @@ def after(before: Status, event: Event, context: Context) -> Transition:
             schedule.secret_version, schedule.tried_at = wishes.secret_version, now
             schedule.failures, schedule.retry_keys = schedule.failures + 1, []
             doubt = Doubt.STALLED if isinstance(error, SpecError) else None
-        case events.JobStarted(name, request):
+        case events.JobStarted(name, request, _, purges):
+            schedule.job_purges = purges
             started = Progress(generation=wishes.generation, request=request, job=name)
             started.elders, schedule.rotated_at = sorted(wishes.holders) or None, now
             editor.progressed(started, f"starting the Job {name}")

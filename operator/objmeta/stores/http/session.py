@@ -61,9 +61,15 @@ class Turnstile:
 
 class Session:
     def __init__(
-        self, transport: Transport, credentials: Credentials, turnstile: Turnstile
+        self,
+        transport: Transport,
+        credentials: Credentials,
+        turnstile: Turnstile,
+        fixed_headers: Mapping[str, str] | None = None,
     ) -> None:
+        """`fixed_headers` is for a Host or an Accept-Encoding other than the usual."""
         self.transport = transport
+        self._fixed = tuple((fixed_headers or {}).items())
         self._turnstile = turnstile
         self._cas = (transport.trusted_ca, credentials.ca)
         self._origin: httpx.URL | None = None  # of the last request
@@ -96,7 +102,7 @@ class Session:
         """`target` is the encoded path and query: httpx would resolve a key's `..` in a URL."""
         if origin is not self._origin:
             tls = tls_context(*self._cas) if origin.scheme == "https" else None
-            self._channel, self._origin = self.transport.channel(origin, tls), origin
+            self._channel, self._origin = self.transport.channel(origin, tls, *self._fixed), origin
         channel, sent = self._channel, {}
         for name in headers:
             sent[name.lower()] = headers[name]

@@ -19,19 +19,20 @@ if TYPE_CHECKING:  # aiohttp takes longer to import than a small bucket to check
 
 DEFAULT_TIMEOUT = 30.0
 IDLE_SECONDS = 15.0
-_OWN_HEADERS = f"User-Agent: objmeta/{__version__}\r\nAccept-Encoding: identity\r\n"
+_OWN_HEADERS = {"User-Agent": f"objmeta/{__version__}", "Accept-Encoding": "identity"}
 _READS = ("HEAD", "GET")
 
 
 class Channel:
     """The connections to one origin that trust the same certificates."""
 
-    def __init__(self, route: Route, tls: ssl.SSLContext | None) -> None:
+    def __init__(self, route: Route, tls: ssl.SSLContext | None, *own: tuple[str, str]) -> None:
         self.route, self.tls = route, tls
         self.host = route.origin.netloc.decode()
         self.before_target = f"http://{self.host}" if route.is_forwarded else ""
         login = route.proxy_login if route.is_forwarded else ""
-        self.fixed_headers = f"Host: {self.host}\r\n{_OWN_HEADERS}{login}"
+        fixed = {"Host": self.host} | _OWN_HEADERS | dict(own)
+        self.fixed_headers = "".join(f"{name}: {fixed[name]}\r\n" for name in fixed) + login
         self.idle: list[Wire] = []
 
 
@@ -59,9 +60,11 @@ class Transport(httpx.AsyncBaseTransport):
         self._close_idle(0)
         await asyncio.sleep(0)  # for the sockets to close
 
-    def channel(self, origin: httpx.URL, tls: ssl.SSLContext | None) -> Channel:
-        """Raises BucketError for an origin that is refused."""
-        return self._channel(origin.scheme, origin.netloc, tls)
+    def channel(
+        self, origin: httpx.URL, tls: ssl.SSLContext | None, *own: tuple[str, str]
+    ) -> Channel:
+        """Raises BucketError for an origin that is refused. `own` replaces fixed headers."""
+        return self._channel(origin.scheme, origin.netloc, tls, *own)
 
     async def send(
         self,
@@ -125,9 +128,11 @@ class Transport(httpx.AsyncBaseTransport):
         raw = [(to_bytes(name), to_bytes(value)) for name, value in headers.items()]
         return httpx.Response(status, headers=raw, stream=httpx.ByteStream(body))
 
-    def _new_channel(self, scheme: str, netloc: bytes, tls: ssl.SSLContext | None) -> Channel:
+    def _new_channel(
+        self, scheme: str, netloc: bytes, tls: ssl.SSLContext | None, *own: tuple[str, str]
+    ) -> Channel:
         self.rules.check_origin(origin := httpx.URL(f"{scheme}://{netloc.decode()}"))
-        return Channel(route_to(origin), tls)
+        return Channel(route_to(origin), tls, *own)
 
     async def _dial(self, channel: Channel) -> Wire:
         proxy = channel.route.proxy

@@ -1,0 +1,157 @@
+"""Asks the edge as a reader would, and holds its answer against the store's."""
+
+import asyncio
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from objmeta.cdn.backlog import Samples
+from objmeta.cdn.fields import is_sent
+from objmeta.cdn.purger import Purger
+from objmeta.cdn.urls import has_url, names_of
+from objmeta.policy.fields import CONTENT_ENCODING, METADATA, REDIRECT, STANDARD_HEADERS
+from objmeta.policy.intent import same_value
+from objmeta.policy.providers import Provider
+from objmeta.policy.text import printable
+from objmeta.stores.errors import NotFoundError, StoreError, TransientError
+from objmeta.stores.http.session import Reply, Session, Turnstile
+from objmeta.stores.protocol import Entry, ObjectState
+
+DEADLINE = 15.0  # after the CDN has said that it is done
+_FIRST_PAUSE = 0.1
+_AS_A_BROWSER = {"Accept-Encoding": "gzip, deflate, br, zstd"}
+_CUSTOM_PREFIXES = ("x-amz-meta-", "x-obs-meta-", "x-object-meta-")
+_REDIRECT_HEADERS = ("x-amz-website-redirect-location", "x-obs-website-redirect-location")
+
+
+class Difference(NamedTuple):
+    url: str
+    field: str
+    at_edge: str | None
+    in_store: str | None
+
+    def __str__(self) -> str:
+        edge, store = ("none" if value is None else printable(value, 100) for value in self[2:])
+        return f"{self.url} has {printable(self.field, 150)}: {edge}, but the store has {store}"
+
+
+@dataclass
+class Verdict:
+    """A URL that is in neither of the others is fresh."""
+
+    checked: int = 0
+    stale: dict[str, list[Difference]] = field(default_factory=dict)  # by key; one for each URL
+    unreadable: dict[str, str] = field(default_factory=dict)  # by key, with the cause
+
+    @property
+    def differences(self) -> list[Difference]:
+        return [difference for found in self.stale.values() for difference in found]
+
+
+class _Look(NamedTuple):
+    checked: int = 0
+    stale: tuple[Difference, ...] = ()
+    unreadable: str | None = None
+    is_final: bool = True
+
+
+def differences(
+    url: str, reply: Reply, state: ObjectState, fields: list[str], provider: Provider
+) -> list[Difference]:
+    found = []
+    for name in fields:
+        at_edge, stored = _value(reply.headers, name), state.fields.get(name)
+        if name == REDIRECT and reply.status == 301:
+            location = reply.headers.get("location", "")
+            at_edge = stored if stored and location.endswith(stored) else location
+        elif reply.status == 301:
+            continue  # A redirect carries none of the others.
+        if name == CONTENT_ENCODING and not stored:
+            # An edge that has compressed the body itself gives another length.
+            at_edge = at_edge if reply.headers.get("content-length") == str(state.size) else None
+        is_same = at_edge in (stored, _value(state.headers, name))
+        if not (is_same or same_value(name, at_edge, stored, provider)):
+            found.append(Difference(url, name, at_edge, stored))
+    return found
+
+
+def is_the_object(reply: Reply, state: ObjectState) -> bool:
+    return reply.headers.get("etag", "").removeprefix("W/").strip('"') == state.etag
+
+
+def _value(headers: Mapping[str, str], name: str) -> str | None:
+    if name.startswith(METADATA):
+        names = tuple(prefix + name.removeprefix(METADATA) for prefix in _CUSTOM_PREFIXES)
+    else:
+        names = _REDIRECT_HEADERS if name == REDIRECT else (STANDARD_HEADERS[name],)
+    return next((headers[each] for each in names if each in headers), None)
+
+
+class Edge:
+    def __init__(self, purger: Purger) -> None:
+        self._purger, self._site = purger, purger.provider.site
+
+    async def ask(self, name: str) -> tuple[str, Reply]:
+        """With no credentials."""
+        purger, path = self._purger, self._site.link(name)
+        session = Session(purger.runtime.transport, purger.trust, Turnstile(), _AS_A_BROWSER)
+        return self._site.url(path), await session.send("HEAD", self._site.origin, path, {})
+
+    def differences(
+        self, url: str, reply: Reply, state: ObjectState, changed: frozenset[str] = frozenset()
+    ) -> list[Difference]:
+        """In the changed fields, or else in all that the rules name for the object."""
+        rulebook, key = self._purger.rulebook, state.entry.key
+        if not changed and (intent := rulebook.intent(key, state.size)):
+            shown = (name for name in state.fields if intent.names(name))
+            changed = frozenset(filter(is_sent, (*intent.wanted, *shown)))
+        return differences(url, reply, state, sorted(changed), rulebook.spec.provider)
+
+    async def check(self, samples: Samples, seconds: float | None = None) -> Verdict:
+        """Until each shows what the store has, or the seconds are up."""
+        deadline = time.monotonic() + (DEADLINE if seconds is None else seconds)
+        pause, looks = _FIRST_PAUSE, dict[str, _Look]()
+        keys = list(filter(has_url, samples))
+        while keys:
+            found = await asyncio.gather(*(self._look(key, samples[key]) for key in keys))
+            looks.update(zip(keys, found, strict=True))
+            keys = [key for key in keys if not looks[key].is_final]
+            if not keys or (left := deadline - time.monotonic()) <= 0:
+                break
+            await asyncio.sleep(min(pause, left))
+            pause *= 2
+        return Verdict(
+            sum(look.checked for look in looks.values()),
+            {key: list(look.stale) for key, look in looks.items() if look.stale},
+            {key: look.unreadable for key, look in looks.items() if look.unreadable},
+        )
+
+    async def _look(self, key: str, changed: frozenset[str]) -> _Look:
+        """The store is read each time, as the object may have been uploaded again."""
+        checked, stale, url = 0, [], self._site.url(self._site.link(key))
+        try:
+            state = await self._purger.connect().call(lambda store: store.read(Entry(key)))
+        except NotFoundError:
+            return _Look()
+        except StoreError as error:
+            return _Look(unreadable=f"{url} cannot be compared with the store: {error.message}")
+        for name in names_of(key):
+            try:
+                url, reply = await self.ask(name)
+            except StoreError as error:
+                is_final = not isinstance(error, TransientError)
+                return _Look(unreadable=f"{url}: {error.message}", is_final=is_final)
+            is_redirect = reply.status == 301 and (REDIRECT in changed or REDIRECT in state.fields)
+            if name != key and not (reply.ok and is_the_object(reply, state)):
+                continue  # This site does not serve an index as its folder.
+            if not (reply.ok or is_redirect):
+                return _Look(unreadable=unreadable(url, reply), is_final=reply.status < 429)
+            checked += 1
+            stale += self.differences(url, reply, state, changed)[:1]
+        return _Look(checked, tuple(stale), is_final=not stale)
+
+
+def unreadable(what: str, reply: Reply) -> str:
+    advice = "; check url and keyPrefix" if reply.status == 404 else ""
+    return f"{what} answers {reply.status} to a reader with no credentials{advice}"

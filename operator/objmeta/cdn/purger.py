@@ -1,0 +1,264 @@
+"""Purges a backlog at one CDN, within its limits, and says what is left."""
+
+import asyncio
+import contextlib
+import random
+import secrets
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import TypeVar
+
+from objmeta.cdn.backlog import Backlog
+from objmeta.cdn.providers import provider_of
+from objmeta.cdn.providers.protocol import Path, Provider, Quota
+from objmeta.engine import listing
+from objmeta.engine.connection import Connection, CredentialSource, Runtime
+from objmeta.engine.tasks import task_group
+from objmeta.policy.rulebook import Rulebook
+from objmeta.policy.scratch import is_scratch
+from objmeta.policy.spec.cdn import Cdn
+from objmeta.stores.credentials import Credentials
+from objmeta.stores.errors import (
+    BucketError,
+    CredentialsError,
+    StoreError,
+    ThrottledError,
+    TransientError,
+)
+from objmeta.stores.http.endpoints import EndpointRefusedError
+
+T = TypeVar("T")
+
+MOST_FOLDERS = 8  # at a time. CloudFront takes one a second, and Huawei about 100 a day.
+_ATTEMPTS = 5
+_LONGEST_PAUSE = 60.0
+_LONGEST_TASK = 900.0
+_LONGEST_POLL = 10.0
+_SAMPLED_PREFIXES = 3
+
+
+@dataclass
+class Receipt:
+    """It is true at every moment, so also after a cancellation."""
+
+    left: Backlog
+    purged: int = 0  # paths
+    error: StoreError | None = None
+    samples: Backlog = field(default_factory=Backlog)  # of the keys that were purged
+
+
+def folded(provider: Provider, backlog: Backlog, most_paths: float, most_folders: int) -> Backlog:
+    def fits(candidate: Backlog) -> bool:
+        if len(candidate) > most_paths:
+            return False
+        paths = paths_of(provider, candidate)
+        return len(paths) <= most_paths and sum(path.is_folder for path in paths) <= most_folders
+
+    return backlog.in_folders(fits)
+
+
+def paths_of(provider: Provider, backlog: Backlog) -> dict[Path, list[str]]:
+    """Each with the keys and prefixes that need it."""
+    paths: dict[Path, list[str]] = {}
+    for entries, find in (
+        (sorted(backlog.keys), provider.paths_of_key),
+        (backlog.prefixes, provider.paths_of_folder),
+    ):
+        for entry in entries:
+            for path in find(entry):
+                paths.setdefault(path, []).append(entry)
+    return paths
+
+
+class Purger:
+    def __init__(
+        self,
+        cdn: Cdn,
+        credentials: CredentialSource,
+        rulebook: Rulebook,
+        connect: Callable[[], Connection],
+        runtime: Runtime,
+    ) -> None:
+        self.cdn, self.provider = cdn, provider_of(cdn)
+        self.can_fold = bool(self.provider.limits.folders_a_call)
+        self.rulebook, self.connect, self.runtime = rulebook, connect, runtime
+        self.trust = Credentials({}, "")  # the CA alone, for the edge
+        self._credentials = credentials
+        self._ready_at = 0.0
+
+    async def open(self) -> None:
+        """Raises StoreError for an address or credentials that cannot work. Sends nothing."""
+        for name, origin in (("url", self.provider.site.origin), ("API", self.provider.origin)):
+            try:
+                self.runtime.transport.rules.check_origin(origin)
+            except EndpointRefusedError as error:
+                raise EndpointRefusedError(f"the CDN's {name} is refused: {error}") from None
+        credentials = await self._credentials()
+        self.provider.open(credentials, self.runtime.transport)
+        self.trust = credentials.only()
+
+    async def purge(
+        self, receipt: Receipt, most_paths: float, *, awaits_tasks: bool = True
+    ) -> None:
+        """Works `receipt.left` off."""
+        backlog = receipt.left = receipt.left.under(self.cdn.folder)
+        receipt.samples = Backlog(samples=backlog.samples)
+        try:
+            await self.open()
+            if self.can_fold:
+                receipt.left = await self._folded(backlog, most_paths)
+                await self._purge_entries(receipt, awaits_tasks)
+            else:
+                await self._purge_each_key(receipt)
+        except StoreError as error:
+            receipt.error = error
+        if not (receipt.error or backlog.samples):
+            await self.find_samples(backlog, receipt.samples)
+
+    async def purge_alone(self, key: str) -> None:
+        """One call, and one look at its task. Raises StoreError."""
+        await self.open()
+        if task := await self._send(self.provider.paths_of_key(key)[:1]):
+            await self._retried(partial(self.provider.is_done, task))
+
+    async def _folded(self, backlog: Backlog, most_paths: float) -> Backlog:
+        """It takes half of what is left of a quota at most, as others need it too."""
+        quota = Quota()
+        if backlog:
+            with contextlib.suppress(StoreError):  # It takes a right of its own.
+                quota = await self.provider.quota()
+        most_folders = MOST_FOLDERS
+        if quota.folders is not None:
+            most_folders = max(1, min(most_folders, quota.folders // 2))
+        if quota.files is not None and quota.files <= 0:
+            backlog = Backlog((), [*backlog.keys, *backlog.prefixes], backlog.samples)
+        elif quota.files is not None:
+            most_paths = min(most_paths, max(quota.files // 2, 1))
+        return folded(self.provider, backlog, most_paths, most_folders)
+
+    async def _purge_entries(self, receipt: Receipt, awaits_tasks: bool) -> None:
+        """An entry is left until all its paths are done."""
+        backlog = receipt.left
+        open_paths, tasks = paths_of(self.provider, backlog), {}
+        batches = self._batches(list(open_paths))
+
+        def close(batch: Sequence[Path]) -> None:
+            receipt.purged += len(batch)
+            for path in batch:
+                del open_paths[path]
+
+        async def send() -> None:
+            for batch in batches:
+                try:
+                    if (task := await self._send(batch)) and awaits_tasks:
+                        tasks[task] = batch
+                    else:
+                        close(batch)
+                except (BucketError, TransientError):
+                    raise
+                except StoreError as error:  # One odd URL must not hold up the others.
+                    receipt.error = error
+
+        try:
+            try:
+                async with task_group() as senders:
+                    for _ in range(min(self.provider.limits.calls_at_once, len(open_paths))):
+                        senders.create_task(send())
+            except StoreError as error:
+                receipt.error = error
+            for task, batch in tasks.items():
+                await self._await_task(task)
+                close(batch)
+        finally:
+            owed = {entry for entries in open_paths.values() for entry in entries}
+            prefixes = owed.intersection(backlog.prefixes)
+            receipt.left = Backlog(owed - prefixes, prefixes, backlog.samples if owed else {})
+
+    async def _purge_each_key(self, receipt: Receipt) -> None:
+        """For a CDN without folders. The bucket says which keys a prefix stands for."""
+        whole = receipt.left
+        missed, prefixes = Backlog(whole.keys), list(whole.prefixes)
+
+        async def attempt(keys: Backlog) -> Backlog:
+            part = Receipt(keys)
+            if not isinstance(receipt.error, BucketError | TransientError):
+                await self._purge_entries(part, awaits_tasks=True)
+                receipt.purged += part.purged
+                receipt.error = part.error or receipt.error
+            return part.left
+
+        try:
+            missed = await attempt(missed)
+            while prefixes and not isinstance(receipt.error, BucketError | TransientError):
+                before = receipt.purged
+                async for keys in self._keys_under(prefixes[0]):
+                    missed |= await attempt(Backlog(keys))
+                    if receipt.error and receipt.purged == before:
+                        return  # Else the rest is listed, so that the next try goes on there.
+                del prefixes[0]
+        finally:
+            left = missed | Backlog((), prefixes)
+            receipt.left = left | Backlog(samples=whole.samples) if left else left
+
+    async def _keys_under(self, prefix: str) -> AsyncIterator[list[str]]:
+        spec = self.rulebook.spec
+        try:
+            async with contextlib.aclosing(listing.pages(self.connect(), [prefix])) as pages:
+                async for page in pages:
+                    yield [entry.key for entry in page if not is_scratch(entry.key)]
+        except CredentialsError:
+            # The keys of such a policy need not have the right to list, or to list so much.
+            if spec.named_objects:
+                yield [name.key for name in spec.named_objects if name.key.startswith(prefix)]
+            elif prefix != spec.prefix and spec.prefix.startswith(prefix):
+                async for keys in self._keys_under(spec.prefix):
+                    yield keys
+            else:
+                raise
+
+    async def find_samples(self, backlog: Backlog, samples: Backlog) -> None:
+        keys = list(backlog.keys)
+        with contextlib.suppress(StoreError):
+            for prefix in backlog.prefixes[:_SAMPLED_PREFIXES]:
+                keys += await anext(self._keys_under(prefix), [])
+        for key in filter(self.rulebook.selects, keys):
+            samples.add_sample(key)
+
+    def _batches(self, paths: Iterable[Path]) -> Iterator[Sequence[Path]]:
+        limits, batches = self.provider.limits, []
+        for is_folder, size in ((False, limits.files_a_call), (True, limits.folders_a_call)):
+            alike = [path for path in paths if path.is_folder == is_folder]
+            batches += [alike[start : start + size] for start in range(0, len(alike), size or 1)]
+        return iter(batches)
+
+    async def _send(self, batch: Sequence[Path]) -> str | None:
+        limits = self.provider.limits
+        seconds = limits.seconds_a_folder if batch[0].is_folder else limits.seconds_a_file
+        await asyncio.sleep(self._ready_at - time.monotonic())
+        try:
+            return await self._retried(partial(self.provider.purge, batch, secrets.token_hex(16)))
+        finally:
+            self._ready_at = time.monotonic() + seconds * len(batch)
+
+    async def _await_task(self, task: str) -> None:
+        started = time.monotonic()
+        while not await self._retried(partial(self.provider.is_done, task)):
+            if (waited := time.monotonic() - started) > _LONGEST_TASK:
+                raise StoreError("TaskPending", f"the CDN has not finished the task {task}")
+            await asyncio.sleep(min(0.25 + waited / 4, _LONGEST_POLL))
+            await self.open()  # Short-lived keys may have run out.
+
+    async def _retried(self, call: Callable[[], Awaitable[T]]) -> T:
+        for failures in range(1, _ATTEMPTS):
+            try:
+                return await call()
+            except TransientError as error:
+                seconds = self.runtime.first_pause * 2**failures * random.uniform(0.5, 1)
+                if isinstance(error, ThrottledError):
+                    seconds = max(4 * seconds, error.retry_after or 0)
+                    if seconds > _LONGEST_PAUSE:
+                        raise
+                await asyncio.sleep(seconds)
+        return await call()
