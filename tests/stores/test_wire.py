@@ -52,6 +52,20 @@ def replies(draw):
     return method, early + b"\r\n".join(lines) + b"\r\n\r\n" + body * has_body
 
 
+@st.composite
+def plain_replies(draw):
+    """Those that are read without the parser, and their near misses."""
+    method, body = draw(st.sampled_from(["HEAD", "GET"])), b"".join(draw(PARTS))
+    values = st.sampled_from([b"a", b'"a"', b"a b", b"a: b", b"a ", b" a", b"", b"a:"])
+    headers = draw(st.lists(st.tuples(NAMES | st.just(b"etag"), values), max_size=3))
+    headers += draw(
+        st.sampled_from([[], [(b"Connection", b"keep-alive")], [(b"Connection", b"Close")]])
+    )
+    headers = draw(st.permutations([*headers, (b"Content-Length", b"%d" % len(body))]))
+    head = b"".join(b"%s: %s\r\n" % pair for pair in headers)
+    return method, b"HTTP/1.1 200 OK\r\n%s\r\n%s" % (head, body * (method == "GET"))
+
+
 def by_h11(method, received):
     """The answer, or None if it is not whole; and whether the connection can serve another."""
     client, answer = h11.Connection(h11.CLIENT), None
@@ -76,12 +90,13 @@ def by_h11(method, received):
     return tuple(answer), not has_ended and client.their_state is h11.DONE
 
 
-def by_us(method, *pieces):
+async def by_us(method, *pieces):
     wire = Wire()
     wire.connection_made(
         SimpleNamespace(is_closing=bool, get_write_buffer_size=int, write=len, abort=int)
     )
     answer = wire.ask(b"", is_head=method == "HEAD", max_bytes=1000, seconds=60)
+    await asyncio.sleep(0)  # The request leaves in the loop's next round.
     for piece in filter(None, pieces):
         wire.data_received(piece)
     is_reusable = answer.done() and wire.is_open
@@ -93,7 +108,7 @@ def by_us(method, *pieces):
 
 
 @settings(max_examples=300)
-@given(replies())
+@given(replies() | plain_replies())
 def test_a_reply_reads_as_h11_reads_it_wherever_it_is_split_or_cut_off(reply):
     method, whole = reply
 
@@ -101,12 +116,12 @@ def test_a_reply_reads_as_h11_reads_it_wherever_it_is_split_or_cut_off(reply):
         expected, is_reusable = by_h11(method, whole)
         assert expected
         for cut in range(len(whole)):
-            assert by_us(method, whole[:cut])[0] == by_h11(method, whole[:cut])[0]
-            assert by_us(method, whole[:cut], whole[cut:]) == (expected, is_reusable)
+            assert (await by_us(method, whole[:cut]))[0] == by_h11(method, whole[:cut])[0]
+            assert await by_us(method, whole[:cut], whole[cut:]) == (expected, is_reusable)
         if is_reusable:  # What nobody asked for must never pass for the next reply.
             for stray in (b"x", b"\r\n\r\nx", whole, b"HTTP/1.1 200 OK\r\n"):
-                assert by_us(method, whole + stray) == (expected, False)
-                assert by_us(method, whole, stray) == (expected, False)
+                assert await by_us(method, whole + stray) == (expected, False)
+                assert await by_us(method, whole, stray) == (expected, False)
 
     asyncio.run(compare())
 

@@ -89,6 +89,8 @@ func serve(w http.ResponseWriter, r *http.Request) {
 		fmt.Fprintf(w, "<AccessControlPolicy><Owner>%s</Owner><AccessControlList><Grant><Grantee>%s"+
 			"</Grantee><Permission>FULL_CONTROL</Permission></Grant></AccessControlList>"+
 			"</AccessControlPolicy>", owner, owner)
+	case strings.Contains(key, ".objmeta-rehearsal-"):
+		serveScratch(w, r)
 	case key != "":
 		number, _ := strconv.Atoi(key[len(key)-13 : len(key)-4])
 		if kind == "PUT" {

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from objmeta.policy.providers import Provider
 from objmeta.policy.text import printable
 from objmeta.stores.errors import NotFoundError, StoreError, TransientError
 from objmeta.stores.http.session import Reply, Session, Turnstile
-from objmeta.stores.protocol import Entry, ObjectState
+from objmeta.stores.protocol import NO_EXTRAS, WITH_TAGS, Entry, ObjectState
 
 DEADLINE = 15.0  # after the CDN has said that it is done
 _FIRST_PAUSE = 0.1
@@ -89,8 +89,9 @@ def _value(headers: Mapping[str, str], name: str) -> str | None:
 
 
 class Edge:
-    def __init__(self, purger: Purger) -> None:
-        self._purger, self._site = purger, purger.provider.site
+    def __init__(self, purger: Purger, on_drift: Callable[[str], None] | None = None) -> None:
+        """`on_drift` hears of a key that turns out to be wrong in the store itself."""
+        self._purger, self._site, self._on_drift = purger, purger.provider.site, on_drift
 
     async def ask(self, name: str) -> tuple[str, Reply]:
         """With no credentials."""
@@ -131,7 +132,7 @@ class Edge:
         """The store is read each time, as the object may have been uploaded again."""
         checked, stale, url = 0, [], self._site.url(self._site.link(key))
         try:
-            state = await self._purger.connect().call(lambda store: store.read(Entry(key)))
+            state = await self._read(key)
         except NotFoundError:
             return _Look()
         except StoreError as error:
@@ -150,6 +151,16 @@ class Edge:
             checked += 1
             stale += self.differences(url, reply, state, changed)[:1]
         return _Look(checked, tuple(stale), is_final=not stale)
+
+    async def _read(self, key: str) -> ObjectState:
+        rulebook, connection = self._purger.rulebook, self._purger.connect()
+        outline = rulebook.intent(key, None) if self._on_drift else None
+        extras = WITH_TAGS if outline and outline.names_tags else NO_EXTRAS
+        state = await connection.call(lambda store: store.read(Entry(key), extras))
+        intent = rulebook.intent(key, state.size)
+        if self._on_drift and intent and intent.drift(state.seen, time.time()):
+            self._on_drift(key)
+        return state
 
 
 def unreadable(what: str, reply: Reply) -> str:

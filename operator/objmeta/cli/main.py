@@ -1,5 +1,6 @@
 """The commands and their options. Each imports its work only when it runs, to start quickly."""
 
+import gc
 import io
 import os
 import signal
@@ -308,6 +309,7 @@ def allow_rollback(context: str | None) -> None:
 
 
 def main() -> None:
+    gc.set_threshold(20_000)  # Imports and requests make many objects, and few cycles.
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

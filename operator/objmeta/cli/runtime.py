@@ -48,10 +48,7 @@ def run_with_runtime(
         async with Transport(rules, timeout, trusted_ca=trusted_ca) as transport:
             return await work(Runtime(transport))
 
-    # Requests make many short-lived objects, and few cycles. Left as it is, the collector
-    # would go through all of them, and every module, again and again.
-    gc.freeze()
-    gc.set_threshold(20_000)
+    gc.freeze()  # Or the collector would go through every module, again and again.
     with asyncio.Runner(loop_factory=new_event_loop) as runner:
         try:
             return runner.run(with_runtime())

@@ -82,9 +82,17 @@ class Gate:
         self._inside = 0
         self._waiting: deque[asyncio.Future[None]] = deque()
 
+    @property
+    def is_overfull(self) -> bool:
+        return self._inside > self._size()
+
+    def try_to_enter(self) -> bool:
+        has_room = not self._waiting and self._inside < self._size()
+        self._inside += has_room
+        return has_room
+
     async def enter(self) -> None:
-        if not self._waiting and self._inside < self._size():
-            self._inside += 1
+        if self.try_to_enter():
             return
         turn = asyncio.get_running_loop().create_future()
         self._waiting.append(turn)
@@ -97,7 +105,8 @@ class Gate:
 
     def leave(self) -> None:
         self._inside -= 1
-        self.admit()
+        if self._waiting:
+            self.admit()
 
     def admit(self) -> None:
         """As many as now have room."""
@@ -152,7 +161,8 @@ class Pacer(Turnstile):
         return share if share < self._allowed else int(self._allowed)
 
     async def enter(self) -> None:
-        await self._requests.enter()
+        if not self._requests.try_to_enter():
+            await self._requests.enter()
         if self._spacing:
             now = time.monotonic()
             start = max(now, self._next_start)

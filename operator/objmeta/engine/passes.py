@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+from collections import deque
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import aclosing, asynccontextmanager
 
@@ -36,6 +37,8 @@ DEFERRED = outcomes.DEFERRED
 _STRETCH = 100
 _PAGES_AHEAD = 1
 
+_Item = tuple[Entry, Subject, Stretch]
+
 
 class Pass:
     def __init__(
@@ -62,6 +65,7 @@ class Pass:
             options.until,
         )
         self._under_way = syncer.pacer.gate_for_objects()
+        self._unread: deque[_Item] = deque()
         self._progress = Progress(options.resume_from or Checkpoint())
         self._census = Census(claim.rulebook)
         self._findings = {finding.key: finding for finding in options.findings}
@@ -204,7 +208,7 @@ class Pass:
         size = _STRETCH if self._lists else len(page)
         for start in range(0, len(page), size):
             entries = page[start : start + size]
-            stretch = self._progress.begin(entries[-1].key)
+            stretch, unread = self._progress.begin(entries[-1].key), []
             async for entry, (intent, context) in with_breaks(self._match, entries):
                 if intent is None:
                     if self._clears_leftovers and is_scratch(entry.key):
@@ -214,11 +218,14 @@ class Pass:
                     self._census.count(entry.key, entry.size, intent, stretch.tally.usage)
                     self._fixer.any_succeeded = self._syncer.has_found_any = True
                 else:
-                    await self._under_way.enter()
-                    if self._fixer.stop:
-                        return
                     stretch.holders += 1
-                    tasks.create_task(self._handle(entry, Subject(entry.size, intent), stretch))
+                    unread.append((entry, Subject(entry.size, intent)))
+            self._unread.extend((*each, stretch) for each in unread)
+            while self._unread:
+                await self._under_way.enter()
+                if self._fixer.stop:
+                    return
+                tasks.create_task(self._work(self._unread.popleft() if self._unread else None))
             self._progress.release(stretch)
             await asyncio.sleep(0)  # A stretch of known objects awaits nothing else.
 
@@ -239,14 +246,21 @@ class Pass:
             tally.counts[outcome] += 1
         return True
 
-    async def _handle(self, entry: Entry, subject: Subject, stretch: Stretch) -> None:
-        if result := await self._syncer.sync(entry, subject):
-            stretch.tally.add(result)
-            self._census.count(entry.key, subject.size, subject.intent, stretch.tally.usage)
-        else:
-            self._gone = entry
-        if keys := self._options.keys:
-            keys.on_done(entry.key, result)
-        # Not in a `finally`: an object that was cut short must hold the checkpoint back.
-        self._progress.release(stretch)
-        self._under_way.leave()
+    async def _work(self, item: _Item | None) -> None:
+        """One object after another, as a task for each would cost a tenth of the pass."""
+        task, gate = asyncio.current_task(), self._under_way
+        assert task
+        while item:
+            entry, subject, stretch = item
+            if result := await self._syncer.sync(entry, subject):
+                stretch.tally.add(result)
+                self._census.count(entry.key, subject.size, subject.intent, stretch.tally.usage)
+            else:
+                self._gone = entry
+            if keys := self._options.keys:
+                keys.on_done(entry.key, result)
+            # Not in a `finally`: an object that was cut short must hold the checkpoint back.
+            self._progress.release(stretch)
+            is_over = gate.is_overfull or task.cancelling() or self._fixer.stop
+            item = self._unread.popleft() if self._unread and not is_over else None
+        gate.leave()

@@ -101,6 +101,7 @@ class Model(BaseModel):
         alias_generator=to_camel,
         serialize_by_alias=True,
         extra="forbid",
+        defer_build=True,  # Built with the policy, and not once more each.
         frozen=True,
         strict=True,
         use_attribute_docstrings=True,

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from functools import lru_cache
 
 from objmeta.policy.fields import METADATA, STANDARD_HEADERS, Fields
 
@@ -14,18 +15,21 @@ class HeaderMap:
         self._custom_prefix = custom_prefix
         self._header_of = STANDARD_HEADERS | dict(more)
         self._field_of = {header: field for field, header in self._header_of.items()}
+        self._pairs = lru_cache(maxsize=64)(self._find_pairs)  # Neighbours have the same names.
 
     def covers(self, header: str) -> bool:
         return header in self._field_of or header.startswith(self._custom_prefix)
 
     def to_fields(self, headers: Mapping[str, str]) -> dict[str, str]:
-        fields = {}
-        for header, value in headers.items():
-            if header in self._field_of:
-                fields[self._field_of[header]] = value
-            elif header.startswith(self._custom_prefix):
-                fields[METADATA + header[len(self._custom_prefix) :]] = value
-        return fields
+        return {field: headers[header] for header, field in self._pairs(*headers)}
+
+    def _find_pairs(self, *headers: str) -> list[tuple[str, str]]:
+        custom = len(self._custom_prefix)
+        return [
+            (header, self._field_of.get(header) or METADATA + header[custom:])
+            for header in headers
+            if self.covers(header)
+        ]
 
     def to_headers(self, fields: Fields) -> dict[str, str]:
         """Headers for those of the fields that have one."""

@@ -14,6 +14,7 @@ from objmeta.cdn.purger import Purger, Receipt
 from objmeta.controller.credentials import credentials_of, credentials_of_cdn
 from objmeta.controller.reconciler import purges
 from objmeta.controller.reconciler.passes import Passes
+from objmeta.engine.claims import RivalWrites
 from objmeta.engine.connection import Connection
 from objmeta.engine.tasks import task_group
 from objmeta.policy.text import count_of, printable
@@ -36,7 +37,7 @@ class Purging:
         connect = partial(Connection, policy.spec.bucket, keys, runtime, passes.pacer)
         credentials = partial(credentials_of_cdn, services, policy, cdn)
         self._purger = Purger(cdn, credentials, passes.claim.rulebook, connect, runtime)
-        self._edge = Edge(self._purger)
+        self._edge = Edge(self._purger, lambda key: self._state.send(RivalWrites(key)))
 
     async def run(self) -> None:
         async with task_group() as tasks:

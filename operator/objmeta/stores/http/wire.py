@@ -3,6 +3,7 @@
 import asyncio
 import re
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import cast
 
 import httptools
@@ -15,6 +16,8 @@ _MAX_HEAD_BYTES = 2**20
 _WITHOUT_BODY = (204, 304)
 _END_OF_HEAD = re.compile(rb"\n\r?\n")
 _LENGTH = re.compile(rb"(?im)^content-length:([^\r\n]*)\r?\n")
+# A head that leaves nothing to interpretation.
+_PLAIN_HEAD = re.compile(rb"HTTP/1\.1 200 OK\r\n(?:[\w.-]++: [!-~][ -~]*+(?<! )\r\n)++\r\n")
 
 
 class UpTo(int):
@@ -37,10 +40,37 @@ def request_bytes(method: str, target: str, fixed: str, headers: Mapping[str, st
     return f"{method} {target} HTTP/1.1\r\n{fixed}{lines}\r\n".encode("utf-8", "surrogateescape")
 
 
+def _plain_answer(data: bytes, is_head: bool, max_bytes: int) -> Answer | None:
+    """Nearly every reply is a plain 200 in one piece. None leaves it to the parser."""
+    if not (found := _PLAIN_HEAD.match(data)):
+        return None
+    head, body = found[0].decode(), data[found.end() :]
+    parts = head.replace(": ", "\r\n").split("\r\n")
+    if len(parts) != 2 * head.count("\n") - 1:  # A value holds ": ".
+        return None
+    headers = dict(zip(_lowered(*parts[1:-2:2]), parts[2::2]))  # noqa: B905
+    length = headers.get("content-length", "")
+    is_plain = (
+        2 * len(headers) == len(parts) - 3
+        and (length.isdecimal() and not body if is_head else length == str(len(body)))
+        and len(body) <= max_bytes
+        and headers.get("connection", "keep-alive") == "keep-alive"
+        and "transfer-encoding" not in headers
+    )
+    return (200, headers, body) if is_plain else None
+
+
+@lru_cache(maxsize=64)
+def _lowered(*names: str) -> list[str]:
+    """A reply mostly has the names of the one before."""
+    return [name.lower() for name in names]
+
+
 class Wire(asyncio.Protocol):
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
-        self._reading: _Reading | None = None
+        self._asked: tuple[bool, int] | None = None  # whether it is a HEAD, and the most bytes
+        self._reading: _Reading | None = None  # from the reply's first byte on
         self._answer: asyncio.Future[Answer]
         self._timer: asyncio.TimerHandle | None = None
         self._deadline = self._seconds = 0.0
@@ -59,7 +89,7 @@ class Wire(asyncio.Protocol):
         opens_tunnel: bool = False,
     ) -> asyncio.Future[Answer]:
         """Whoever stops waiting for the answer must close the connection."""
-        self._reading, self._answer = _Reading(is_head, max_bytes), self._loop.create_future()
+        self._answer = self._loop.create_future()
         self._opens_tunnel = opens_tunnel
         self.used_at = now = self._loop.time()
         self._deadline = now + seconds
@@ -67,11 +97,16 @@ class Wire(asyncio.Protocol):
         if self._timer is None or seconds < self._seconds:
             self._set_timer()
         self._seconds = seconds
-        if self.is_open and not self.transport.is_closing():
+        # After the other tasks of this round. Writes in a row cost less than between their work.
+        self._loop.call_soon(self._write, request, (is_head, max_bytes))
+        return self._answer
+
+    def _write(self, request: bytes, asked: tuple[bool, int]) -> None:
+        if self.is_open and not (self.transport.is_closing() or self._answer.done()):
+            self._asked = asked
             self.transport.write(request)
         else:
             self._fail(connection_lost(UnansweredError))
-        return self._answer
 
     def close(self) -> None:
         self.is_open = False
@@ -83,39 +118,42 @@ class Wire(asyncio.Protocol):
         self.transport = cast(asyncio.Transport, transport)
 
     def data_received(self, data: bytes) -> None:
-        if (reading := self._reading) is None:  # It would be taken for the next request's reply.
+        if self._asked is None:  # It would be taken for the next request's reply.
             self.close()
             return
+        if not self._reading and (answer := _plain_answer(data, *self._asked)):
+            self._succeed(answer, keeps_alive=True)
+            return
+        reading = self._reading = self._reading or _Reading(*self._asked)
         try:
             reading.feed(data)
         except StoreError as error:
             self._fail(error)
             return
         if reading.is_complete:
-            self._succeed(reading)
+            self._succeed(reading.answer, keeps_alive=reading.keeps_alive)
 
     def connection_lost(self, exc: Exception | None) -> None:
-        if (reading := self._reading) is None:
+        if self._asked is None:
             self.close()
-        elif not reading.received:
+        elif (reading := self._reading) is None:
             self._fail(connection_lost(UnansweredError))
         elif reading.ends_with_connection and exc is None:
-            reading.keeps_alive = False
-            self._succeed(reading)
+            self._succeed(reading.answer, keeps_alive=False)
         else:
             self._fail(malformed("the reply") if reading.status else connection_lost())
 
-    def _succeed(self, reading: "_Reading") -> None:
-        self._reading = None
+    def _succeed(self, answer: Answer, *, keeps_alive: bool) -> None:
+        self._asked = self._reading = None
         # An answer that comes before all of the request has left puts the two out of step.
-        is_spent = not reading.keeps_alive or self.transport.get_write_buffer_size()
+        is_spent = not keeps_alive or self.transport.get_write_buffer_size()
         if is_spent and not self._opens_tunnel:
             self.close()
         if not self._answer.done():
-            self._answer.set_result((reading.status, reading.headers, b"".join(reading.body)))
+            self._answer.set_result(answer)
 
     def _fail(self, error: StoreError) -> None:
-        self._reading = None
+        self._asked = self._reading = None
         self.close()
         if not self._answer.done():
             self._answer.set_exception(error)
@@ -127,9 +165,9 @@ class Wire(asyncio.Protocol):
 
     def _check_time(self) -> None:
         self._timer = None
-        if self._reading and self._loop.time() < self._deadline:
+        if self._asked and self._loop.time() < self._deadline:
             self._set_timer()
-        elif self._reading:
+        elif self._asked:
             self._fail(TransientError("Timeout", f"no answer within {self._seconds:g} s"))
 
 
@@ -158,6 +196,10 @@ class _Reading:
             lenient_optional_cr_before_lf=True,
             lenient_spaces_after_chunk_size=True,
         )
+
+    @property
+    def answer(self) -> Answer:
+        return self.status, self.headers, b"".join(self.body)
 
     @property
     def ends_with_connection(self) -> bool:

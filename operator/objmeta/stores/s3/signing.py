@@ -21,6 +21,8 @@ class S3Auth(Signer):
     ) -> None:
         self._access_key, self._secret_key, self._token = access_key, secret_key, token
         self._scope_parts = (region, service, "aws4_request")
+        self._last_signed: tuple[str, dict[str, str]] = "", {}
+        self._canonical = "", ""
         self._turn_to(0)
 
     def sign(
@@ -32,13 +34,9 @@ class S3Auth(Signer):
         headers["x-amz-content-sha256"], headers["x-amz-date"] = digest, self._stamp
         if self._token:
             headers["x-amz-security-token"] = self._token
-        names, lines = sorted([*headers, "host"]), ""
-        for name in names:
-            value = headers.get(name, host)
-            if " " in value or "\t" in value:
-                value = _BLANKS.sub(" ", value).strip(" ")
-            lines += f"{name}:{value}\n"
-        signed, (path, _, query) = ";".join(names), target.partition("?")
+        if (host, headers) != self._last_signed:  # One read is like the next.
+            self._last_signed, self._canonical = (host, dict(headers)), _canonical(host, headers)
+        (signed, lines), (path, _, query) = self._canonical, target.partition("?")
         request = f"{method}\n{path}\n{query and _sorted(query)}\n{lines}\n{signed}\n{digest}"
         proof = self._keyed.copy()  # Cheaper than keying it again.
         proof.update(hashlib.sha256(to_bytes(request)).hexdigest().encode())
@@ -62,6 +60,17 @@ def auth_for(credentials: Credentials, region: str | None, service: str = "s3") 
         region or "us-east-1",
         service,
     )
+
+
+def _canonical(host: str, headers: dict[str, str]) -> tuple[str, str]:
+    """The names, and the lines."""
+    names, lines = sorted([*headers, "host"]), ""
+    for name in names:
+        value = headers.get(name, host)
+        if " " in value or "\t" in value:
+            value = _BLANKS.sub(" ", value).strip(" ")
+        lines += f"{name}:{value}\n"
+    return ";".join(names), lines
 
 
 def _sorted(query: str) -> str:
