@@ -8,6 +8,9 @@ ifdef KUBERNETES
 export OBJMETA_KUBERNETES := $(KUBERNETES)
 endif
 
+# The tests start thousands of commands. Each would compile the whole source again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-stores test-cluster test-flux lint generate picture bench clean
 
 demo: .venv/demo.stamp
@@ -15,7 +18,7 @@ demo: .venv/demo.stamp
 
 test: .venv/dev.stamp
 	$(BIN)/python -m tests.servers.install swift moto
-	$(BIN)/pytest $(OWN_TIERS) -m 'not real_stores' --numprocesses=auto --maxprocesses=4 $(ARGS)
+	$(BIN)/pytest $(OWN_TIERS) -m 'not real_stores' --numprocesses=4 --dist=worksteal $(ARGS)
 
 # Real servers: from Debian's packages, from conda-forge, and the latest MinIO, built with Go.
 test-stores: .venv/dev.stamp

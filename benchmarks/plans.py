@@ -1,24 +1,21 @@
 """That saved plans and undo take the same memory at any length, and time in proportion."""
 
 import json
-import subprocess
 import sys
 
 from benchmarks.harness import KEYS, fast_server, fresh_bucket, measure, table
 from tests.servers.processes import scratch_folder
-from tests.support.cli import ROOT, as_yaml
+from tests.support.cli import as_yaml
 
-RELEASE = "3798d21"
 LINES = (20_000, 200_000)
 LINES_OF_ONE_KEY = (2_000, 20_000)
 # The stand-in holds the old value already, so undo reads each object and writes none.
 DONE = {"field": "cacheControl", "from": "public, max-age=300", "to": "no-cache"}
 
 
-def objmeta(manifest, *arguments, root=ROOT, status=0):
+def objmeta(manifest, *arguments, status=0):
     command = [sys.executable, "-m", "objmeta", *arguments, "-f", "-"]
-    env = KEYS | {"PYTHONPATH": str(root / "operator")}
-    return measure(command, env, as_yaml(manifest), status)
+    return measure(command, KEYS, as_yaml(manifest), status)
 
 
 def write_journal(path, bucket, numbers, **more):
@@ -33,8 +30,6 @@ def write_journal(path, bucket, numbers, **more):
 def main():
     runs = {}
     with fast_server(0) as server, scratch_folder("bench") as folder:
-        archive = subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE, "operator"])
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         plan, journal = folder / "plan.jsonl", folder / "journal.jsonl"
 
         def note(name, lines, usage):
@@ -44,9 +39,7 @@ def main():
             bucket = fresh_bucket(len(numbers), 0)
             write_journal(journal, bucket, numbers, **more)
             manifest = server.policy(bucket, suspend=True)
-            for suffix, root in (("", ROOT), (f", release `{RELEASE}`", folder)):
-                usage = objmeta(manifest, "undo", "--journal", journal, root=root)
-                note(name + suffix, len(numbers), usage)
+            note(name, len(numbers), objmeta(manifest, "undo", "--journal", journal))
 
         for lines in LINES:
             manifest = server.policy(fresh_bucket(lines, 1))

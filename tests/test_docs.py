@@ -9,7 +9,7 @@ from objmeta.policy.manifests import load_manifests
 from tests.support.cli import ROOT
 from tests.support.rules import warnings
 
-PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]
+PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")]
 RAISED = re.compile(r'(?:Error|withhold|_refusal)\(\s*(?:[^",()]+, )?"([A-Z][A-Za-z]+)",')
 
 

@@ -18,12 +18,15 @@ jobs:
       - run: |
           apt-get update
           apt-get install --yes --no-install-recommends \
-            build-essential ca-certificates git python3-dev python3-venv
+            build-essential bzip2 ca-certificates curl git python3-dev python3-venv
       - uses: actions/checkout@v4
       - uses: actions/setup-go@v5
         with:
           go-version-file: tests/servers/tools/go.mod
           cache: false
+      - uses: mamba-org/setup-micromamba@v2
+        with:
+          init-shell: none
       - uses: actions/cache@v4
         with:
           path: ~/.cache/objmeta

@@ -315,3 +315,21 @@ async def test_a_program_that_drives_the_released_runs_class_still_works(world):
     assert (runs.tally().counts, published[-1].request) == (tally.counts, "asked")
     assert runs.resumable_progress().checkpoint == "k0019"
     assert not world.status("p")
+
+
+@story
+async def test_an_edit_whose_first_half_is_undone_meanwhile_starts_again(world):
+    world.upload("a", tags={"state": "new"})
+
+    def fail_once_and_undo(request):
+        if request.call != "PUT tagging":
+            return None
+        world.store.faults.clear()
+        world.store.bucket.get("a").headers.pop("cache-control")
+        return 500
+
+    world.store.faults.append(fail_once_and_undo)
+    done = {"cacheControl": "private", "tags": {"state": "done"}}
+    world.apply("p", {"match": {"where": {"tags.state": "new"}}, "set": done})
+    await world.until(lambda: world.condition("p", "InSync")[0] == "True")
+    assert (world.values("cacheControl"), world.values("tags.state")) == (["private"], ["done"])

@@ -139,6 +139,9 @@ class Fixer:
                     not decision.extras <= extras
                 ):  # It has come under other rules since the listing.
                     extras |= decision.extras
+                elif not (decision.changes or decision.objection):
+                    result = Result(entry.key, Outcome.IN_SYNC)
+                    break
                 elif not (decision.changes and await self.allowance.await_refund()):
                     try:
                         result = await self._settle(state, decision, turn)
@@ -174,8 +177,6 @@ class Fixer:
     async def _settle(self, state: ObjectState, decision: Decision, turn: Turn) -> Result:
         key, found = state.entry.key, decision.changes
         result = Result(key, Outcome.IN_SYNC)
-        if not (found or decision.objection):
-            return result
         _withhold_past_expiry(decision)
         while changes := [change for change in found if change.field not in decision.withheld]:
             try:

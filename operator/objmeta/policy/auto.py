@@ -23,6 +23,7 @@ _FOLDER_TYPES = ("application/directory", "application/x-directory", "httpd/unix
 _CHARSET = re.compile(r';\s*(charset=(?!"?(?:binary|unknown))[^;\s]+)', re.IGNORECASE)
 
 
+@lru_cache(maxsize=256)
 def media_type(content_type: str | None) -> str:
     return (content_type or "").partition(";")[0].strip().lower()
 

@@ -78,6 +78,8 @@ class Intent:
         """The changes that would make the fields as wanted, in order of name."""
         if self.settle:
             return self.settle(fields, now).drift(fields, now)
+        if not self.swept and self.wanted.items() <= fields.items():
+            return []  # As for most objects.
         changes = [
             Change(name, actual, value)
             for name, wanted in self._stances(fields)

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from objmeta.engine import outcomes
 from objmeta.engine.connection import MAX_ATTEMPTS, Connection, LongCopy
@@ -76,6 +76,7 @@ class _Course:
     recorded: set[Change]
     is_partly_done: bool = False
     has_sent: bool = False
+    made: dict[str, str | None] = field(default_factory=dict)  # as a read has shown them
 
     @property
     def is_cancelled(self) -> bool:
@@ -176,11 +177,17 @@ class Writer:
                     STOPPED, "left as it is, since a write has harmed another object"
                 )
             answer, after, verdict = await self._step(edit, course, is_fresh, failures)
-            course.state = after
+            course.state, shown = after, after.values
+            if verdict.ruling not in (Ruling.DONE, Ruling.GO_ON):
+                raise await self._error(answer, after, verdict)
+            if verdict.ruling is Ruling.GO_ON and any(
+                shown.get(n) != v for n, v in course.made.items()
+            ):
+                raise StoreError("ConcurrentEdit", "another writer has undone a part of the edit")
+            done = (change.field for change in edit.changes if change not in verdict.remaining)
+            course.made |= {name: shown.get(name) for name in done}
             if verdict.ruling is Ruling.DONE:
                 return
-            if verdict.ruling is not Ruling.GO_ON:
-                raise await self._error(answer, after, verdict)
             failures += isinstance(answer, TransientError)
             if len(verdict.remaining) < len(edit.changes):
                 failures, course.is_partly_done = 0, True  # Each step has its own attempts.

@@ -5,6 +5,7 @@ import re
 from collections.abc import Mapping
 from functools import lru_cache
 from typing import cast
+from weakref import WeakKeyDictionary
 
 import httptools
 
@@ -66,9 +67,14 @@ def _lowered(*names: str) -> list[str]:
     return [name.lower() for name in names]
 
 
+_Outbox = list[tuple["Wire", bytes, tuple[bool, int]]]
+_OUTBOXES: WeakKeyDictionary[asyncio.AbstractEventLoop, _Outbox] = WeakKeyDictionary()
+
+
 class Wire(asyncio.Protocol):
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
+        self._outbox = _OUTBOXES.setdefault(self._loop, [])
         self._asked: tuple[bool, int] | None = None  # whether it is a HEAD, and the most bytes
         self._reading: _Reading | None = None  # from the reply's first byte on
         self._answer: asyncio.Future[Answer]
@@ -97,9 +103,17 @@ class Wire(asyncio.Protocol):
         if self._timer is None or seconds < self._seconds:
             self._set_timer()
         self._seconds = seconds
-        # After the other tasks of this round. Writes in a row cost less than between their work.
-        self._loop.call_soon(self._write, request, (is_head, max_bytes))
+        if not self._outbox:
+            self._loop.call_soon(Wire._write_all, self._outbox)
+        self._outbox.append((self, request, (is_head, max_bytes)))
         return self._answer
+
+    @staticmethod
+    def _write_all(outbox: "_Outbox") -> None:
+        """Those of one round of the loop. In a row they cost less than between the tasks' work."""
+        waiting, outbox[:] = outbox[:], []
+        for wire, request, asked in waiting:
+            wire._write(request, asked)
 
     def _write(self, request: bytes, asked: tuple[bool, int]) -> None:
         if self.is_open and not (self.transport.is_closing() or self._answer.done()):

@@ -26,6 +26,8 @@ class ObsAuth(Signer):
         self._keyed = hmac.new(secret_key.encode(), digestmod="sha1")
         self._token = token
         self._root = root
+        self._last_signed: tuple[str, dict[str, str]] = "", {}
+        self._begun = self._keyed
 
     def sign(
         self, method: str, host: str, target: str, headers: dict[str, str], body: bytes
@@ -35,7 +37,10 @@ class ObsAuth(Signer):
             headers["x-obs-security-token"] = self._token
         if "?" in target:
             target = to_text(canonical_target(target.encode()))
-        proof = _proof(self._keyed, method, headers, self._root + target)
+        if (method, headers) != self._last_signed:  # One read is like the next.
+            self._last_signed = method, dict(headers)
+            self._begun = _begin(self._keyed, method, headers)
+        proof = _finish(self._begun, self._root + target)
         headers["authorization"] = self._prefix + proof
 
 
@@ -52,17 +57,23 @@ def signature(
     keyed: hmac.HMAC, method: str, headers: Iterable[tuple[bytes, bytes]], resource: bytes
 ) -> str:
     by_name = {to_text(name.lower()): to_text(value) for name, value in headers}
-    return _proof(keyed, method, by_name, to_text(resource))
+    return _finish(_begin(keyed, method, by_name), to_text(resource))
 
 
-def _proof(keyed: hmac.HMAC, method: str, headers: dict[str, str], resource: str) -> str:
+def _begin(keyed: hmac.HMAC, method: str, headers: dict[str, str]) -> hmac.HMAC:
     md5, kind = headers.get("content-md5", ""), headers.get("content-type", "")
     date, own = "" if "x-obs-date" in headers else headers.get("date", ""), ""
     for name in sorted(headers):
         if name.startswith("x-obs-"):
             own += f"{name}:{headers[name].strip(whitespace)}\n"
     mac = keyed.copy()  # Cheaper than keying it again.
-    mac.update(to_bytes(f"{method}\n{md5}\n{kind}\n{date}\n{own}{resource}"))
+    mac.update(to_bytes(f"{method}\n{md5}\n{kind}\n{date}\n{own}"))
+    return mac
+
+
+def _finish(begun: hmac.HMAC, resource: str) -> str:
+    mac = begun.copy()
+    mac.update(to_bytes(resource))
     return base64.b64encode(mac.digest()).decode()
 
 

@@ -57,13 +57,13 @@ CREDENTIAL_KEYS = (
 
 _ARCHIVES = ("COLD", "DEEP_ARCHIVE")
 _SSE_C = "x-obs-server-side-encryption-customer-"
-_KEPT = (
+_KEPT = {
     "x-obs-server-side-encryption",
     "x-obs-server-side-encryption-kms-key-id",
     f"{_SSE_C}algorithm",
     "x-obs-object-lock-mode",
     "x-obs-object-type",
-)
+}
 _FORCED_DISPOSITION = "attachment"
 _DISPOSITION_SAMPLE = 20
 _DOTTED_NAME = (
@@ -105,9 +105,10 @@ class ObsStore(RestStore):
         if "x-obs-request-id" not in state.headers and any(n[:5] == "x-amz" for n in state.headers):
             # There, `PUT ?metadata` could be taken for an upload of nothing.
             raise SpecError("InvalidPolicy", "the endpoint answers as S3; set bucket.provider: s3")
-        for name in _KEPT:
-            if name in state.headers:
-                state.kept[name] = state.headers[name]
+        if not _KEPT.isdisjoint(state.headers):
+            state.kept |= {
+                name: state.headers[name] for name in sorted(_KEPT & state.headers.keys())
+            }
         if _has_own_expiry(state):
             state.kept["x-obs-expiration"] = ""  # Its date may count from the last change.
         state.restorable = (TAGS,)
