@@ -42,7 +42,7 @@ def test_site(site, tmp_path):
 
 def test_types(uploads, tmp_path):
     follow("types", uploads, tmp_path)
-    assert "html" not in uploads.bucket.get("5d41402abc4b").headers["content-type"]
+    assert "content-type" not in uploads.bucket.get("5d41402abc4b").headers
 
 
 def test_names(uploads, tmp_path):

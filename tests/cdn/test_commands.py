@@ -242,6 +242,7 @@ def test_the_token_may_come_from_the_environment_for_one_cdn(obs, cdn):
     assert (without.returncode, "cdnToken is not set" in without.stderr) == (2, True)
     env = OBS_ENV | {"OBJMETA_CDN_TOKEN": TOKEN}
     two = obs.policy(cdn=spec["cdn"] + cdn.spec("cloudflare")["cdn"])
+    assert with_manifests("plan", two).returncode == 1
     assert "serves one CDN" in with_manifests("apply", two, env=env).stderr
     assert (cdn.requests, obs.sent("PUT")) == ([], [])
     assert with_manifests("apply", obs.policy(**spec), env=env).returncode == 0
@@ -261,3 +262,9 @@ def test_doctor_tries_the_credentials_on_a_made_up_url(obs, cdn, provider):
     assert ".objmeta-rehearsal-" in repr(*cdn.calls())
     cdn.intercept = lambda seen: (403, {}, b"")
     assert checks() == [("cdn", "fail")]
+
+
+@pytest.mark.parametrize(("prefix", "folder"), [("site/", "www/"), ("", "/site/")])
+def test_a_key_prefix_under_which_nothing_is_purged_is_warned_of(obs, cdn, prefix, folder):
+    policy = obs.policy(selector={"prefix": prefix}, **cdn.spec(keyPrefix=folder))
+    assert "cdn[0].keyPrefix: " in run("validate", policy).stderr

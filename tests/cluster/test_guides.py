@@ -22,6 +22,6 @@ def test_uploads_are_fixed_as_they_arrive_until_the_policy_is_stopped(release, o
     uploads.run(0, env, tools)
     bucket.put("new.css", b"content")
     uploads.run(1, env, tools)
-    eventually(lambda: bucket.get("new.css").headers["content-type"] == "text/css")
+    eventually(lambda: bucket.get("new.css").headers.get("content-type") == "text/css")
     Guide("change", tmp_path, addresses).run(1, env, tools)
     eventually(lambda: condition(release.policy("website"), "InSync")["reason"] == "Suspended")

@@ -25,8 +25,10 @@ def source_for_cdn(
         credentials = Credentials(secret or {}, f"the Secret {name}")
     elif cdn.signs:
         credentials = Credentials(os.environ, "the environment")
+    elif _count_takers(manifests) > 1:  # One would be shown the token of another.
+        hint = f"a Secret given with -f, and {TOKEN_VARIABLE} serves one CDN only"
+        credentials = Credentials({}, hint)
     else:
-        _require_one_taker(manifests)
         token = {TOKEN_KEY: os.environ.get(TOKEN_VARIABLE, "")}
         credentials = Credentials(token, f"a Secret given with -f, nor as {TOKEN_VARIABLE}")
     return as_source(credentials if cdn.signs else credentials.only(TOKEN_KEY))
@@ -39,13 +41,11 @@ def _secret_of(cdn: Cdn, policy: Policy, manifests: Manifests) -> dict[str, str]
         raise CommandError(*error.messages) from None
 
 
-def _require_one_taker(manifests: Manifests) -> None:
-    """Else one CDN would be shown the token of another."""
+def _count_takers(manifests: Manifests) -> int:
     takers = {
         (cdn.provider, cdn.secret_ref)
         for policy in manifests.policies
         for cdn in policy.spec.cdn or ()
         if cdn.needs_credentials and not cdn.signs and _secret_of(cdn, policy, manifests) is None
     }
-    if len(takers) > 1:
-        raise CommandError(f"{TOKEN_VARIABLE} serves one CDN; give the others' Secrets with -f")
+    return len(takers)

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from functools import cache
 
 from objmeta.policy.fields import CONTENT_ENCODING, CONTENT_TYPE, group_of
+from objmeta.policy.globs import common_prefixes
 from objmeta.policy.lint.keyspace import Automaton, KeySpace, TooHardError
 from objmeta.policy.lint.slips import Slip
 from objmeta.policy.models import Match, Selector
@@ -149,3 +150,13 @@ class _Reach:
             [self._automaton(globs) for globs in dict.fromkeys(within)],
             [(self._automaton(a), self._automaton(b)) for a, b in (*outside, *others)],
         )
+
+
+def cdn_slips(rulebook: Rulebook) -> Iterator[Slip]:
+    prefixes = rulebook.prefixes()
+    for index, cdn in enumerate(rulebook.spec.cdn or ()):
+        if prefixes and not common_prefixes(prefixes, [cdn.folder]):
+            message = "the policy selects nothing in this folder, so nothing is purged; correct it"
+            yield Slip(f"cdn[{index}].keyPrefix", message)
+        elif cdn.folder.startswith("/"):
+            yield Slip(f"cdn[{index}].keyPrefix", "keys rarely start with /; leave it out")

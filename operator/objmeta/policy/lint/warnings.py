@@ -2,7 +2,7 @@
 
 from objmeta.policy.lint.notes import notes_on_pass
 from objmeta.policy.lint.patterns import pattern_slips
-from objmeta.policy.lint.reach import reach_slips
+from objmeta.policy.lint.reach import cdn_slips, reach_slips
 from objmeta.policy.lint.sites import site_slips
 from objmeta.policy.lint.usage import MOST_COMBINATIONS, Usage, usage_slips
 from objmeta.policy.lint.values import value_slips
@@ -17,7 +17,7 @@ class Warnings:
         # A pattern in another syntax explains why it cannot match better than that does.
         explained = {slip.place for slip in found}
         found += (slip for slip in reach_slips(rulebook) if slip.place not in explained)
-        found += site_slips(rulebook)
+        found += (*site_slips(rulebook), *cdn_slips(rulebook))
         self._places = {slip.place for slip in found}
         self.of_spec = [str(slip) for slip in found]
 
