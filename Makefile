@@ -17,12 +17,11 @@ demo: .venv/demo.stamp
 	$(BIN)/objmeta demo
 
 test: .venv/dev.stamp
-	$(BIN)/python -m tests.servers.install swift moto
 	$(BIN)/pytest $(OWN_TIERS) -m 'not real_stores' --numprocesses=4 --dist=worksteal $(ARGS)
 
 # Real servers: from Debian's packages, from conda-forge, and the latest MinIO, built with Go.
 test-stores: .venv/dev.stamp
-	$(BIN)/python -m tests.servers.install ceph minio stores samples caches chromium tinyproxy
+	$(BIN)/python -m tests.servers.install swift moto ceph minio stores samples caches chromium tinyproxy
 	$(BIN)/pytest $(OWN_TIERS) -m real_stores --numprocesses=auto --maxprocesses=2 $(ARGS)
 
 # The slower tier: a real Kubernetes control plane, helm, Keystone, Prometheus and the image.

@@ -39,6 +39,13 @@ def pytest_addoption(parser):
     )
 
 
+@pytest.hookimpl(tryfirst=True)  # before -m is applied
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if {"swift", "moto"} & set(item.fixturenames):
+            item.add_marker(pytest.mark.real_stores)
+
+
 @pytest.fixture(autouse=True, scope="session")
 def _no_ambient_access(tmp_path_factory):
     """No test can find a cluster, a cloud account or a proxy that it did not set up."""

@@ -9,6 +9,7 @@ from datetime import UTC, datetime
 import pytest
 
 from objmeta import __version__
+from objmeta.cdn.fields import UNPURGED
 from objmeta.cli.diff import Diff
 from objmeta.engine.outcomes import Outcome, Result
 from objmeta.policy.fields import Change
@@ -54,7 +55,7 @@ def test_plan_apply_plan(obs):
     assert (planned.returncode, obs.emulator.writes) == (1, [])
 
     applied = with_manifests("apply", obs.policy())
-    assert (applied.returncode, applied.stderr) == (0, "")
+    assert (applied.returncode, applied.stderr) == (0, f"note: test: {UNPURGED}\n")
     assert applied.stdout.splitlines()[2:] == [
         "@@ 1 object corrected @@",
         "  a",

@@ -48,9 +48,7 @@ STORES = {
 
 @pytest.fixture(
     params=[
-        pytest.param(
-            name, marks=[pytest.mark.real_stores] * (server not in ("obs", "swift", "moto"))
-        )
+        pytest.param(name, marks=[pytest.mark.real_stores] * (server != "obs"))
         for name, (server, _) in STORES.items()
     ]
 )

@@ -235,6 +235,7 @@ async def test_a_user_without_rights_stops_the_pass(swift, bucket):
         await run_pass(bucket.policy(), bucket.env | {"ST_USER": swift.denied_user})
 
 
+@pytest.mark.real_stores
 async def test_a_token_serves_many_passes_and_is_renewed_once():
     with run_swift(token_life=4) as swift:
         bucket = SwiftBucket(swift)

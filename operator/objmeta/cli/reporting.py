@@ -155,7 +155,7 @@ class Reporter:
             for line in self._purging.lines():
                 click.secho(f"{name}: {line}", bold=True)
         self._purging.tell_trouble(name)
-        if self._leaves_caches_stale:
+        if self._leaves_caches_stale and self._warnings:
             tell("note", f"{name}: {UNPURGED}")
         for note in notes:
             tell("note", f"{name}: {note}")

@@ -47,8 +47,8 @@ class Runtime:
     transport: Transport
     budget: Budget = field(default_factory=lambda: Budget(DEFAULT_BUDGET))
     claims: Claims = field(default_factory=Claims)
-    long_copies: set[LongCopy] = field(default_factory=set)  # under way
     first_pause: float = 0.1  # before the first retry; each later one is twice as long
+    long_copies: set[LongCopy] = field(default_factory=set)  # under way
 
 
 class Connection:

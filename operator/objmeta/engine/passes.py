@@ -37,7 +37,7 @@ DEFERRED = outcomes.DEFERRED
 _STRETCH = 100
 _PAGES_AHEAD = 1
 
-_Item = tuple[Entry, Subject, Stretch]
+_Item = tuple[Entry, Intent, str, Stretch]  # the third is its context among other policies
 
 
 class Pass:
@@ -65,7 +65,7 @@ class Pass:
             options.until,
         )
         self._under_way = syncer.pacer.gate_for_objects()
-        self._unread: deque[_Item] = deque()
+        self._selected: deque[_Item] = deque()
         self._progress = Progress(options.resume_from or Checkpoint())
         self._census = Census(claim.rulebook)
         self._findings = {finding.key: finding for finding in options.findings}
@@ -208,30 +208,39 @@ class Pass:
         size = _STRETCH if self._lists else len(page)
         for start in range(0, len(page), size):
             entries = page[start : start + size]
-            stretch, unread = self._progress.begin(entries[-1].key), []
+            stretch = self._progress.begin(entries[-1].key)
             async for entry, (intent, context) in with_breaks(self._match, entries):
-                if intent is None:
-                    if self._clears_leftovers and is_scratch(entry.key):
-                        await self._under_way.enter()
-                        tasks.create_task(self._clear(entry))
-                elif self._count_if_known(entry, context, stretch.tally):
-                    self._census.count(entry.key, entry.size, intent, stretch.tally.usage)
-                    self._fixer.any_succeeded = self._syncer.has_found_any = True
-                else:
+                if intent:
                     stretch.holders += 1
-                    unread.append((entry, Subject(entry.size, intent)))
-            self._unread.extend((*each, stretch) for each in unread)
-            while self._unread:
+                    self._selected.append((entry, intent, context, stretch))
+                elif self._clears_leftovers and is_scratch(entry.key):
+                    await self._under_way.enter()
+                    tasks.create_task(self._clear(entry))
+            while self._selected:
                 await self._under_way.enter()
                 if self._fixer.stop:
                     return
-                tasks.create_task(self._work(self._unread.popleft() if self._unread else None))
+                if item := self._next_to_read():
+                    tasks.create_task(self._work(item))
+                else:
+                    self._under_way.leave()
             self._progress.release(stretch)
             await asyncio.sleep(0)  # A stretch of known objects awaits nothing else.
 
     async def _clear(self, scratch: Entry) -> None:
         await clear_if_abandoned(self._connection, scratch)
         self._under_way.leave()
+
+    def _next_to_read(self) -> _Item | None:
+        """Decided only now, since it depends on what is left of maxChanges."""
+        while self._selected:
+            entry, intent, context, stretch = item = self._selected.popleft()
+            if not self._count_if_known(entry, context, stretch.tally):
+                return item
+            self._census.count(entry.key, entry.size, intent, stretch.tally.usage)
+            self._fixer.any_succeeded = self._syncer.has_found_any = True
+            self._progress.release(stretch)
+        return None
 
     def _count_if_known(self, entry: Entry, context: str, tally: Tally) -> bool:
         if self._cache is None:
@@ -251,7 +260,8 @@ class Pass:
         task, gate = asyncio.current_task(), self._under_way
         assert task
         while item:
-            entry, subject, stretch = item
+            entry, intent, _, stretch = item
+            subject = Subject(entry.size, intent)
             if result := await self._syncer.sync(entry, subject):
                 stretch.tally.add(result)
                 self._census.count(entry.key, subject.size, subject.intent, stretch.tally.usage)
@@ -262,5 +272,5 @@ class Pass:
             # Not in a `finally`: an object that was cut short must hold the checkpoint back.
             self._progress.release(stretch)
             is_over = gate.is_overfull or task.cancelling() or self._fixer.stop
-            item = self._unread.popleft() if self._unread and not is_over else None
+            item = None if is_over else self._next_to_read()
         gate.leave()

@@ -62,20 +62,20 @@ class ObjectState:
     etag_is_digest: bool = True  # so that the same content has the same ETag after a copy
     checksums: dict[str, str] = field(default_factory=dict)  # of the whole content
     sample: Sample | None = None  # with CONTENT, unless the object is archived
-    is_link: bool = False
-    facts: Fields | None = None  # what its first bytes and its row in a table have shown
-    # The rest are known with BELONGINGS.
+    # The rest but the last two are known with BELONGINGS.
     traits: frozenset[str] = frozenset()  # what else could make the store treat it otherwise
     unknown_headers: frozenset[str] = frozenset()  # which we can neither set nor call harmless
     grants: tuple[str, ...] = ()  # the names in `kept` that make up its ACL
-    owner: str = ""
     is_shared: bool = False  # with others than its owner
     restorable: tuple[str, ...] = ()  # prefixes of the names that `put_back` can restore
     fragile: tuple[str, ...] = ()  # of those, the ones that this server is known to drop
+    owner: str = ""
     advancing: tuple[str, ...] = ()  # times in `kept` that move forward by themselves
     lacks_tagging: bool = False  # known with the tags
     parts: int = 0  # how many it was uploaded in; 0 for one request
     is_large: bool = False  # so that a copy is long, and may have to be made in parts
+    is_link: bool = False
+    facts: Fields | None = None  # what its first bytes and its row in a table have shown
 
     @property
     def values(self) -> dict[str, str]:

@@ -39,7 +39,8 @@ _Answer = Receipt | StoreError
 class NotConvergingError(StoreError):
     def __init__(self, message: str, state: ObjectState, unmade: Sequence[Change] = ()) -> None:
         super().__init__(NOT_CONVERGING, message)
-        self.state, self.unmade = state, unmade
+        self.state = state
+        self.unmade = unmade
 
 
 class RefusedError(StoreError):

@@ -10,7 +10,7 @@ from objmeta.policy.fields import CONTENT_DISPOSITION, STORAGE_CLASS
 from objmeta.stores.errors import UnsafeChangeError
 from objmeta.stores.headers import FICKLE
 from objmeta.stores.protocol import Edit, ObjectState
-from objmeta.stores.s3.checksums import CHECKSUM_PREFIX
+from objmeta.stores.s3.checksums import CHECKSUM_PREFIX, part_count
 
 MAX_COPY_BYTES = 5 * 2**30
 _SLOWEST_COPY = 10 * 2**20  # bytes a second
@@ -111,6 +111,10 @@ def seconds_to_copy(size: int) -> int:
 def forces_download(head: Mapping[str, str]) -> bool:
     """Alibaba's and Tencent's stores then show `attachment`, whatever is stored."""
     return any(name in head for name in _FORCED_DOWNLOAD)
+
+
+def is_multipart(state: ObjectState) -> bool:
+    return part_count(state.etag) > 0
 
 
 def has_digest_for_etag(state: ObjectState) -> bool:
