@@ -49,6 +49,10 @@ spec:
       type: string
       jsonPath: .status.conditions[?(@.type=="InSync")].status
       priority: 0
+    - name: Served
+      type: string
+      jsonPath: .status.conditions[?(@.type=="Served")].status
+      priority: 1
     - name: Objects
       type: integer
       jsonPath: .status.objects.selected

@@ -56,10 +56,10 @@ def cli(context: click.Context) -> None:
 @options.output_as(["text", "json", "policy"], "policy prints one that mends the faults.")
 @options.network
 def scan(**arguments: Unpack[given.Scan]) -> Exit:
-    """Show what is wrong in a bucket, with no policy and no write.
+    """Show what is wrong in a bucket, with no policy.
 
-    URL is obs://BUCKET/PREFIX, or the same with s3:// or swift://. Exits with 0 if there is no
-    fault, 1 for faults, 2 for an error.
+    It writes nothing. URL is obs://BUCKET/PREFIX, or the same with s3:// or swift://.
+    Exits with 0 if there is no fault, 1 for faults, 2 for an error.
     """
     from objmeta.cli.scan.command import run_scan
 
@@ -87,7 +87,7 @@ def validate(files: tuple[str, ...], strict: bool = False) -> None:
 @options.output
 @options.network
 def doctor(**arguments: Unpack[given.Doctor]) -> Exit:
-    """Check each policy's store and CDNs: the connection, the rights, and what it keeps.
+    """Check each policy's store, rights and CDNs.
 
     Exits with 0 if all is well, 1 if it works with limits, 2 if it cannot work.
     """
@@ -272,7 +272,10 @@ def purge(**arguments: Unpack[given.Purge]) -> Exit:
 )
 @options.network
 def run(**arguments: Unpack[given.Run]) -> None:
-    """Run the operator, with KUBECONFIG or the pod's service account."""
+    """Run the operator.
+
+    It logs in with KUBECONFIG, or the pod's service account.
+    """
     from objmeta.cli.serving import serve
 
     serve(**arguments)
@@ -302,7 +305,10 @@ def demo(keep: bool) -> None:
 @cli.command("allow-rollback")
 @click.option("--context", help="The kubeconfig's context, if not the current one.")
 def allow_rollback(context: str | None) -> None:
-    """Let the cluster go back to a release that lacks only fields which no policy uses."""
+    """Let the cluster go back to an older release.
+
+    For ten minutes, the guard lets go the fields that no policy uses.
+    """
     from objmeta.cli.rollback import run_allow_rollback
 
     run_allow_rollback(context)

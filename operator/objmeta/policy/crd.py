@@ -30,6 +30,7 @@ _COLUMNS = [
     ("Suspended", "boolean", ".spec.suspend", True),
     ("Ready", "string", _condition("Ready", "status"), False),
     ("InSync", "string", _condition("InSync", "status"), False),
+    ("Served", "string", _condition("Served", "status"), True),
     ("Objects", "integer", ".status.objects.selected", True),
     ("Last-Pass", "date", ".status.lastPassTime", True),
     ("Age", "date", ".metadata.creationTimestamp", False),
