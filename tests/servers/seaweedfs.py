@@ -4,6 +4,7 @@ import json
 from contextlib import ExitStack, contextmanager
 
 import httpx
+from botocore.exceptions import ClientError, ReadTimeoutError
 
 from tests.servers.install import conda_store
 from tests.servers.processes import LOOPBACK, LoggedProcess, answers, reserved_port, scratch_folder
@@ -49,8 +50,20 @@ def run_seaweedfs():
             )
             endpoint = Seaweed(url["s3"], *_KEYS)
             endpoint.filer = url["filer"]
+            server.wait_until(lambda: _takes_writes(endpoint.s3()))
             yield endpoint
 
 
 def _has_volumes(master):
     return '"Url"' in httpx.get(f"{master}/dir/status", trust_env=False).text
+
+
+def _takes_writes(client):
+    """The first waits up to 20 seconds for a volume, and may then fail."""
+    try:
+        if not client.list_buckets()["Buckets"]:
+            client.create_bucket(Bucket="first")
+        client.put_object(Bucket="first", Key="first", Body=bytes(2**20))
+    except (ClientError, ReadTimeoutError):
+        return False
+    return True
