@@ -224,3 +224,11 @@ def test_a_named_version_is_never_taken_for_the_current_one(moto, tmp_path):
     *lines, _ = json_lines(with_manifests("apply", bucket.policy(), args=arguments, env=bucket.env))
     assert {line["key"]: line["reason"] for line in lines} == {"a": "OldVersion", "b": None}
     assert "cache-control" not in bucket.get("a")[1]
+
+
+def test_a_space_after_each_separator_is_no_part_of_a_cell(obs, tmp_path):
+    obs.bucket.put("k1")
+    (table := tmp_path / "names.csv").write_text('name, key\n"a, b", k1\n')
+    policy = obs.policy({"set": {"metadata": {"name": "$(row.name)"}}})
+    assert with_manifests("apply", policy, args=["--keys-from", table]).returncode == 0
+    assert obs.bucket.get("k1").metadata == {"name": "a, b"}

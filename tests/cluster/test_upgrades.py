@@ -100,9 +100,8 @@ def test_a_policy_that_uses_nothing_new_goes_up_and_back(release, obs, version):
     operator = upgraded_from(release, obs, version)
     assert request_pass(release, "up")["objects"] == counts(inSync=1)
 
-    if version == "0.1.0":  # Later ones lack no field.
-        assert "Run `objmeta allow-rollback`" in rollback(release, 1).stderr
-        assert "any release." in allow_rollback(release)
+    assert "Run `objmeta allow-rollback`" in rollback(release, 1).stderr
+    assert "any release." in allow_rollback(release)
     rollback(release, 1, check=True)
     operator = switch(release, operator, version)
     obs.bucket.put("new.css")
@@ -138,6 +137,7 @@ def test_going_back_to_a_release_without_unless_is_refused_while_a_policy_has_it
 def test_the_second_release_takes_back_a_policy_with_all_of_its_fields(release, obs):
     operator = upgraded_from(release, obs, "0.2.0")
     protect(release, obs, priority=1)
+    allow_rollback(release)
     rollback(release, 1, check=True)
     switch(release, operator, "0.2.0")
     assert request_pass(release, "back")["objects"] == counts(inSync=11)

@@ -188,12 +188,8 @@ class PolicyMetrics:
     def watch_waiting(self, count: Callable[[], int]) -> None:
         self._metrics.waiting_keys.labels(*self._labels).set_function(count)
 
-    def stale_at_edge(self, count: int | None) -> None:
-        """None: the policy purges nowhere."""
-        if count is None:
-            self._metrics.stale_urls.remove(*self._labels)
-        else:
-            self._metrics.stale_urls.labels(*self._labels).set(count)
+    def stale_at_edge(self, count: int) -> None:
+        self._metrics.stale_urls.labels(*self._labels).set(count)
 
     def overflowed(self) -> None:
         self._metrics.overflows.labels(*self._labels).inc()

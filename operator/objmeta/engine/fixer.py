@@ -285,7 +285,8 @@ class Fixer:
         if not edit.is_copy:
             return True
         need = await self.connection.call(lambda store: store.rehearsal(edit))
-        return need is Rehearsal.NEEDLESS and not edit.state.fragile
+        is_kept = need is Rehearsal.WANTED and edit.state.version is not None  # as a version
+        return (need is Rehearsal.NEEDLESS or is_kept) and not edit.state.fragile
 
     def _note_loss(self, key: str, error: LossError, *, was_first: bool) -> None:
         self.memory.kinds.clear()  # The next pass takes nothing for proven.

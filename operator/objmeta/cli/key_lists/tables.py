@@ -19,9 +19,13 @@ _IS_DELETED = column_name("isDeleteMarker")
 _NOT_UTF8 = re.compile(r"[\ud800-\udfff]")
 
 
-def rows_of(file: ListFile, separator: str) -> Iterator[tuple[int, list[str]]]:
+def rows_of(
+    file: ListFile, separator: str, *, is_spaced: bool = False
+) -> Iterator[tuple[int, list[str]]]:
     csv.field_size_limit(2**20)
-    reader = csv.reader(file.lines(""), delimiter=separator, strict=True)
+    reader = csv.reader(
+        file.lines(""), delimiter=separator, skipinitialspace=is_spaced, strict=True
+    )
     try:
         for cells in reader:
             yield reader.line_num, cells
@@ -49,15 +53,22 @@ def as_table(file: ListFile, first_lines: list[str], wanted: Collection[str]) ->
         for name, count in Counter(names).items():
             if count > 1 and name in (_KEY, _BUCKET, *_VERSIONS, *wanted):
                 raise file.error(number, f"two columns are named {name[len(ROW) :]}; rename one")
-        items = _items(file, separator, number, names, wanted)
+        is_spaced = all(cell.startswith(" ") for cell in cells[1:])  # as in `key, name`
+        rows = rows_of(file, separator, is_spaced=is_spaced and len(cells) > 1)
+        items = _items(file, separator, rows, number, names, wanted)
         return Format(f"a table with {_SEPARATORS[separator]}", items, frozenset(names))
     return None
 
 
 def _items(
-    file: ListFile, separator: str, header: int, names: list[str], wanted: Collection[str]
+    file: ListFile,
+    separator: str,
+    rows: Iterator[tuple[int, list[str]]],
+    header: int,
+    names: list[str],
+    wanted: Collection[str],
 ) -> Iterator[Item]:
-    for number, cells in rows_of(file, separator):
+    for number, cells in rows:
         if number <= header or not any(cell.strip() for cell in cells):
             continue
         if any(cells[len(names) :]):

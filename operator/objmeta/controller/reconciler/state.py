@@ -422,8 +422,8 @@ class PolicyState:
         if self.claim:
             urls = [cdn.url for cdn in self._spec.cdn or ()]
             self._saver.announce([editor.served(self._served(), urls)])
-            is_purging = urls and self._spec.writes
-            self.metrics.stale_at_edge(self._purges.stale_urls if is_purging else None)
+            if not self._spec.suspend:
+                self.metrics.stale_at_edge(self._purges.stale_urls if self._spec.writes else 0)
         self._is_taking_keys &= time.monotonic() < self._taking_until or queue.is_busy
         status = self.status
         assert status.schedule
