@@ -53,8 +53,9 @@ def as_table(file: ListFile, first_lines: list[str], wanted: Collection[str]) ->
         for name, count in Counter(names).items():
             if count > 1 and name in (_KEY, _BUCKET, *_VERSIONS, *wanted):
                 raise file.error(number, f"two columns are named {name[len(ROW) :]}; rename one")
-        is_spaced = all(cell.startswith(" ") for cell in cells[1:])  # as in `key, name`
-        rows = rows_of(file, separator, is_spaced=is_spaced and len(cells) > 1)
+        later = split[separator][1:]
+        is_spaced = bool(later) and all(cell.startswith(" ") for cell in later)  # `key, name`
+        rows = rows_of(file, separator, is_spaced=is_spaced)
         items = _items(file, separator, rows, number, names, wanted)
         return Format(f"a table with {_SEPARATORS[separator]}", items, frozenset(names))
     return None
