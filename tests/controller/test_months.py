@@ -149,6 +149,10 @@ def test_three_months(seed, monkeypatch):
     monkeypatch.setattr(cache, "MIN_ROTATION", 3)
     monkeypatch.setattr(secrets, "POLL_EVERY", 1800)
     monkeypatch.setattr(passes, "CHECKPOINT_EVERY", 10)
+    # The operator's own jitter too, so that a seed tells the same story each time.
+    luck = random.Random(seed)
+    monkeypatch.setattr(random, "uniform", luck.uniform)
+    monkeypatch.setattr("secrets.token_hex", lambda size: luck.randbytes(size).hex())
     world = World(seed)
     with asyncio.Runner(loop_factory=lambda: loop) as runner:
         runner.run(world.live())
