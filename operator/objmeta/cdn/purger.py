@@ -82,7 +82,7 @@ class Purger:
         runtime: Runtime,
     ) -> None:
         self.cdn, self.provider = cdn, provider_of(cdn)
-        self.can_fold = bool(self.provider.limits.folders_a_call)
+        self.can_fold = self.provider.can_fold
         self.rulebook, self.connect, self.runtime = rulebook, connect, runtime
         self.trust = Credentials({}, "")  # the CA alone, for the edge
         self._credentials = credentials

@@ -40,7 +40,7 @@ class PurgeQueueReader(Protocol):
 class PurgeQueue:
     def __init__(self, cdn: Cdn) -> None:
         self.cdn = cdn
-        self.can_fold = bool(provider_of(cdn).limits.folders_a_call)
+        self.can_fold = provider_of(cdn).can_fold
         self._held = Backlog()  # until the pass ends, as only then can its keys be folded
         self._due, self._sending, self._sent, self._checking = (Backlog() for _ in range(4))
         self._doubted = Backlog()  # purged, but the edge was stale. Its samples are the stale.

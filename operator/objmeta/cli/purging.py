@@ -85,8 +85,8 @@ class Purging:
 
     def __init__(self, purgers: Sequence[Purger], *, dry_run: bool, shards: int = 1) -> None:
         self._runs = [_Run(purger, shards) for purger in purgers]
-        self._dry_run, self._is_ending = dry_run, False
-        self.is_waiting = False
+        self._dry_run = dry_run
+        self.is_waiting = False  # for the CDNs alone, as the work has ended
 
     def __bool__(self) -> bool:
         return bool(self._runs)
@@ -133,7 +133,7 @@ class Purging:
                     yield
                 except StoreError as error:
                     stop = error
-                self._is_ending = self.is_waiting = True
+                self.is_waiting = True
                 for run in self._runs:
                     run.has_news.set()
         except BaseException:
@@ -148,7 +148,7 @@ class Purging:
 
     async def _see_through(self, run: _Run, streams: bool) -> None:
         """Keys that may yet be folded wait for the end."""
-        while not self._is_ending:
+        while not self.is_waiting:
             await run.has_news.wait()
             run.has_news.clear()
             if streams and run.due and not (run.purger.can_fold or run.error):

@@ -52,6 +52,10 @@ class Provider(ABC):
         self._session: Session
 
     @property
+    def can_fold(self) -> bool:
+        return bool(self.limits.folders_a_call)
+
+    @property
     def is_own_api(self) -> bool:
         return any(self.origin == httpx.URL(api).copy_with(path="/") for api in self.own_apis)
 
