@@ -103,7 +103,7 @@ def test_past_max_paths_folders_are_purged_where_the_provider_can(obs, cdn, prov
 def test_huawei_keeps_half_of_what_is_left_of_the_quota(obs, cdn, files, purged):
     paths, cdn.quota["file_refresh"] = cached(obs, cdn, 10, "a/"), files
     assert run("apply", obs.policy(**cdn.spec("huawei"))).returncode == 0
-    assert cdn.purged == (purged or paths)
+    assert sorted(cdn.purged) == (purged or paths)
 
 
 @pytest.mark.parametrize(("fault", "reason"), [("quota", "CDN.0120"), ("task", "TaskFailed")])
@@ -154,7 +154,7 @@ def test_purge_all_mends_what_was_fixed_with_no_cdn(obs, cdn, provider):
     policy = obs.policy(selector={"prefix": "site/"}, **cdn.spec(provider))
     assert run("purge", policy).returncode == 2
     assert "3 checked at the edge" in run("purge", policy, "--all").stdout
-    assert cdn.purged == (paths if provider == "http" else ["/site/*"])
+    assert sorted(cdn.purged) == (paths if provider == "http" else ["/site/*"])
 
 
 def test_one_url_that_is_refused_does_not_hold_up_the_others(obs, cdn):
