@@ -135,6 +135,10 @@ def test_a_status_that_the_first_release_wrote_keeps_its_time_its_say_and_its_ch
         ("READ NO_SECRET NO_SECRET", True),
         ("READ NO_SECRET INCONCLUSIVE NO_SECRET", False),
         ("READ NO_SECRET READ NO_SECRET NO_SECRET", True),
+        ("READ NO_SECRET INCONCLUSIVE NO_SECRET READ", True),
+        ("READ NO_SECRET INCONCLUSIVE NO_SECRET SECRET_MAY_BE_BACK", None),
+        ("READ NO_SECRET INCONCLUSIVE NO_SECRET SECRET_MAY_BE_BACK NO_SECRET", False),
+        ("READ REFUSED SECRET_MAY_BE_BACK", False),
     ],
 )
 def test_a_policys_say(evidence, holds):

@@ -25,6 +25,7 @@ class Api:
         self.policies, self.secrets, self.jobs, self.pods = {}, {}, {}, {}
         self.events = []
         self.is_away, self.was_away_at = False, 0
+        self.is_missing = lambda secret: False
 
     async def _call(self, answer):
         await self._world.wire()
@@ -39,7 +40,9 @@ class Api:
             *_, kind, name = path.split("/")
             if kind == "jobs":
                 return name in self.jobs and self.jobs[name].manifest
-            return (self.secrets if kind == "secrets" else self.policies).get(name)
+            if kind == "secrets":
+                return not self.is_missing(name) and self.secrets.get(name)
+            return self.policies.get(name)
 
         return await self._call(look) or None
 

@@ -35,7 +35,7 @@ class Day:
     def __init__(self, world):
         self.world, self.dice = world, world.dice
         self._names = (f"p{number}" for number in itertools.count())
-        self._is_calm = False
+        self._is_calm = self._lacks_secrets = False
 
     async def live(self):
         world, dice = self.world, self.dice
@@ -64,6 +64,7 @@ class Day:
         world.disarm()
         await asyncio.sleep(2 * INTERVAL)
         self._is_calm = True
+        await world.until(lambda: not self._lacks_secrets, 5000, every=10)
         world.store.faults.clear()
         world.cdn.fault = None
         world.start()
@@ -93,6 +94,7 @@ class Day:
             ),
             *(self.fail_once, self.fail_for_a_while, self.drop_a_field, self.lose_the_cdn),
             *(self.kill_a_pod, self.terminate, self.kill, self.lose_a_node, self.lose_the_api),
+            self.lose_secrets,
         ]
 
     def draw_rules(self):
@@ -289,6 +291,20 @@ class Day:
             await self.deploy()
             await asyncio.sleep(self.dice.choice([10, 300, 2000]))
             self.world.cdn.fault = None
+
+    async def lose_secrets(self):
+        """One policy's for less than it takes to lose its fields, or all of them for longer."""
+        api, name = self.world.api, self.dice.choice([None, self.some_policy()])
+        if self._is_calm or self._lacks_secrets:
+            return
+        self._lacks_secrets = True
+        api.is_missing = lambda secret: secret.startswith("p") and name in (None, secret)
+        await asyncio.sleep(self.dice.choice([10, 300, 900]) if name else 4000)
+        for secret in filter(api.is_missing, api.secrets):
+            api.secrets[secret]["metadata"]["resourceVersion"] = str(now())
+        api.is_missing = lambda secret: False
+        await asyncio.sleep(INTERVAL)
+        self._lacks_secrets = False
 
     async def kill_a_pod(self):
         if pods := self.world.api.running_pods():

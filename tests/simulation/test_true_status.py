@@ -333,3 +333,49 @@ async def test_an_edit_whose_first_half_is_undone_meanwhile_starts_again(world):
     world.apply("p", {"match": {"where": {"tags.state": "new"}}, "set": done})
     await world.until(lambda: world.condition("p", "InSync")[0] == "True")
     assert (world.values("cacheControl"), world.values("tags.state")) == (["private"], ["done"])
+
+
+async def rivals(world):
+    world.fill(5)
+    world.apply("high", PRIVATE, priority=1, interval="6h")
+    await world.passes("high")
+    await asyncio.sleep(7)  # The two then look at their Secrets out of step.
+    world.apply("low", PUBLIC, interval="10m")
+    await world.passes("low")
+
+
+@pytest.mark.parametrize("seconds", range(0, 15, 4))
+@story
+async def test_a_lower_policy_gains_nothing_when_both_have_lacked_their_secrets(world, seconds):
+    await rivals(world)
+    kept = {name: world.api.secrets.pop(name) for name in ("high", "low")}
+    await asyncio.sleep(2 * 3600 + seconds)
+    world.api.secrets |= kept
+    await world.until(lambda: world.condition("low", "Ready")[0] == "True")
+    await asyncio.sleep(1800)
+    assert {request.policy for request in world.store.sent("PUT")} == {"high"}
+
+
+@story
+async def test_a_policy_wins_its_fields_back_with_its_secret(world):
+    await rivals(world)
+    kept = world.api.secrets.pop("high")
+    world.oracle.distrust("high")
+    await world.until(lambda: set(world.values("cacheControl")) == {"public"}, 4300)
+    world.api.secrets["high"] = kept
+    await world.until(lambda: set(world.values("cacheControl")) == {"private"}, 60)
+    await asyncio.sleep(1800)
+    assert len(world.store.sent("PUT")) == 15
+
+
+@story
+async def test_a_stalled_policy_keeps_its_fields_after_a_minute_without_its_secret(world):
+    await rivals(world)
+    world.store.faults.append(lambda request: request.call == "PUT metadata" and "drop")
+    world.edit("high", rules=[{"set": {"cacheControl": "no-store"}}])
+    await world.until(lambda: world.condition("high", "Stalled")[0])
+    kept = world.api.secrets.pop("high")
+    await asyncio.sleep(60)
+    world.api.secrets["high"] = kept | {"metadata": {"resourceVersion": "anew"}}
+    await asyncio.sleep(2 * 3600)
+    assert {request.policy for request in world.store.sent("PUT")} == {"high"}

@@ -15,7 +15,7 @@ from objmeta.controller.notifications.polling import Poller
 from objmeta.controller.reconciler import events
 from objmeta.controller.reconciler.job_pass import JobPass
 from objmeta.controller.reconciler.passes import Passes, as_store_errors
-from objmeta.controller.reconciler.planning import Action, Step, is_job_outdated
+from objmeta.controller.reconciler.planning import Action, Step, is_job_outdated, is_without_secret
 from objmeta.controller.reconciler.purging import Purging
 from objmeta.controller.reconciler.stand_in import stand_in_for
 from objmeta.controller.reconciler.state import PolicyState
@@ -212,7 +212,7 @@ class Reconciler:
         """Until the next step is another, keeping an eye on the Secret and the CRD."""
         state = self._state
         while (step := state.next_step()).action is Action.WAIT and not state.brake.is_on:
-            lacks_secret = state.wishes.secret_version == "" or claim.standing.secret_missing_since
+            lacks_secret = is_without_secret(state.status, state.wishes, claim.standing)
             if not claim.policy.spec.suspend:  # Nobody is to wait for its next pass to know.
                 claim.note(Evidence.NO_SECRET if lacks_secret else Evidence.INCONCLUSIVE)
             seconds = min(secrets.POLL_EVERY, (step.at or float("inf")) - time.time())

@@ -68,7 +68,7 @@ def next_step(spec: Spec, status: Status, wishes: Wishes, now: float) -> Step:
         return a_pass
     if _is_stalled(status):
         return Step(Action.WAIT)  # Our restart is no sign that a person has looked.
-    has_new_secret = wishes.secret_version not in (None, schedule.secret_version)
+    has_new_secret = _has_new_secret(schedule, wishes)
     if schedule.failures and not schedule.retry_keys:
         due = now if has_new_secret else schedule.tried_at + back_off(spec, schedule.failures)
     else:
@@ -125,6 +125,13 @@ def standing_in(schedule: Schedule) -> Standing:
     return Standing(schedule.counts_in_conflicts, schedule.secret_missing_since)
 
 
+def is_without_secret(status: Status, wishes: Wishes, standing: Standing) -> bool:
+    """Or it still has the one in which it found no credentials."""
+    assert status.schedule
+    is_the_same = not _has_new_secret(status.schedule, wishes)
+    return wishes.secret_version == "" or bool(standing.secret_missing_since and is_the_same)
+
+
 def last_generation(status: Status) -> int:
     """That the operator has seen, whether or not it got far with it."""
     seen = (condition.observed_generation or 0 for condition in status.conditions)
@@ -161,6 +168,10 @@ def _pass_time(spec: Spec, schedule: Schedule) -> float:
     luck = zlib.crc32((schedule.pass_id or "").encode()) / 2**32
     share = 1 if spec.limits.max_changes is not None else 1 - (1 - _LEAST_JITTERED) * luck
     return schedule.pass_ended_at + share * units.seconds(spec.interval)
+
+
+def _has_new_secret(schedule: Schedule, wishes: Wishes) -> bool:
+    return wishes.secret_version not in (None, schedule.secret_version)
 
 
 def _is_stalled(status: Status) -> bool:

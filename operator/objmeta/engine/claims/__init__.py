@@ -69,6 +69,7 @@ class Claim:
         self.is_idle = asyncio.Event()  # it has no pass under way, and owes none
         self.is_idle.set()
         self.on_change: Callable[[], None] = lambda: None
+        self.on_secret_back: Callable[[], None] = lambda: None
 
     @classmethod
     def in_line(cls, policy: Policy, position: int, location: str | None = None) -> "Claim":
@@ -87,6 +88,10 @@ class Claim:
         before, self.standing, self.holds = self.standing, standing, bool(standing.holds)
         if standing.holds is not None:
             self.known.set()
+        elif before.holds is not None:
+            self.known.clear()
+        if before.secret_missing_since and not standing.secret_missing_since:
+            self.on_secret_back()
         if standing.holds != before.holds:
             self.on_change()
 
@@ -119,7 +124,13 @@ class Claims:
             self._sharing[other].append(claim)
         self._all[claim.bucket_name].append(claim)
         claim.on_change = lambda: self.review(claim)
+        claim.on_secret_back = lambda: self._let_elders_look_again(claim)
         self.review(claim)
+
+    def _let_elders_look_again(self, claim: Claim) -> None:
+        """Secrets come back together, and the first policy to notice must not win by that."""
+        for elder in self.elders(claim):
+            elder.note(Evidence.SECRET_MAY_BE_BACK)
 
     def add_elders(self, elders: Iterable[tuple[Policy, str | None]]) -> int:
         """Policies that run elsewhere, with their locations. Returns the next position in line."""

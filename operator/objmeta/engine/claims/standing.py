@@ -15,6 +15,7 @@ class Evidence(Enum):
     REFUSED = auto()  # by the store
     INCONCLUSIVE = auto()  # an outage, or any other fault
     NO_SECRET = auto()
+    SECRET_MAY_BE_BACK = auto()  # as a rival's is
 
 
 def evidence_of(error: StoreError) -> Evidence:
@@ -35,7 +36,7 @@ def evidence_of_pass(tally: Tally) -> Evidence:
 
 
 class Standing(NamedTuple):
-    holds: bool | None = None  # None: it has not been tried
+    holds: bool | None = None  # None: it is yet to be tried
     secret_missing_since: float | None = None
 
     def after(self, evidence: Evidence, now: float) -> "Standing":
@@ -44,6 +45,9 @@ class Standing(NamedTuple):
         if evidence is Evidence.NO_SECRET:
             since = self.secret_missing_since or now
             return Standing(bool(self.holds) and now - since <= SECRET_GRACE, since)
+        lacked_secret = self.secret_missing_since is not None
+        if evidence is Evidence.SECRET_MAY_BE_BACK:
+            return self._replace(holds=self.holds or None) if lacked_secret else self
         if evidence is Evidence.READ:  # That alone does not win back what a refused write lost.
-            return Standing(self.holds is not False)
+            return Standing(self.holds is not False or lacked_secret)
         return Standing(evidence is Evidence.TRUSTED)
