@@ -10,6 +10,8 @@ endif
 
 # The tests start thousands of commands. Each would compile the whole source again.
 unexport PYTHONDONTWRITEBYTECODE
+# The order of a set is part of what a seeded test repeats.
+export PYTHONHASHSEED ?= 0
 
 .PHONY: demo test test-stores test-cluster test-flux lint generate picture bench clean
 

@@ -3,6 +3,7 @@
 import asyncio
 import contextvars
 import itertools
+import math
 import selectors
 
 EPOCH = 1_800_000_000
@@ -59,6 +60,7 @@ class Process:
 
     def __init__(self, is_pod=False):
         self.is_pod, self.is_dead, self.was_killed = is_pod, False, False
+        self.knows_rivals_of = math.inf  # a moment; an operator keeps up with them
         self.tasks = set()
         self._context = contextvars.Context()
         self._context.run(PROCESS.set, self)

@@ -9,7 +9,7 @@ from objmeta.cli.sharding import run_pod
 from objmeta.controller.kube import KubeError
 from objmeta.engine.connection import Runtime
 from objmeta.engine.shards import Shard
-from tests.simulation.clock import Process, in_the_world
+from tests.simulation.clock import Process, in_the_world, now
 
 INDEX = "batch.kubernetes.io/job-completion-index"
 FAILURES = "batch.kubernetes.io/job-index-failure-count"
@@ -100,7 +100,7 @@ def _having(selector, bodies):
 
 class Job:
     def __init__(self, world, manifest):
-        self._world, self.manifest = world, manifest
+        self._world, self.manifest, self.made_at = world, manifest, now()
         self._pods, self._is_over, self._has_failed = [], False, False
         manifest["status"] = {}
         in_the_world(self._run())
@@ -167,6 +167,7 @@ class Pod:
         await asyncio.sleep(self._world.jitter.uniform(0.5, 4))
         if not self._ended.done():
             self.process, self.body["status"]["phase"] = Process(is_pod=True), "Running"
+            self.process.knows_rivals_of = self._job.made_at
             self._job.update()
             self._main = self.process.spawn(self._command())
             self._main.add_done_callback(self._exited)

@@ -106,7 +106,7 @@ class Write:
 class Oracle:
     def __init__(self, world):
         self._world = world
-        self.policies = {}
+        self.policies, self._names = {}, set()
         self.objections = {}  # the first of each kind
         self._open = defaultdict(list)  # by key, the writes that are not accounted for
         self._deleted_pods = []
@@ -124,6 +124,7 @@ class Oracle:
     def edited(self, manifest, before):
         name, spec = manifest["metadata"]["name"], manifest["spec"]
         watched = self.policies.setdefault(name, Watched(manifest))
+        self._names.add(name)
         watched.edited_at = self._reshuffled_at = now()
         limit = spec.get("limits", {}).get("maxChanges", math.inf)
         watched.budgets.append((limit, seconds(spec.get("interval", "10m"))))
@@ -226,6 +227,8 @@ class Oracle:
             return  # It may be for the spec before.
         if (request.policy, key) in self._unread:
             return  # the race that no store lets us close
+        if process.knows_rivals_of < self._reshuffled_at and len(self._names) > 1:
+            return  # A Job gives way to the rivals that it was made beside.
         rivals = [p for p in self.policies.values() if p is not writer and writes(p.spec)]
         theirs = {name for rival in rivals for name in named(rival.spec, key)}
         if (not theirs and self._has_had_time(self._reshuffled_at)) or len(self.policies) == 1:
