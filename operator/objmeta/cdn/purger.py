@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import random
 import secrets
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator, Sequence
@@ -14,7 +13,7 @@ from objmeta.cdn.backlog import Backlog
 from objmeta.cdn.providers import provider_of
 from objmeta.cdn.providers.protocol import Path, Provider, Quota
 from objmeta.engine import listing
-from objmeta.engine.connection import Connection, CredentialSource, Runtime
+from objmeta.engine.connection import LONGEST_RETRY_AFTER, Connection, CredentialSource, Runtime
 from objmeta.engine.tasks import task_group
 from objmeta.policy.rulebook import Rulebook
 from objmeta.policy.scratch import is_scratch
@@ -33,7 +32,6 @@ T = TypeVar("T")
 
 MOST_FOLDERS = 8  # at a time. CloudFront takes one a second, and Huawei about 100 a day.
 _ATTEMPTS = 5
-_LONGEST_PAUSE = 60.0
 _LONGEST_TASK = 900.0
 _LONGEST_POLL = 10.0
 _SAMPLED_PREFIXES = 3
@@ -255,10 +253,11 @@ class Purger:
             try:
                 return await call()
             except TransientError as error:
-                seconds = self.runtime.first_pause * 2**failures * random.uniform(0.5, 1)
+                steps = failures + 1
                 if isinstance(error, ThrottledError):
-                    seconds = max(4 * seconds, error.retry_after or 0)
-                    if seconds > _LONGEST_PAUSE:
+                    if (error.retry_after or 0) > LONGEST_RETRY_AFTER:
                         raise
-                await asyncio.sleep(seconds)
+                    steps += 1
+                # Longer than for a store: a CDN counts its calls by the second or the minute.
+                await asyncio.sleep(self.runtime.pause_after(error, steps))
         return await call()

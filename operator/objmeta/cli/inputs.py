@@ -114,3 +114,8 @@ def _manifests_in(folder: Path) -> list[Path]:
         and not file.is_dir()
         and not any(part.startswith(".") for part in file.relative_to(folder).parts)
     )
+
+
+def require_one_stdin(files: Sequence[str], keys_from: str | None) -> None:
+    if keys_from == "-" and "-" in files:
+        raise CommandError("-f and --keys-from cannot both read standard input; give one a file")

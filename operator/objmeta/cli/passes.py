@@ -9,7 +9,7 @@ from typing import Unpack
 from objmeta.cli.arguments import InCluster, Network
 from objmeta.cli.credentials.finding import source_for
 from objmeta.cli.failure import CommandError, Exit, tell
-from objmeta.cli.inputs import load
+from objmeta.cli.inputs import load, require_one_stdin
 from objmeta.cli.key_lists import KeyList, Unseen, columns_of
 from objmeta.cli.purging import Purging, purgers_of
 from objmeta.cli.reporting import Reporter
@@ -44,8 +44,7 @@ def run_passes(
     plan: Path | None = None,
     **network: Unpack[Network],
 ) -> Exit:
-    if keys_from == "-" and "-" in files:
-        raise CommandError("-f and --keys-from cannot both read standard input; give one a file")
+    require_one_stdin(files, keys_from)
 
     async def run_all(runtime: Runtime) -> Exit:
         work = [

@@ -16,7 +16,7 @@ from objmeta.cdn.purger import MOST_FOLDERS, Purger, Receipt, folded, paths_of
 from objmeta.cli.arguments import InCluster, Network
 from objmeta.cli.credentials.cdn import source_for_cdn
 from objmeta.cli.failure import CommandError, Exit, tell
-from objmeta.cli.inputs import load
+from objmeta.cli.inputs import load, require_one_stdin
 from objmeta.cli.key_lists import KeyList
 from objmeta.cli.runtime import connect, run_with_runtime
 from objmeta.engine.connection import Runtime
@@ -218,8 +218,7 @@ def run_purge(
 ) -> Exit:
     if (keys_from is not None) == everything:
         raise click.UsageError("give either --keys-from FILE or --all")
-    if keys_from == "-" and "-" in files:
-        raise CommandError("-f and --keys-from cannot both read standard input; give one a file")
+    require_one_stdin(files, keys_from)
     manifests = load(files, in_cluster=in_cluster)
     if not (policies := [policy for policy in manifests.policies if policy.spec.cdn]):
         raise CommandError("no policy has spec.cdn; add it, to say where to purge")

@@ -125,7 +125,11 @@ async def policies_in(kube: Kube, namespace: str | None) -> list[Resource]:
 def secret_path(policy: Policy) -> str:
     reference = policy.spec.bucket.secret_ref
     assert reference
-    return f"/api/v1/namespaces/{policy.metadata.namespace}/secrets/{reference.name}"
+    return path_of_secret(str(policy.metadata.namespace), reference.name)
+
+
+def path_of_secret(namespace: str, name: str) -> str:
+    return f"/api/v1/namespaces/{namespace}/secrets/{name}"
 
 
 async def read_credentials(kube: Kube, policy: Policy) -> Credentials:
@@ -137,7 +141,7 @@ async def read_credentials(kube: Kube, policy: Policy) -> Credentials:
 
 async def read_secret(kube: Kube, namespace: str, name: str) -> Credentials:
     try:
-        secret = await kube.find(f"/api/v1/namespaces/{namespace}/secrets/{name}")
+        secret = await kube.find(path_of_secret(namespace, name))
         if secret is not None:
             return Credentials(decode_secret(secret), f"the Secret {name}")
     except (KubeError, MalformedSecretError) as error:

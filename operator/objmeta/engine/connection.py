@@ -29,7 +29,7 @@ CredentialSource = Callable[[], Awaitable[Credentials]]
 
 MAX_ATTEMPTS = 6
 DEFAULT_BUDGET = 1024
-_LONGEST_RETRY_AFTER = 60.0
+LONGEST_RETRY_AFTER = 60.0
 _BETWEEN_RENEWALS = 2.0  # that fail
 
 
@@ -49,6 +49,12 @@ class Runtime:
     claims: Claims = field(default_factory=Claims)
     first_pause: float = 0.1  # before the first retry; each later one is twice as long
     long_copies: set[LongCopy] = field(default_factory=set)  # under way
+
+    def pause_after(self, error: TransientError, failures: int) -> float:
+        seconds: float = self.first_pause * 2 ** (failures - 1) * random.uniform(0.5, 1)
+        if isinstance(error, ThrottledError):
+            return max(2 * seconds, min(error.retry_after or 0, LONGEST_RETRY_AFTER))
+        return seconds
 
 
 class Connection:
@@ -122,10 +128,7 @@ class Connection:
             raise
 
     async def pause(self, error: TransientError, failures: int) -> None:
-        seconds = self._runtime.first_pause * 2 ** (failures - 1) * random.uniform(0.5, 1)
-        if isinstance(error, ThrottledError):
-            seconds = max(2 * seconds, min(error.retry_after or 0, _LONGEST_RETRY_AFTER))
-        await asyncio.sleep(seconds)
+        await asyncio.sleep(self._runtime.pause_after(error, failures))
 
     async def _renew(self) -> None:
         """By the clock, since Ceph and MinIO answer expired keys as they do any refusal."""

@@ -10,7 +10,13 @@ from kubernetes.aio import config
 
 from objmeta.controller.kube import Kube, KubeError, log_in
 from objmeta.controller.reconciler.planning import taken_up
-from objmeta.controller.resource import Resource, policies_in, policies_path, secret_path
+from objmeta.controller.resource import (
+    Resource,
+    path_of_secret,
+    policies_in,
+    policies_path,
+    secret_path,
+)
 from objmeta.policy.manifests import MalformedSecretError, Manifests, decode_secret
 from objmeta.policy.models import Policy
 from objmeta.policy.precedence import by_precedence
@@ -42,7 +48,7 @@ async def fetch_manifests(
                 manifests.secrets[namespace, reference.name] = await _secret(kube, policy)
             for secret in {cdn.secret_ref.name for cdn in policy.spec.cdn or () if cdn.secret_ref}:
                 with suppress(KubeError, MalformedSecretError):  # Only a purge needs it.
-                    path = f"/api/v1/namespaces/{namespace}/secrets/{secret}"
+                    path = path_of_secret(namespace, secret)
                     manifests.secrets[namespace, secret] = decode_secret(await kube.get(path))
             manifests.elders = _elders(resource, policy, await _others(kube, namespace, on_note))
             return manifests
