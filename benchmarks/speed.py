@@ -17,7 +17,7 @@ from benchmarks.harness import (
 )
 from tests.servers.install import server_python
 
-OBJECTS, ONE_IN, LATENCY, IN_FLIGHT, ROUNDS = 40_000, 10, 0.010, 64, 3
+OBJECTS, ONE_IN, LATENCY, IN_FLIGHT, ROUNDS = 40_000, 10, 0.010, 64, 5
 COLUMNS = ["CPU an object", "Against the peer", "Time", "Requests", "Writes", "Peak memory"]
 
 

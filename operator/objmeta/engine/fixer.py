@@ -118,7 +118,7 @@ class Fixer:
     @property
     def stop(self) -> BucketError | None:
         """The caller then starts nothing new, awaits what is under way, and raises it."""
-        return self._loss or self._stop or self.connection.refusal
+        return (self.writer and self.writer.brake.error) or self._stop or self.connection.refusal
 
     @property
     def _loss(self) -> BucketError | None:
@@ -128,8 +128,9 @@ class Fixer:
         self, entry: Entry, extras: Extras, decide: Decide, read: Read | None = None
     ) -> Result | None:
         """None if the object is gone or not selected. Raises BucketError to stop the pass."""
-        decision = None
-        turn = await self.trials.begin() if self.trials and not self.dry_run else Turn()
+        decision, turn = None, Turn()
+        if self.trials and not (self.trials.has_begun or self.dry_run):
+            await self.trials.begin(turn)
         try:
             while True:
                 state = await self.connection.call(partial(read or _read, entry, extras))

@@ -33,14 +33,11 @@ class Budget:
         self._total = total
         self._members: Counter[object] = Counter()
         self._passes = self._ranged_listings = 0
+        self.share = total or 1
 
     @property
     def passes(self) -> int:
         return self._passes
-
-    @property
-    def share(self) -> int:
-        return self._total // (self._passes or 1) or 1
 
     @property
     def page_size(self) -> int:
@@ -64,14 +61,18 @@ class Budget:
     def joined(self, member: object = None) -> Iterator[None]:
         """A member has one share, however often it joins."""
         self._members[member := member or object()] += 1
-        self._passes = len(self._members)
+        self._divide()
         try:
             yield
         finally:
             self._members[member] -= 1
             if not self._members[member]:
                 del self._members[member]
-            self._passes = len(self._members)
+            self._divide()
+
+    def _divide(self) -> None:
+        self._passes = len(self._members)
+        self.share = self._total // (self._passes or 1) or 1
 
 
 class Gate:
@@ -135,9 +136,12 @@ class Pacer(Turnstile):
         self._object_gates: WeakSet[Gate] = WeakSet()
 
     def gate_for_objects(self) -> Gate:
-        gate = Gate(lambda: self.concurrency() + min(self._set_aside, _MOST_SET_ASIDE))
+        gate = Gate(self._objects_at_once)
         self._object_gates.add(gate)
         return gate
+
+    def _objects_at_once(self) -> int:
+        return self.concurrency() + (self._set_aside and min(self._set_aside, _MOST_SET_ASIDE))
 
     def parts_at_once(self) -> int:
         return max(1, min(_PARTS_AT_ONCE, self.concurrency() // 4))
@@ -160,9 +164,11 @@ class Pacer(Turnstile):
         share = self._budget.share
         return share if share < self._allowed else int(self._allowed)
 
+    def try_to_enter(self) -> bool:
+        return not self._spacing and self._requests.try_to_enter()
+
     async def enter(self) -> None:
-        if not self._requests.try_to_enter():
-            await self._requests.enter()
+        await self._requests.enter()
         if self._spacing:
             now = time.monotonic()
             start = max(now, self._next_start)

@@ -216,16 +216,16 @@ class Pass:
                 elif self._clears_leftovers and is_scratch(entry.key):
                     await self._under_way.enter()
                     tasks.create_task(self._clear(entry))
-            while self._selected:
-                await self._under_way.enter()
-                if self._fixer.stop:
-                    return
-                if item := self._next_to_read():
-                    tasks.create_task(self._work(item))
-                else:
-                    self._under_way.leave()
             self._progress.release(stretch)
-            await asyncio.sleep(0)  # A stretch of known objects awaits nothing else.
+            await asyncio.sleep(0)
+        while self._selected:  # For the whole page, since workers end when none is left.
+            await self._under_way.enter()
+            if self._fixer.stop:
+                return
+            if item := self._next_to_read():
+                tasks.create_task(self._work(item))
+            else:
+                self._under_way.leave()
 
     async def _clear(self, scratch: Entry) -> None:
         await clear_if_abandoned(self._connection, scratch)

@@ -69,6 +69,7 @@ class Subject:
     decided: tuple[ObjectState, Intent, Decision] | None = None
     content: Content | None = None
     is_untyped: bool = False
+    extras: Extras = NO_EXTRAS  # that the intent needs
 
 
 class Syncer:
@@ -116,15 +117,21 @@ class Syncer:
     async def sync(self, entry: Entry, subject: Subject) -> Result | None:
         """None if the object is gone or not selected. Raises BucketError as `Fixer.fix` does."""
         claims, claim = self._claims, self._claim
-        if not claims.is_alone(claim):
+        if not (is_alone := claims.is_alone(claim)):
             await claims.await_elders(claim, entry.key, entry.size, subject.intent)
-        async with claims.lock(claim, entry.key):
+        lock = claims.lock(claim, entry.key)
+        if not lock.try_to_take():
+            await lock.take()
+            is_alone = False
+        try:
             # Taken before the read, so that a change meanwhile leaves the object unknown.
-            context = claims.context(claim, entry.key, entry.size)
-            extras = WITH_TAGS if subject.intent.names_tags else NO_EXTRAS
+            context = "" if is_alone else claims.context(claim, entry.key, entry.size)
+            subject.extras = extras = WITH_TAGS if subject.intent.names_tags else NO_EXTRAS
             is_plain = not (subject.intent.settle or self._options.row_of or context)
             read = None if is_plain else partial(self._read, subject)
             result = await self.fixer.fix(entry, extras, partial(self._decide, subject), read)
+        finally:
+            lock.release()
         if result:
             result.is_untyped = subject.is_untyped
         if self._has_cache:
@@ -163,11 +170,11 @@ class Syncer:
             if (resized := self._claim.rulebook.intent(state.entry.key, state.size)) is None:
                 return None
             subject.size, subject.intent = state.size, resized
+            subject.extras = WITH_TAGS if resized.names_tags else NO_EXTRAS
         intent, now = subject.intent, time.time()
         seen = state.seen
         settled = intent.settled(seen, now)
-        extras = WITH_TAGS if intent.names_tags else NO_EXTRAS
-        decision = Decision(settled.drift(seen, now), settled.names, extras)
+        decision = Decision(settled.drift(seen, now), settled.names, subject.extras)
         decision.consulted, decision.sources = intent.consulted, settled.sources
         if media_type(seen.get(CONTENT_TYPE)) in GENERIC_TYPES:
             subject.is_untyped = self._claim.rulebook.leaves_untyped(

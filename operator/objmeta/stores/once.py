@@ -14,7 +14,8 @@ class Once(Generic[T]):
 
     async def get(self, fetch: Callable[[], Awaitable[T]]) -> T:
         """The first result of `fetch`. A failure is not remembered."""
-        async with self._lock:
-            if not self._result:
-                self._result.append(await fetch())
-            return self._result[0]
+        if not self._result:
+            async with self._lock:
+                if not self._result:
+                    self._result.append(await fetch())
+        return self._result[0]

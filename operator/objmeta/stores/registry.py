@@ -19,8 +19,7 @@ class _Driver(NamedTuple):
 
 
 def _open_s3(bucket: Bucket, credentials: Credentials, session: Session) -> Store:
-    # botocore is slow to import, and only S3 needs it.
-    from objmeta.stores.s3.store import S3Store
+    from objmeta.stores.s3.store import S3Store  # A large package, which only S3 needs.
 
     return S3Store(bucket, credentials, session)
 

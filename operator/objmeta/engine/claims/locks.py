@@ -18,11 +18,19 @@ class KeyLock:
             self._released = self._released or asyncio.Event()
             await self._released.wait()
 
-    async def __aenter__(self) -> None:
-        while (holder := self._held.setdefault(self._name, self)) is not self:
-            await holder.await_release()
+    def try_to_take(self) -> bool:
+        return self._held.setdefault(self._name, self) is self
 
-    async def __aexit__(self, *_: object) -> None:
+    def release(self) -> None:
         del self._held[self._name]
         if self._released:
             self._released.set()
+
+    async def take(self) -> None:
+        while not self.try_to_take():
+            await self._held[self._name].await_release()
+
+    __aenter__ = take
+
+    async def __aexit__(self, *_: object) -> None:
+        self.release()

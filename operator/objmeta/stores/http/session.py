@@ -52,6 +52,10 @@ class Reply(NamedTuple):
 class Turnstile:
     """Every request passes through one. This one neither holds them up nor counts them."""
 
+    def try_to_enter(self) -> bool:
+        """In place of `enter`, if there is nothing to wait for."""
+        return False
+
     async def enter(self) -> None:
         pass
 
@@ -106,7 +110,8 @@ class Session:
         channel, sent = self._channel, {}
         for name in headers:
             sent[name.lower()] = headers[name]
-        await self._turnstile.enter()
+        if not self._turnstile.try_to_enter():
+            await self._turnstile.enter()
         started, status = time.monotonic(), 0
         try:
             if isinstance(auth, Signer):

@@ -3,7 +3,7 @@
 import asyncio
 import re
 from collections.abc import Mapping
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import cast
 from weakref import WeakKeyDictionary
 
@@ -17,8 +17,7 @@ _MAX_HEAD_BYTES = 2**20
 _WITHOUT_BODY = (204, 304)
 _END_OF_HEAD = re.compile(rb"\n\r?\n")
 _LENGTH = re.compile(rb"(?im)^content-length:([^\r\n]*)\r?\n")
-# A head that leaves nothing to interpretation.
-_PLAIN_HEAD = re.compile(rb"HTTP/1\.1 200 OK\r\n(?:[\w.-]++: [!-~][ -~]*+(?<! )\r\n)++\r\n")
+_MOST_PLAIN_HEADERS = 48
 
 
 class UpTo(int):
@@ -43,16 +42,16 @@ def request_bytes(method: str, target: str, fixed: str, headers: Mapping[str, st
 
 def _plain_answer(data: bytes, is_head: bool, max_bytes: int) -> Answer | None:
     """Nearly every reply is a plain 200 in one piece. None leaves it to the parser."""
-    if not (found := _PLAIN_HEAD.match(data)):
+    end = data.find(b"\r\n\r\n")
+    if end < 0 or (count := data.count(b"\n", 0, end)) > _MOST_PLAIN_HEADERS:
         return None
-    head, body = found[0].decode(), data[found.end() :]
-    parts = head.replace(": ", "\r\n").split("\r\n")
-    if len(parts) != 2 * head.count("\n") - 1:  # A value holds ": ".
+    if not (found := _plain_head(count).fullmatch(data[:end].decode("latin-1"))):
         return None
-    headers = dict(zip(_lowered(*parts[1:-2:2]), parts[2::2]))  # noqa: B905
+    parts, body = found.groups(), data[end + 4 :]
+    headers = dict(zip(_lowered(parts[::2]), parts[1::2]))  # noqa: B905
     length = headers.get("content-length", "")
     is_plain = (
-        2 * len(headers) == len(parts) - 3
+        len(headers) == count
         and (length.isdecimal() and not body if is_head else length == str(len(body)))
         and len(body) <= max_bytes
         and headers.get("connection", "keep-alive") == "keep-alive"
@@ -61,8 +60,15 @@ def _plain_answer(data: bytes, is_head: bool, max_bytes: int) -> Answer | None:
     return (200, headers, body) if is_plain else None
 
 
+@cache
+def _plain_head(headers: int) -> re.Pattern[str]:
+    """One that leaves nothing to interpretation. Its groups are the names and values."""
+    line = r"\r\n([\w.-]++): ([!-~][ -~]*+)(?<! )"
+    return re.compile(r"HTTP/1\.1 200 OK" + line * headers, re.ASCII)
+
+
 @lru_cache(maxsize=64)
-def _lowered(*names: str) -> list[str]:
+def _lowered(names: tuple[str, ...]) -> list[str]:
     """A reply mostly has the names of the one before."""
     return [name.lower() for name in names]
 

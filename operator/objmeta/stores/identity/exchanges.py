@@ -10,6 +10,7 @@ from objmeta.policy.hosts import HOST_AND_PORT, with_scheme
 from objmeta.policy.models import Bucket
 from objmeta.stores.errors import AbsentCredentialsError
 from objmeta.stores.http.endpoints import covers
+from objmeta.stores.s3.regions import endpoint_of
 
 EXCHANGE_URL = f"^https?://{HOST_AND_PORT}(/[A-Za-z0-9_./~-]*)?$"
 
@@ -40,8 +41,6 @@ def require_same_exchange(exchanges: Sequence[TokenExchange], bucket: Bucket, ur
 
 def origin_of(bucket: Bucket) -> httpx.URL:
     if not (endpoint := bucket.endpoint):
-        from objmeta.stores.s3.regions import endpoint_of  # botocore is slow to import
-
         endpoint = endpoint_of(bucket.region or "us-east-1")
     return httpx.URL(with_scheme(endpoint))
 

@@ -5,7 +5,7 @@ The vendor's pages leave much open, so each call is one that is right under ever
 
 import base64
 import contextlib
-from collections.abc import Awaitable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 from urllib.parse import quote, urlencode
 
@@ -82,9 +82,10 @@ class ObsStore(RestStore):
         address = address_of(bucket, bucket.endpoint)
         signed_name = address.origin.host if address.is_custom_domain else bucket.name
         self._signed_root = f"/{signed_name}" if address.path == "/" else ""
+        if "." in bucket.name and not address.is_custom_domain:
+            self._send = self._send_with_advice  # type: ignore[method-assign]
         super().__init__(bucket, address, _auth_for(credentials, self._signed_root), session)
         self._customer_key = _customer_key_headers(credentials)
-        self._has_dotted_name = "." in bucket.name and not address.is_custom_domain
         self._key_worked_last = False
         self._shows_stored_disposition: Once[bool] = Once()
 
@@ -101,7 +102,14 @@ class ObsStore(RestStore):
     async def read(
         self, entry: Entry, extras: Extras = NO_EXTRAS, headers: Mapping[str, str] | None = None
     ) -> ObjectState:
-        state = await self._state(entry, await self._head(entry, headers or {}))
+        query, with_key = at_version(entry.version_id), self._key_worked_last
+        sent = {**(headers or {}), **self._customer_key} if with_key else headers
+        head = await self._send("HEAD", entry.key, query, sent)
+        if head.status == 400:
+            head = await self._head_otherwise(entry, headers, head, not with_key)
+        if not head.ok:
+            raise await self._head_error(entry, head)
+        state = self._state(entry, head)
         if "x-obs-request-id" not in state.headers and any(n[:5] == "x-amz" for n in state.headers):
             # There, `PUT ?metadata` could be taken for an upload of nothing.
             raise SpecError("InvalidPolicy", "the endpoint answers as S3; set bucket.provider: s3")
@@ -207,14 +215,10 @@ class ObsStore(RestStore):
             return "OBS's default domains may force `attachment`; use addressing: customDomain"
         return None
 
-    def _send(self, *arguments: Any, **options: Any) -> Awaitable[Reply]:
-        sending = super()._send(*arguments, **options)
-        return self._advise_on_dots(sending) if self._has_dotted_name else sending
-
-    async def _advise_on_dots(self, sending: Awaitable[Reply]) -> Reply:
-        """For such a name, the usual advice on either of two errors leads to the other."""
+    async def _send_with_advice(self, *arguments: Any, **options: Any) -> Reply:
+        """For a name with dots, the usual advice on either of two errors leads to the other."""
         try:
-            reply = await sending
+            reply = await super()._send(*arguments, **options)
         except BucketError as error:
             if error.reason != "UntrustedCertificate" or self._address.path != "/":
                 raise
@@ -251,12 +255,13 @@ class ObsStore(RestStore):
         if not reply.ok:
             raise await self._write_error(reply, "ModifyObjectMetaData")
 
-    async def _head(self, entry: Entry, headers: Mapping[str, str]) -> Reply:
+    async def _head_otherwise(
+        self, entry: Entry, headers: Mapping[str, str] | None, reply: Reply, with_key: bool
+    ) -> Reply:
         """Only a refusal tells whether an object wants the SSE-C key; a bucket may mix both."""
-        query, first = at_version(entry.version_id), self._key_worked_last
-        for with_key in (first, not first) if self._customer_key else (False,):
-            sent = {**headers, **self._customer_key} if with_key else headers
-            reply = await self._send("HEAD", entry.key, query, sent)
+        if self._customer_key:
+            sent = {**(headers or {}), **(self._customer_key if with_key else {})}
+            reply = await self._send("HEAD", entry.key, at_version(entry.version_id), sent)
             if reply.status != 400:
                 self._key_worked_last = with_key
                 return reply

@@ -45,8 +45,8 @@ _BY_CODE: dict[str, tuple[type[StoreError], str]] = {
 def error_code(reply: Reply, vendor: str) -> str | None:
     if match := _CODE.search(reply.body):
         return match[1].decode()
-    header = reply.headers.get(f"{vendor}error-code", "")
-    return header if re.fullmatch(r"[A-Za-z][A-Za-z0-9]{0,63}", header) else None
+    header = reply.headers.get(f"{vendor}error-code")
+    return header if header and re.fullmatch(r"[A-Za-z][A-Za-z0-9]{0,63}", header) else None
 
 
 def words_in(reply: Reply) -> str:

@@ -1,6 +1,7 @@
 """A bucket's versioning, locks and encryption, each asked for once."""
 
 import re
+from collections import defaultdict
 from collections.abc import Awaitable, Mapping
 from functools import partial
 from typing import NamedTuple, Protocol
@@ -37,7 +38,8 @@ class BucketSettings:
     def __init__(self, send: Send, vendor: str) -> None:
         self._send = send
         self._vendor = vendor
-        self._replies: dict[str, Once[Reply]] = {}
+        self._replies: dict[str, Once[Reply]] = defaultdict(Once)
+        self._locks: Locks | None = None
         self._has_shown_versions = False
 
     def note_versions(self) -> None:
@@ -51,13 +53,8 @@ class BucketSettings:
         return "Enabled" if self._has_shown_versions else None if reply.status == 403 else ""
 
     async def locks(self) -> Locks:
-        reply = await self._of_bucket("object-lock")
-        if reply.status == 403:
-            return Locks(None)
-        for unit in ("Days", "Years"):
-            if (amount := element(reply, unit, r"\d+")) and int(amount):
-                return Locks(True, f"{element(reply, 'Mode')} for {amount} {unit.lower()}")
-        return Locks(element(reply, "ObjectLockEnabled") == "Enabled")
+        self._locks = self._locks or _locks_in(await self._of_bucket("object-lock"))
+        return self._locks
 
     async def encryption(self) -> str | None:
         """The default algorithm; None if the credentials may not know."""
@@ -80,8 +77,16 @@ class BucketSettings:
         return reply
 
     async def _of_bucket(self, subresource: str) -> Reply:
-        once = self._replies.setdefault(subresource, Once())
-        return await once.get(partial(self.ask, "", subresource))
+        return await self._replies[subresource].get(partial(self.ask, "", subresource))
+
+
+def _locks_in(reply: Reply) -> Locks:
+    if reply.status == 403:
+        return Locks(None)
+    for unit in ("Days", "Years"):
+        if (amount := element(reply, unit, r"\d+")) and int(amount):
+            return Locks(True, f"{element(reply, 'Mode')} for {amount} {unit.lower()}")
+    return Locks(element(reply, "ObjectLockEnabled") == "Enabled")
 
 
 def element(reply: Reply, name: str, value: str = r"[\w:.+-]{1,128}") -> str:

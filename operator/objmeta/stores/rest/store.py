@@ -87,6 +87,7 @@ class RestStore(ABC):
             },
         )
         self._tag_count = f"{self.vendor}tagging-count"
+        self._version_id = f"{self.vendor}version-id"
         self._versions: dict[str, str | None] = {}
         self._settings = BucketSettings(self._send, self.vendor)
 
@@ -102,7 +103,7 @@ class RestStore(ABC):
         headers = {"content-type": "application/x-ndjson", "content-md5": md5_base64(content)}
         reply = self._check(await self._send("PUT", key, {}, headers, content), "PutObject")
         if is_scratch(key):  # A lease is written again and again, and only its last version counts.
-            former, version = self._versions.get(key), reply.headers.get(f"{self.vendor}version-id")
+            former, version = self._versions.get(key), reply.headers.get(self._version_id)
             self._versions[key] = version
             if former and former != version and await self._settings.versioning():
                 await self._delete(key, former)
@@ -134,7 +135,7 @@ class RestStore(ABC):
             raise
         except StoreError:
             return False
-        marker = reply.headers.get(f"{self.vendor}version-id")
+        marker = reply.headers.get(self._version_id)
         if not marker or await self._settings.versioning():
             return True
         self._settings.note_versions()  # The bucket had hidden that it keeps them.
@@ -150,7 +151,7 @@ class RestStore(ABC):
             # Those who may not list get 403 for a missing key.
             if head.status == 404 or (round_ and head.status == 403):
                 return
-            await self._delete(key, head.headers.get(f"{self.vendor}version-id") or unnamed)
+            await self._delete(key, head.headers.get(self._version_id) or unnamed)
         raise StoreError("ScratchLeft", "the store accepts the deletion, and keeps the object")
 
     async def _delete(self, key: str, version: str | None) -> Reply:
@@ -225,21 +226,24 @@ class RestStore(ABC):
             raise error_for(reply, self.vendor, self.list_action)
         return reply
 
-    async def _state(self, entry: Entry, head: Reply) -> ObjectState:
-        if not head.ok:
-            if head.status in (301, 400, 403, 404) and not error_code(head, self.vendor):
-                await self._raise_if_bucket_is_at_fault()
-            self._check(head, "GetObjectVersion" if entry.version_id else "GetObject")
-        fields = self._header_map.to_fields(head.headers)
+    async def _head_error(self, entry: Entry, head: Reply) -> StoreError:
+        if head.status in (301, 400, 403, 404) and not error_code(head, self.vendor):
+            await self._raise_if_bucket_is_at_fault()
+        action = "GetObjectVersion" if entry.version_id else "GetObject"
+        return error_for(head, self.vendor, self.iam_prefix + action)
+
+    def _state(self, entry: Entry, head: Reply) -> ObjectState:
+        headers = head.headers
+        fields = self._header_map.to_fields(headers)
         fields.setdefault(STORAGE_CLASS, STANDARD_CLASS)
-        version = head.headers.get(f"{self.vendor}version-id") or entry.version_id
+        version = headers.get(self._version_id) or entry.version_id
         etag, size = head.etag_and_size()
-        if "content-length" not in head.headers:
+        if "content-length" not in headers:
             size = entry.size or 0
-        state = ObjectState(entry, etag, size, version, fields, head.headers)
-        if head.headers.get(self._tag_count, "0") != "0":  # It stands in for tags not yet read.
-            state.kept[self._tag_count] = head.headers[self._tag_count]
-        return state
+        # The count stands in for tags that are not yet read.
+        count = headers.get(self._tag_count, "0")
+        kept = {} if count == "0" else {self._tag_count: count}
+        return ObjectState(entry, etag, size, version, fields, headers, kept)
 
     async def _raise_if_bucket_is_at_fault(self) -> None:
         """A HEAD's error has no body, so bad credentials look like one forbidden object."""

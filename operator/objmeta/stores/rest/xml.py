@@ -21,6 +21,17 @@ _NEVER_ENCODED = rb"NextContinuationToken|ContinuationToken|Marker|Prefix|StartA
 _RAW_TEXT = re.compile(rb"(<(?:%s)>)([^<]*)" % _NEVER_ENCODED)
 _KEY_TEXT = re.compile(rb"(<(?:Key|NextMarker|%s)>)([^<]*)" % _NEVER_ENCODED)
 _NEEDS_ENCODING = re.compile(rb"[%+\x00-\x1f]|&#(\d{1,7});|&#x([0-9A-Fa-f]{1,6});")
+# An entry as AWS, OBS, Ceph and MinIO write it, with nothing in it to decode but the ETag's quotes.
+_TEXT = r"[ !#-%'-;=?-~]*+"
+_OWNER = rf"(?:<Owner><ID>{_TEXT}</ID>(?:<DisplayName>{_TEXT}</DisplayName>)?</Owner>)?"
+_PLAIN_ENTRY = re.compile(
+    rf"<Contents><Key>({_TEXT})</Key><LastModified>({_TEXT})</LastModified>"
+    rf'<ETag>(?:"|&quot;|&#34;)({_TEXT})(?:"|&quot;|&#34;)</ETag>'
+    r"(?:<ChecksumAlgorithm>\w*+</ChecksumAlgorithm>|<ChecksumType>\w*+</ChecksumType>)*+"
+    rf"<Size>([0-9]{{1,20}})</Size>{_OWNER}<StorageClass>(\w*+)</StorageClass>{_OWNER}"
+    r"(?:<Type>\w*+</Type>)?</Contents>",
+    re.ASCII,
+)
 
 
 def parse(body: bytes, root: str, what: str) -> Element:
@@ -38,11 +49,13 @@ def parse(body: bytes, root: str, what: str) -> Element:
 
 
 def parse_listing(body: bytes, token_element: str) -> Page:
-    unencoded = _RAW_TEXT if b"<EncodingType>url<" in body else _KEY_TEXT
+    is_encoded = b"<EncodingType>url<" in body
+    entries, body = _without_plain_entries(body, is_encoded)
+    unencoded = _RAW_TEXT if is_encoded else _KEY_TEXT
     body = unencoded.sub(lambda m: m[1] + _NEEDS_ENCODING.sub(_percent_encode, m[2]), body)
     listing = parse(body, "ListBucketResult", "the listing")
     try:
-        entries = [
+        entries += [
             Entry(
                 _decode(item.findtext("Key", "")),
                 int(item.findtext("Size", "")),
@@ -59,6 +72,19 @@ def parse_listing(body: bytes, token_element: str) -> Page:
     if truncated not in ("true", "false") or (truncated == "true" and not token):
         raise malformed("the listing")
     return Page(entries, token if truncated == "true" else None)
+
+
+def _without_plain_entries(body: bytes, is_encoded: bool) -> tuple[list[Entry], bytes]:
+    """Those that a listing starts with, and the rest. The parser costs five times as much."""
+    start = at = body.find(b"<Contents>")
+    if start < 0 or b"<!" in body[:start]:  # It may be inside a comment.
+        return [], body
+    entries, text, decode = [], body.decode("latin-1"), _decode if is_encoded else str
+    while found := _PLAIN_ENTRY.match(text, at):
+        key, modified, etag, size, storage_class = found.groups()
+        entries.append(Entry(decode(key), int(size), f'"{etag}"{modified}{storage_class}'))
+        at = found.end()
+    return entries, body[:start] + body[at:]
 
 
 def _percent_encode(match: re.Match[bytes]) -> bytes:

@@ -1,6 +1,7 @@
 """Reads all that a copy could drop, or gain from its bucket."""
 
 from collections.abc import Awaitable, Callable
+from functools import lru_cache
 
 from objmeta.policy.fields import TAGS
 from objmeta.stores.errors import StoreError, UnsafeChangeError
@@ -51,6 +52,7 @@ class Belongings:
         self._header_map = header_map
         self._read_tags = read_tags
         self._locks = LockReader(settings)
+        self._unknown_among = lru_cache(maxsize=64)(self._find_unknown)
 
     async def read(self, state: ObjectState, server: Server, *, with_tags: bool = False) -> None:
         """Adds them to the state, or raises UnsafeChangeError for one that is hidden from us."""
@@ -114,11 +116,7 @@ class Belongings:
     def _characterise(self, state: ObjectState, server: Server) -> None:
         checksums = stored_checksums(state.headers)
         state.checksums = {name: value for name, value in checksums.items() if value}
-        state.unknown_headers = frozenset(
-            name
-            for name in state.headers
-            if not self._header_map.covers(name) and not is_understood(name)
-        )
+        state.unknown_headers = self._unknown_among(*state.headers)
         # Their values may change, but a copy must not make them vanish.
         lasting = checksums.keys() | state.unknown_headers.difference(server.passing_headers)
         state.kept |= dict.fromkeys(lasting, "")
@@ -132,3 +130,7 @@ class Belongings:
             ]
         )
         state.restorable, state.fragile = RESTORABLE, server.drops
+
+    def _find_unknown(self, *headers: str) -> frozenset[str]:
+        covers = self._header_map.covers
+        return frozenset(name for name in headers if not (covers(name) or is_understood(name)))

@@ -10,11 +10,12 @@ from functools import cache, partial
 CHECKSUM_PREFIX = "x-amz-checksum-"
 WITH_CHECKSUMS = {f"{CHECKSUM_PREFIX}mode": "ENABLED"}
 _WHOLE, _NEVER_COMPOSITE = "FULL_OBJECT", f"{CHECKSUM_PREFIX}crc64nvme"
+_MULTIPART_ETAG = re.compile(r'"?[0-9a-f]++-([0-9]{1,5})"?')
 
 
 def part_count(etag: str) -> int:
     """0 for an object that was uploaded in one request."""
-    found = re.fullmatch(r'"?[0-9a-f]+-([0-9]{1,5})"?', etag)
+    found = _MULTIPART_ETAG.fullmatch(etag)
     return int(found[1]) if found else 0
 
 

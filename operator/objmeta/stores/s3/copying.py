@@ -71,9 +71,10 @@ def carried_headers(head: Mapping[str, str]) -> dict[str, str]:
 
 def kept_of(head: Mapping[str, str]) -> dict[str, str]:
     """What a second read must show unchanged. S3 adds AES256, which no reader notices, to all."""
-    return {
+    carried = carried_headers(head)
+    return carried and {
         name: "" if value == "AES256" else value
-        for name, value in carried_headers(head).items()
+        for name, value in carried.items()
         if value.lower() not in ("false", "off")
     }
 

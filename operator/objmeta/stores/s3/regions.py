@@ -4,8 +4,6 @@ import re
 from functools import cache
 from typing import Any
 
-from botocore.loaders import Loader
-
 _REGION = r"[a-z]{2,4}(-[a-z]+){1,2}-\d+"
 _S3_HOST = re.compile(
     rf"(.+\.)?s3(-accesspoint|-accelerate|-external-1|-{_REGION})?(-fips)?(\.dualstack)?"
@@ -22,11 +20,15 @@ def endpoint_of(region: str) -> str:
 
 def is_aws_host(host: str) -> bool:
     """Of Amazon S3 itself. Anyone's load balancer or instance is under the same domains."""
+    if "s3" not in host:
+        return False
     domains = (f".{each['outputs']['dnsSuffix']}" for each in _partitions())
     return any(host.endswith(end) and _S3_HOST.fullmatch(host[: -len(end)]) for end in domains)
 
 
 @cache
 def _partitions() -> list[dict[str, Any]]:
+    from botocore.loaders import Loader  # It is slow to import.
+
     loader = Loader([Loader.BUILTIN_DATA_PATH], include_default_search_paths=False)
     return list(loader.load_data("partitions")["partitions"])

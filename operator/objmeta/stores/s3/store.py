@@ -116,7 +116,13 @@ class S3Store(RestStore):
     async def read(
         self, entry: Entry, extras: Extras = NO_EXTRAS, headers: Mapping[str, str] | None = None
     ) -> ObjectState:
-        state = await self._state(entry, await self._head(entry, headers or {}))
+        # AWS would ask for the right to decrypt, and needs no check of checksums.
+        asked = headers if self._server is servers.AWS else {**WITH_CHECKSUMS, **(headers or {})}
+        head = await self._send("HEAD", entry.key, at_version(entry.version_id), asked)
+        self._server = servers.identify(head.headers, self._server)
+        if not head.ok:
+            raise await self._head_error(entry, head)
+        state = self._state(entry, head)
         state.kept |= kept_of(state.headers)
         if state.version:
             self._settings.note_versions()
@@ -238,19 +244,14 @@ class S3Store(RestStore):
         self._server = servers.identify(reply.headers, self._server)
         return xml.parse_listing(reply.body, token_element)
 
-    async def _head(self, entry: Entry, headers: Mapping[str, str]) -> Reply:
-        # AWS would ask for the right to decrypt, and needs no such check.
-        asked = headers if self._server is servers.AWS else {**WITH_CHECKSUMS, **headers}
-        head = await self._send("HEAD", entry.key, at_version(entry.version_id), asked)
-        self._server = servers.identify(head.headers, self._server)
-        if head.status != 400:
-            return head
-        # Only a GET's error has a body.
-        reply = await self._send("GET", entry.key, at_version(entry.version_id), FIRST_BYTE)
-        if reply.status == 400 and "encrypt" in words_in(reply).lower():
-            message = "it is encrypted with a customer's key (SSE-C), and cannot be read without"
-            raise UnsafeChangeError("CustomerKey", message)
-        return reply if reply.status == 400 else head
+    async def _head_error(self, entry: Entry, head: Reply) -> StoreError:
+        if head.status == 400:  # Only a GET's error has a body.
+            reply = await self._send("GET", entry.key, at_version(entry.version_id), FIRST_BYTE)
+            if reply.status == 400 and "encrypt" in words_in(reply).lower():
+                why = "it is encrypted with a customer's key (SSE-C), and cannot be read without"
+                return UnsafeChangeError("CustomerKey", why)
+            head = reply if reply.status == 400 else head
+        return await super()._head_error(entry, head)
 
     async def _subresource(self, state: ObjectState, name: str, query: Query) -> Reply | None:
         return await self._subresources.fetch(state, name, query)

@@ -50,22 +50,22 @@ class Trials:
         self._knowledge = knowledge
         self._rehearses = rehearses
         self._first: Turn | None = None
+        self.has_begun = False  # The first object has had its head start.
         self._met: set[Kind] = set()
         self._failures: Counter[Kind] = Counter()
         self._last_failure: dict[Kind, StoreError] = {}
         self.rehearsed: set[Kind] = set()  # or, in a dry run, those that would be
 
-    async def begin(self) -> Turn:
+    async def begin(self, turn: Turn) -> None:
         """The first object has a head start: if it must go alone, the others' reads would age."""
-        turn, first = Turn(), self._first
-        if first is None:
+        if (first := self._first) is None:
             self._first, turn.done = turn, asyncio.Event()
-        elif first.done and not first.done.is_set():
+        elif first.done:
             await wait_for(first.done, _HEAD_START)
             if first.floor:
                 await first.done.wait()
             first.done.set()
-        return turn
+            self.has_begun = True
 
     async def predict(self, edit: Edit) -> None:
         """As `admit` would, as far as reading can tell."""
