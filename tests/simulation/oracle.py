@@ -99,6 +99,7 @@ class Write:
     request: tuple
     process: object
     lost: dict
+    hit_an_upload: bool
     is_verified: bool = False
     is_named: bool = False
 
@@ -204,7 +205,7 @@ class Oracle:
     def written(self, request, process, before):
         key, after = request.key, self._world.store.fields(request.key)
         lost = {n: v for n, v in before.items() if n.startswith("metadata.") and n not in after}
-        self._open[key].append(Write(request, process, lost))
+        self._open[key].append(Write(request, process, lost, (request.policy, key) in self._unread))
         changed = {name for name in after if after[name] != before.get(name)}
         writer = self.policies.get(request.policy)
         if writer and changed & {"cacheControl", "contentLanguage"}:
@@ -243,6 +244,8 @@ class Oracle:
         for key, open_writes in self._open.items():
             for write in open_writes if key in text else ():
                 write.is_verified = True
+                if write.hit_an_upload and "ConcurrentUpload" in text:
+                    write.lost = {}  # It never saw those values.
                 if write.lost and ("FieldLost" in text or "verified" in text):
                     write.is_named = True
                     is_whole = "verified" in text or all(v in text for v in write.lost.values())
