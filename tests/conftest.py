@@ -1,9 +1,13 @@
+import gc
 import os
+import pkgutil
 import signal
+from importlib import import_module
 
 import pytest
 from hypothesis import HealthCheck, settings
 
+import objmeta
 from objmeta.sandbox.obs import ObsEmulator
 from tests.servers.ceph import run_ceph
 from tests.servers.garage import run_garage
@@ -44,6 +48,16 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if {"swift", "moto"} & set(item.fixturenames):
             item.add_marker(pytest.mark.real_stores)
+
+
+def pytest_collection_finish():
+    # Hypothesis draws on the constants of the modules that are loaded. Without this, its examples
+    # would depend on the tests that a worker happened to run before.
+    for module in pkgutil.walk_packages(objmeta.__path__, "objmeta."):
+        if module.name != "objmeta.__main__":
+            import_module(module.name)
+    gc.freeze()  # Or the collector takes a twentieth of the time.
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -378,6 +378,8 @@ class Oracle:
 
     def _check_fight(self, writer, request):
         """The count may start again with the operator, an edit and the hour; passes have none."""
+        if self.most_writes == math.inf:
+            return
         since = max(now() - 600, writer.disturbed_at)
         edits = [
             each
