@@ -39,6 +39,7 @@ SETTLED = {
     "secretVersion": "1",
 }
 FAILED = {"failures": 7, "retryKeys": ["k"]}
+LACKED = {"bucket": SPEC.bucket_digest, "secretMissingSince": NOW - 60}
 UNDER_WAY = {"progress": {"generation": 1, "checkpoint": "m"}}
 JOB = {"progress": {"generation": 1, "job": "j"}}
 IN_TURN = Step(WAIT, NOW - 60 + HOUR)
@@ -71,6 +72,8 @@ CASES = {
     "no Secret": (SPEC, {}, {}, {"secret_version": ""}, Step(Action.CHECK)),
     "no word of it": (SPEC, {}, {}, {"secret_version": None}, IN_TURN),
     "stalled": (SPEC, {"failures": 1}, STALLED, {"secret_version": "2"}, Step(WAIT)),
+    "stalled, Secret back": (SPEC, LACKED, STALLED, {"secret_version": "2"}, Step(Action.CHECK)),
+    "stalled, Secret tried": (SPEC, LACKED, STALLED, {}, Step(WAIT)),
     "stalled, and edited": (EDITED, {"failures": 1}, STALLED, {"generation": 2}, Step(ROUTINE)),
     "just suspended": (spec_of(suspend=True), {}, {}, {"generation": 2}, Step(Action.SUSPEND)),
     "suspended": (spec_of(suspend=True), {"passEndedAt": 0}, UNDER_WAY, {}, Step(WAIT)),

@@ -368,14 +368,19 @@ async def test_a_policy_wins_its_fields_back_with_its_secret(world):
     assert len(world.store.sent("PUT")) == 15
 
 
+@pytest.mark.parametrize(
+    ("names", "seconds"), [(["high"], 16), (["high"], 60), (["high", "low"], 2 * 3600)]
+)
 @story
-async def test_a_stalled_policy_keeps_its_fields_after_a_minute_without_its_secret(world):
+async def test_a_stalled_policy_has_its_fields_when_its_secret_is_back(world, names, seconds):
     await rivals(world)
     world.store.faults.append(lambda request: request.call == "PUT metadata" and "drop")
     world.edit("high", rules=[{"set": {"cacheControl": "no-store"}}])
     await world.until(lambda: world.condition("high", "Stalled")[0])
-    kept = world.api.secrets.pop("high")
-    await asyncio.sleep(60)
-    world.api.secrets["high"] = kept | {"metadata": {"resourceVersion": "anew"}}
+    stalled_at, kept = now(), {name: world.api.secrets.pop(name) for name in names}
+    await asyncio.sleep(seconds)
+    for name in names:
+        world.api.secrets[name] = kept[name] | {"metadata": {"resourceVersion": "anew"}}
     await asyncio.sleep(2 * 3600)
-    assert {request.policy for request in world.store.sent("PUT")} == {"high"}
+    assert world.condition("high", "Stalled") == ("True", "FieldLost")
+    assert world.store.sent("PUT", stalled_at) == []

@@ -15,7 +15,7 @@ from objmeta.controller.notifications.polling import Poller
 from objmeta.controller.reconciler import events
 from objmeta.controller.reconciler.job_pass import JobPass
 from objmeta.controller.reconciler.passes import Passes, as_store_errors
-from objmeta.controller.reconciler.planning import Action, Step, is_job_outdated, is_without_secret
+from objmeta.controller.reconciler.planning import Action, Step, is_job_outdated, is_stalled
 from objmeta.controller.reconciler.purging import Purging
 from objmeta.controller.reconciler.stand_in import stand_in_for
 from objmeta.controller.reconciler.state import PolicyState
@@ -204,6 +204,11 @@ class Reconciler:
             # Nothing that they say is verified any more, and alerts should fall silent.
             self._services.metrics.drop(self.resource.namespace, self.resource.name)
             state.send(events.Suspended(passes.claim.warnings.of_spec))
+        elif step.action is Action.CHECK and is_stalled(state.status):
+            # Only for its say in conflicts. No error may take the stall's place in the status.
+            with contextlib.suppress(StoreError), as_store_errors(passes.name):
+                await passes.new_pass().check_access()
+            state.send(events.AccessChecked())
         else:
             await self._work_on(step, passes)
         await state.save()
@@ -212,7 +217,7 @@ class Reconciler:
         """Until the next step is another, keeping an eye on the Secret and the CRD."""
         state = self._state
         while (step := state.next_step()).action is Action.WAIT and not state.brake.is_on:
-            lacks_secret = is_without_secret(state.status, state.wishes, claim.standing)
+            lacks_secret = state.wishes.secret_version == "" or claim.standing.secret_missing_since
             if not claim.policy.spec.suspend:  # Nobody is to wait for its next pass to know.
                 claim.note(Evidence.NO_SECRET if lacks_secret else Evidence.INCONCLUSIVE)
             seconds = min(secrets.POLL_EVERY, (step.at or float("inf")) - time.time())

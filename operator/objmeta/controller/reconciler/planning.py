@@ -66,9 +66,10 @@ def next_step(spec: Spec, status: Status, wishes: Wishes, now: float) -> Step:
     a_pass = Step(Action.ROUTINE if schedule.is_surveyed else Action.FULL)
     if is_edited:
         return a_pass
-    if _is_stalled(status):
-        return Step(Action.WAIT)  # Our restart is no sign that a person has looked.
-    has_new_secret = _has_new_secret(schedule, wishes)
+    has_new_secret = wishes.secret_version not in (None, schedule.secret_version)
+    if is_stalled(status):  # Our restart is no sign that a person has looked.
+        may_be_back = has_new_secret and schedule.secret_missing_since
+        return Step(Action.CHECK if may_be_back else Action.WAIT)
     if schedule.failures and not schedule.retry_keys:
         due = now if has_new_secret else schedule.tried_at + back_off(spec, schedule.failures)
     else:
@@ -93,7 +94,7 @@ def next_try(spec: Spec, schedule: Schedule, next_pass: float | None) -> float |
 def is_idle(spec: Spec, status: Status, generation: int) -> bool:
     """It has no pass under way, and owes none."""
     assert status.schedule
-    owes_pass = status.schedule.missed_keys_at and not _is_stalled(status)
+    owes_pass = status.schedule.missed_keys_at and not is_stalled(status)
     is_edited = status.observed_generation != generation
     return spec.suspend or not (status.progress or is_edited or owes_pass)
 
@@ -123,13 +124,6 @@ def rotation_gap(spec: Spec, schedule: Schedule, now: float) -> float | None:
 
 def standing_in(schedule: Schedule) -> Standing:
     return Standing(schedule.counts_in_conflicts, schedule.secret_missing_since)
-
-
-def is_without_secret(status: Status, wishes: Wishes, standing: Standing) -> bool:
-    """Or it still has the one in which it found no credentials."""
-    assert status.schedule
-    is_the_same = not _has_new_secret(status.schedule, wishes)
-    return wishes.secret_version == "" or bool(standing.secret_missing_since and is_the_same)
 
 
 def last_generation(status: Status) -> int:
@@ -170,11 +164,7 @@ def _pass_time(spec: Spec, schedule: Schedule) -> float:
     return schedule.pass_ended_at + share * units.seconds(spec.interval)
 
 
-def _has_new_secret(schedule: Schedule, wishes: Wishes) -> bool:
-    return wishes.secret_version not in (None, schedule.secret_version)
-
-
-def _is_stalled(status: Status) -> bool:
+def is_stalled(status: Status) -> bool:
     return any(condition.type == STALLED for condition in status.conditions)
 
 
