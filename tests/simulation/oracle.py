@@ -112,6 +112,7 @@ class Oracle:
         self._open = defaultdict(list)  # by key, the writes that are not accounted for
         self._deleted_pods = []
         self._unread = set()  # policies and keys: changed from outside since the last HEAD
+        self._seen = {}  # by policy and key: the fields at that HEAD
         self._undone_at_once = set()  # To objmeta, such a write has had no effect.
         self._reshuffled_at = 0
         self.most_writes = math.inf
@@ -194,6 +195,7 @@ class Oracle:
 
     def read(self, request, process):
         self._unread.discard((request.policy, request.key))
+        self._seen[request.policy, request.key] = self._world.store.fields(request.key)
         watched = self.policies.get(request.policy)
         if watched and not process.is_pod and (excuse := watched.excuses.get(request.key)):
             excuse.seen_at = min(excuse.seen_at, now())
@@ -220,14 +222,18 @@ class Oracle:
             return
         self._check_budget(writer, key)
         self._check_fight(writer, request)
-        self._check_precedence(writer, request, changed, after)
+        is_race = (request.policy, key) in self._unread  # the one that no store lets us close
+        seen = (
+            self._seen[request.policy, key] | {n: after[n] for n in changed} if is_race else after
+        )
+        self._check_precedence(writer, request, changed, seen)
         if (
             not self._has_had_time(writer.edited_at)
             and writer.manifest["metadata"]["generation"] > 1
         ):
             return  # It may be for the spec before.
-        if (request.policy, key) in self._unread:
-            return  # the race that no store lets us close
+        if is_race:
+            return
         if process.knows_rivals_of < self._reshuffled_at and len(self._names) > 1:
             return  # A Job gives way to the rivals that it was made beside.
         rivals = [p for p in self.policies.values() if p is not writer and writes(p.spec)]

@@ -40,6 +40,20 @@ async def test_a_field_that_the_rules_consult_is_written_last(world, answer):
 
 
 @story
+async def test_a_failure_counts_before_the_checkpoint_has_passed_it(world):
+    keys = world.fill(90)
+    world.apply("p", PRIVATE, limits={"requestsPerSecond": 1, "concurrency": 1})
+    await world.passes("p")
+    world.tamper(keys[0], headers={})
+    world.store.faults.append(lambda request: request.call == "PUT metadata" and 403)
+    world.request("p", "now")
+    await world.until(lambda: world.condition("p", "InSync") == ("False", "ObjectsFailed"), 30)
+    assert "checkpoint" not in world.status("p")["progress"]
+    world.store.faults.clear()
+    await world.until(lambda: world.condition("p", "InSync") == IN_SYNC)
+
+
+@story
 async def test_a_forbidden_folder_does_not_cost_a_policy_its_say(world):
     world.fill(300)
     world.apply("hi", PRIVATE, priority=1, interval="24h", **WEBHOOK)

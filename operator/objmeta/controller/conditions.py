@@ -149,7 +149,7 @@ class StatusEditor:
             return Event(news.reason, news.message, warning=True)
         return None
 
-    def reconsider(self, queued: Tally, *, is_overdue: bool) -> None:
+    def reconsider(self, so_far: Tally | None, queued: Tally, *, is_overdue: bool) -> None:
         """A pass that found all in sync has the last word only until more is known.
 
         `queued` is of the objects in the work queue that were read, and are not in sync.
@@ -160,7 +160,7 @@ class StatusEditor:
             return
         if ready.reason != "Succeeded" or objects.selected > objects.in_sync + objects.corrected:
             return
-        under_way = to_tally(status.progress) if status.progress else Tally()
+        under_way = (so_far or to_tally(status.progress)) if status.progress else Tally()
         for tally, source in ((under_way, "so far in this pass"), (queued, "since the last pass")):
             if left := _left(tally):
                 message = "; ".join(filter(None, (f"{source}, {summary(tally)}", _trouble(tally))))

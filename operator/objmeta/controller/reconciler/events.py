@@ -88,6 +88,7 @@ class RotationDue(NamedTuple):
 class Checkpointed(NamedTuple):
     progress: Progress
     message: str
+    so_far: Tally  # with the objects past the checkpoint, which one slow key can hold back
 
 
 class LossSeen(NamedTuple):

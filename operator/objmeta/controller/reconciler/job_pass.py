@@ -77,7 +77,8 @@ class JobPass:
         async def report(result: JobResult) -> None:
             self._name_losses(result)
             message = f"the Job {state.job} has finished {result.done} of {result.total} shards"
-            state.send(events.Checkpointed(passes.progress_of(result.tally, state.job), message))
+            progress = passes.progress_of(result.tally, state.job)
+            state.send(events.Checkpointed(progress, message, result.tally))
             await state.save()
 
         def goes_on() -> bool:

@@ -146,7 +146,8 @@ class Passes:
 
     def _checkpoint(self) -> None:
         if progress := self.progress():
-            self.state.send(events.Checkpointed(progress, f"so far {summary(self.tally())}"))
+            tally = self.tally()
+            self.state.send(events.Checkpointed(progress, f"so far {summary(tally)}", tally))
 
     async def _keep_checkpoints(self) -> None:
         while True:

@@ -27,7 +27,7 @@ from objmeta.controller.services import Services
 from objmeta.engine.allowance import ChangeBudget, Reserve
 from objmeta.engine.claims import Claim, RivalsChanged, RivalWrites
 from objmeta.engine.memory import SLOTS, Memory, cache
-from objmeta.engine.outcomes import DEFERRED, MAX_CHANGES, STOPPED, Result
+from objmeta.engine.outcomes import DEFERRED, MAX_CHANGES, STOPPED, Result, Tally
 from objmeta.engine.syncer import PassOptions
 from objmeta.engine.tasks import wait_for
 from objmeta.engine.writer import Brake
@@ -57,6 +57,7 @@ class PolicyState:
         self._budget = ChangeBudget([], self.save)
         self._queue = WorkQueue(lambda failures: planning.back_off(self._spec, failures))
         self._purges = purges.Purges((resource.status.schedule or Schedule()).purges)
+        self._so_far: Tally | None = None  # in the pass under way, if this process has heard
         self._mailbox: mail.Mailbox | None = None
         self._dropped_fields: frozenset[str] | None = None  # by the cluster's CRD
         self._is_loaded = self._is_taking_keys = False
@@ -261,6 +262,9 @@ class PolicyState:
                 self._pass_started_at = time.monotonic()
                 self.memory.refused.clear()
                 queue.leave_to_pass(map(unquoted, self._schedule.retry_keys))
+                self._so_far = None
+            case events.Checkpointed(so_far=so_far):
+                self._so_far = so_far
             case events.PassEnded():
                 budget.release()
                 self._purges.end_pass()
@@ -418,7 +422,7 @@ class PolicyState:
         editor = StatusEditor(self._status, self._wishes.generation)
         self._saver.announce([editor.notified(self._mailbox.report() if self._mailbox else None)])
         if self.claim and self._takes_keys:
-            editor.reconsider(queue.unsettled(), is_overdue=queue.is_overdue)
+            editor.reconsider(self._so_far, queue.unsettled(), is_overdue=queue.is_overdue)
         if self.claim:
             urls = [cdn.url for cdn in self._spec.cdn or ()]
             self._saver.announce([editor.served(self._served(), urls)])

@@ -66,7 +66,7 @@ def after(before: Status, event: Event, context: Context) -> Transition:
                 editor.started()
         case events.RotationDue():
             schedule.rotated_at = now
-        case events.Checkpointed(checkpoint, message):
+        case events.Checkpointed(checkpoint, message, _):
             elders = progress.elders if progress else None
             editor.progressed(checkpoint.model_copy(update={"elders": elders}), message)
         case events.LossSeen(result):
