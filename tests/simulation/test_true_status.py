@@ -382,17 +382,22 @@ async def test_a_policy_wins_its_fields_back_with_its_secret(world):
     assert len(world.store.sent("PUT")) == 15
 
 
+@pytest.mark.parametrize("outage", [0, 300])
 @pytest.mark.parametrize(
     ("names", "seconds"), [(["high"], 16), (["high"], 60), (["high", "low"], 2 * 3600)]
 )
 @story
-async def test_a_stalled_policy_has_its_fields_when_its_secret_is_back(world, names, seconds):
+async def test_a_stalled_policy_has_its_fields_when_its_secret_is_back(
+    world, names, seconds, outage
+):
     await rivals(world)
     world.store.faults.append(lambda request: request.call == "PUT metadata" and "drop")
     world.edit("high", rules=[{"set": {"cacheControl": "no-store"}}])
     await world.until(lambda: world.condition("high", "Stalled")[0])
     stalled_at, kept = now(), {name: world.api.secrets.pop(name) for name in names}
     await asyncio.sleep(seconds)
+    outage_ends = now() + outage
+    world.store.faults.append(lambda request: request.at < outage_ends and 503)
     for name in names:
         world.api.secrets[name] = kept[name] | {"metadata": {"resourceVersion": "anew"}}
     await asyncio.sleep(2 * 3600)

@@ -23,7 +23,7 @@ from objmeta.controller.reconciler.workers import Workers
 from objmeta.controller.resource import Resource, SupersededError
 from objmeta.controller.services import Services
 from objmeta.engine.claims import Claim
-from objmeta.engine.claims.standing import Evidence
+from objmeta.engine.claims.standing import Evidence, evidence_of
 from objmeta.engine.journal import new_pass_id
 from objmeta.engine.outcomes import FIELD_LOST, Outcome, Tally
 from objmeta.engine.tasks import task_group
@@ -205,13 +205,22 @@ class Reconciler:
             self._services.metrics.drop(self.resource.namespace, self.resource.name)
             state.send(events.Suspended(passes.claim.warnings.of_spec))
         elif step.action is Action.CHECK and is_stalled(state.status):
-            # Only for its say in conflicts. No error may take the stall's place in the status.
-            with contextlib.suppress(StoreError), as_store_errors(passes.name):
-                await passes.new_pass().check_access()
-            state.send(events.AccessChecked())
+            await self._check_while_stalled(passes)
         else:
             await self._work_on(step, passes)
         await state.save()
+
+    async def _check_while_stalled(self, passes: Passes) -> None:
+        """Only for its say in conflicts. No error may take the stall's place in the status."""
+        state, step = self._state, self._state.next_step()
+        try:
+            with as_store_errors(passes.name):
+                await passes.new_pass().check_access()
+        except StoreError as error:
+            if evidence_of(error) is Evidence.INCONCLUSIVE:  # No pass will come to try again.
+                await state.until(lambda: state.next_step() != step, secrets.POLL_EVERY)
+                return
+        state.send(events.AccessChecked())
 
     async def _wait(self, claim: Claim) -> None:
         """Until the next step is another, keeping an eye on the Secret and the CRD."""
