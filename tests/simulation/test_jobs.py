@@ -4,7 +4,8 @@ import asyncio
 
 import pytest
 
-from tests.simulation.world import story
+from tests.simulation.clock import in_the_world
+from tests.simulation.world import WEBHOOK, story
 from tests.support.manifests import counts
 
 PRIVATE, PUBLIC = ({"set": {"cacheControl": value}} for value in ("private", "public"))
@@ -133,3 +134,22 @@ async def test_the_pods_of_the_last_failed_job_stay_for_their_logs(world):
     assert pods <= world.api.pods.keys()
     await world.until(lambda: first not in world.api.jobs)
     assert world.api.jobs
+
+
+@story
+async def test_a_pod_does_not_take_the_operators_part_of_an_edit_for_harm(world):
+    world.fill(12, tags={"state": "new"})
+
+    def announce(request):  # as a store that notifies of every write does
+        if request.call == "PUT metadata":
+            in_the_world(world.notify("p", [request.key]))
+
+    world.store.faults.append(announce)
+    values = {"cacheControl": "private", "tags": {"state": "done"}}
+    rule = {"match": {"where": {"tags.state": "new"}}, "set": values}
+    world.apply("p", rule, parallelism=3, limits={"requestsPerSecond": 1}, **WEBHOOK)
+    await world.until(lambda: world.condition("p", "Ready")[0] in ("True", "False"))
+    assert world.condition("p", "Ready") == ("True", "Succeeded")
+    await world.until(lambda: world.condition("p", "InSync") == IN_SYNC, 120)
+    assert set(world.values("tags.state")) == {"done"}
+    assert len(world.store.sent("PUT tagging")) == 12

@@ -24,7 +24,7 @@ from objmeta.engine.writer import (
 )
 from objmeta.engine.writer.rehearsal.trials import Trials, Turn
 from objmeta.policy import units
-from objmeta.policy.fields import DELETE_AT, Change
+from objmeta.policy.fields import DELETE_AT, TAGS, Change
 from objmeta.stores.errors import (
     TOO_LARGE,
     BucketError,
@@ -224,7 +224,7 @@ class Fixer:
             raise UnsafeChangeError(REVERTED, message)
         await writer.prepare(edit)
         if self.is_beside_job() and not await self._may_be_made_twice(edit):
-            message = "the policy's Job may be copying this object; it waits until that is done"
+            message = "the policy's Job may be editing this object; it waits until that is done"
             raise UnsafeChangeError(DEFERRED, message)
         warnings = await self.connection.call(lambda store: store.caveats(edit))
         if self.dry_run:
@@ -282,7 +282,12 @@ class Fixer:
                 self.watcher.after(edit, may_have_changed=may_have_changed)
 
     async def _may_be_made_twice(self, edit: Edit) -> bool:
-        """A second copy could drop what the first puts back, and is not what was rehearsed."""
+        """A second copy could drop what the first puts back, and is not what was rehearsed.
+
+        A consulted tag is written last, so a pod that verifies its first call would call it harm.
+        """
+        if any(name.startswith(TAGS) and name in edit.consulted for name, _, _ in edit.changes):
+            return False
         if not edit.is_copy:
             return True
         need = await self.connection.call(lambda store: store.rehearsal(edit))
