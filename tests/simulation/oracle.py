@@ -185,6 +185,11 @@ class Oracle:
         if watched := self.policies.get(name):
             watched.is_trusted, watched.doubted_at = False, now()
 
+    def untried(self):
+        """All have lost their say. As for a new policy, only a request that works wins it."""
+        for watched in self.policies.values():
+            watched.has_worked = False
+
     # What objmeta does
 
     def refused(self, request, status):

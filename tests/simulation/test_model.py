@@ -300,6 +300,8 @@ class Day:
         self._lacks_secrets = True
         api.is_missing = lambda secret: secret.startswith("p") and name in (None, secret)
         await asyncio.sleep(self.dice.choice([10, 300, 900]) if name else 4000)
+        if not name:
+            self.world.oracle.untried()
         for secret in filter(api.is_missing, api.secrets):
             api.secrets[secret]["metadata"]["resourceVersion"] = str(now())
         api.is_missing = lambda secret: False
