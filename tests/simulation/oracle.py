@@ -113,6 +113,7 @@ class Oracle:
         self._deleted_pods = []
         self._unread = set()  # policies and keys: changed from outside since the last HEAD
         self._seen = {}  # by policy and key: the fields at that HEAD
+        self._read_at = {}  # likewise, its time
         self._undone_at_once = set()  # To objmeta, such a write has had no effect.
         self._reshuffled_at = 0
         self.most_writes = math.inf
@@ -200,6 +201,7 @@ class Oracle:
 
     def read(self, request, process):
         self._unread.discard((request.policy, request.key))
+        self._read_at[request.policy, request.key] = now()
         self._seen[request.policy, request.key] = self._world.store.fields(request.key)
         watched = self.policies.get(request.policy)
         if watched and not process.is_pod and (excuse := watched.excuses.get(request.key)):
@@ -239,8 +241,9 @@ class Oracle:
             return  # It may be for the spec before.
         if is_race:
             return
-        if process.knows_rivals_of < self._reshuffled_at and len(self._names) > 1:
-            return  # A Job gives way to the rivals that it was made beside.
+        decided_at = min(process.knows_rivals_of, self._read_at[request.policy, key])
+        if decided_at < self._reshuffled_at and len(self._names) > 1:
+            return  # It gives way to the rivals that were there at its read, or at its Job's start.
         rivals = [p for p in self.policies.values() if p is not writer and writes(p.spec)]
         theirs = {name for rival in rivals for name in named(rival.spec, key)}
         if (not theirs and self._has_had_time(self._reshuffled_at)) or len(self.policies) == 1:
