@@ -1,6 +1,7 @@
 """Ordinary days on which a status could lie, or a limit fail. The oracle watches each one too."""
 
 import asyncio
+import copy
 import json
 
 import pytest
@@ -239,6 +240,21 @@ async def test_a_request_that_was_seen_is_kept(world, restarts):
     if restarts:
         await world.restart()
     await world.until(lambda: world.status("p").get("lastHandledReconcileAt") == "once")
+
+
+@pytest.mark.parametrize("seconds", [5, 60], ids=["under way", "handled"])
+@story
+async def test_a_late_answer_with_the_request_before_does_not_cancel_one(world, seconds):
+    world.fill(100)
+    world.apply("p", PRIVATE, limits={"requestsPerSecond": 5})
+    await world.passes("p")
+    world.request("p", "first")
+    await asyncio.sleep(seconds)
+    stale = copy.deepcopy(world.api.policies["p"])
+    world.request("p", "second")
+    world.watch(stale)
+    world.request("p", None)
+    await world.until(lambda: world.status("p").get("lastHandledReconcileAt") == "second", 120)
 
 
 @story

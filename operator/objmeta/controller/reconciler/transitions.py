@@ -44,7 +44,10 @@ def after(before: Status, event: Event, context: Context) -> Transition:
         case Doubt():
             _void(status, schedule, VOIDS[event], now)
         case events.Requested(request):
-            schedule.request = request
+            # The watch, lists and reads overtake each other, so an earlier one can come again.
+            earlier = status.last_handled_reconcile_at, progress and progress.request
+            if not (schedule.request and request in earlier):
+                schedule.request = request
         case events.CrdSeen(missing):
             told.append(editor.crd_seen(missing))
         case events.SpecRefused(error):
