@@ -112,8 +112,7 @@ class Oracle:
         self._open = defaultdict(list)  # by key, the writes that are not accounted for
         self._deleted_pods = []
         self._unread = set()  # policies and keys: changed from outside since the last HEAD
-        self._seen = {}  # by policy and key: the fields at that HEAD
-        self._read_at = {}  # likewise, its time
+        self._last_read = {}  # by policy and key: the time of that HEAD, and the fields then
         self._undone_at_once = set()  # To objmeta, such a write has had no effect.
         self._reshuffled_at = 0
         self.most_writes = math.inf
@@ -201,8 +200,7 @@ class Oracle:
 
     def read(self, request, process):
         self._unread.discard((request.policy, request.key))
-        self._read_at[request.policy, request.key] = now()
-        self._seen[request.policy, request.key] = self._world.store.fields(request.key)
+        self._last_read[request.policy, request.key] = now(), self._world.store.fields(request.key)
         watched = self.policies.get(request.policy)
         if watched and not process.is_pod and (excuse := watched.excuses.get(request.key)):
             excuse.seen_at = min(excuse.seen_at, now())
@@ -214,7 +212,8 @@ class Oracle:
     def written(self, request, process, before):
         key, after = request.key, self._world.store.fields(request.key)
         lost = {n: v for n, v in before.items() if n.startswith("metadata.") and n not in after}
-        self._open[key].append(Write(request, process, lost, (request.policy, key) in self._unread))
+        is_race = (request.policy, key) in self._unread  # the one that no store lets us close
+        self._open[key].append(Write(request, process, lost, is_race))
         changed = {name for name in after if after[name] != before.get(name)}
         writer = self.policies.get(request.policy)
         if writer and changed & {"cacheControl", "contentLanguage"}:
@@ -229,10 +228,8 @@ class Oracle:
             return
         self._check_budget(writer, key)
         self._check_fight(writer, request)
-        is_race = (request.policy, key) in self._unread  # the one that no store lets us close
-        seen = (
-            self._seen[request.policy, key] | {n: after[n] for n in changed} if is_race else after
-        )
+        read_at, was_read = self._last_read[request.policy, key]
+        seen = was_read | {name: after[name] for name in changed} if is_race else after
         self._check_precedence(writer, request, changed, seen)
         if (
             not self._has_had_time(writer.edited_at)
@@ -241,7 +238,7 @@ class Oracle:
             return  # It may be for the spec before.
         if is_race:
             return
-        decided_at = min(process.knows_rivals_of, self._read_at[request.policy, key])
+        decided_at = min(process.knows_rivals_of, read_at)
         if decided_at < self._reshuffled_at and len(self._names) > 1:
             return  # It gives way to the rivals that were there at its read, or at its Job's start.
         rivals = [p for p in self.policies.values() if p is not writer and writes(p.spec)]

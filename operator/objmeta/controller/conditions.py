@@ -44,7 +44,7 @@ class StatusEditor:
 
     @property
     def is_stalled(self) -> bool:
-        return self._get(STALLED) is not None
+        return is_stalled(self.status)
 
     @property
     def is_reconciling(self) -> bool:
@@ -209,6 +209,10 @@ class StatusEditor:
         by_kind = {each.type: each for each in self.status.conditions} | {kind: new}
         self.status.conditions = [by_kind[each] for each in _ORDER if each in by_kind]
         return old is None or (old.status, old.reason) != (value, reason)
+
+
+def is_stalled(status: Status) -> bool:
+    return any(condition.type == STALLED for condition in status.conditions)
 
 
 def _left(tally: Tally) -> Outcome | None:

@@ -118,7 +118,7 @@ class Fixer:
     @property
     def stop(self) -> BucketError | None:
         """The caller then starts nothing new, awaits what is under way, and raises it."""
-        return (self.writer and self.writer.brake.error) or self._stop or self.connection.refusal
+        return self._loss or self._stop or self.connection.refusal
 
     @property
     def _loss(self) -> BucketError | None:

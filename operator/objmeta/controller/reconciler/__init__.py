@@ -9,13 +9,14 @@ from enum import Enum, auto
 from functools import partial
 
 from objmeta.cdn.fields import UNPURGED, sent_fields
+from objmeta.controller.conditions import is_stalled
 from objmeta.controller.credentials import credentials_of, secrets, version_of_access
 from objmeta.controller.kube import API_RETRY, KubeError
 from objmeta.controller.notifications.polling import Poller
 from objmeta.controller.reconciler import events
 from objmeta.controller.reconciler.job_pass import JobPass
 from objmeta.controller.reconciler.passes import Passes, as_store_errors
-from objmeta.controller.reconciler.planning import Action, Step, is_job_outdated, is_stalled
+from objmeta.controller.reconciler.planning import Action, Step, is_job_outdated
 from objmeta.controller.reconciler.purging import Purging
 from objmeta.controller.reconciler.stand_in import stand_in_for
 from objmeta.controller.reconciler.state import PolicyState
@@ -205,14 +206,14 @@ class Reconciler:
             self._services.metrics.drop(self.resource.namespace, self.resource.name)
             state.send(events.Suspended(passes.claim.warnings.of_spec))
         elif step.action is Action.CHECK and is_stalled(state.status):
-            await self._check_while_stalled(passes)
+            await self._check_while_stalled(step, passes)
         else:
             await self._work_on(step, passes)
         await state.save()
 
-    async def _check_while_stalled(self, passes: Passes) -> None:
+    async def _check_while_stalled(self, step: Step, passes: Passes) -> None:
         """Only for its say in conflicts. No error may take the stall's place in the status."""
-        state, step = self._state, self._state.next_step()
+        state = self._state
         try:
             with as_store_errors(passes.name):
                 await passes.new_pass().check_access()

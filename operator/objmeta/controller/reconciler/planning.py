@@ -8,7 +8,7 @@ from datetime import datetime
 from enum import Enum, auto
 from typing import NamedTuple
 
-from objmeta.controller.conditions import READY, STALLED, SUSPENDED
+from objmeta.controller.conditions import READY, STALLED, SUSPENDED, is_stalled
 from objmeta.controller.jobs import JobSettings
 from objmeta.controller.reconciler.events import Doubt
 from objmeta.engine.claims.standing import Standing
@@ -162,10 +162,6 @@ def _pass_time(spec: Spec, schedule: Schedule) -> float:
     luck = zlib.crc32((schedule.pass_id or "").encode()) / 2**32
     share = 1 if spec.limits.max_changes is not None else 1 - (1 - _LEAST_JITTERED) * luck
     return schedule.pass_ended_at + share * units.seconds(spec.interval)
-
-
-def is_stalled(status: Status) -> bool:
-    return any(condition.type == STALLED for condition in status.conditions)
 
 
 def _inferred(status: Status, spec: Spec, generation: int) -> Schedule:
