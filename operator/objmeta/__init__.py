@@ -1,3 +1,3 @@
 """Keeps the metadata of a bucket's objects as declared."""
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"

@@ -20,7 +20,7 @@ from tests.support.s3_standin import ENV, StandIn, Stored
 PRIVATE = {"cache-control": "private, no-store"}
 CORRECTED, CHANGED = ("corrected", None), ("skipped", "ChangedSince")
 NOT_PLANNED = ("skipped", "NotPlanned")
-SAMPLE = ROOT / "tests" / "data" / "plan-1.jsonl"
+SAMPLE = ROOT / "tests" / "data" / "plan-5a9df71.jsonl"
 
 
 @pytest.fixture
@@ -376,7 +376,7 @@ def test_only_a_plan_is_overwritten_and_no_plan_is_a_journal(obs, file, plan, ap
     assert_refused(obs, apply(args=["--journal", file]), "holds something else")
 
 
-def test_a_plan_of_format_1_applies(obs, file, apply):
+def test_a_plan_that_a_release_wrote_still_applies(obs, file, apply):
     obs.bucket.put("a é.css", b"1", {"cache-control": "old"}, {"old": "1"})
     policy = obs.policy(
         {

@@ -6,6 +6,7 @@ from tests.support import faults
 from tests.support.buckets import SwiftBucket
 from tests.support.cli import ROOT, json_lines, with_manifests
 from tests.support.manifests import counts
+from tests.support.releases import RELEASES
 
 RULE = {"set": {"cacheControl": "new", "metadata": {"added": "1"}}, "remove": ["metadata.old"]}
 
@@ -203,7 +204,7 @@ def test_a_value_with_a_control_character_is_put_back(swift, journal):
     assert bucket.get("k")[2] == {"old": "a\x1bb"}
 
 
-@pytest.mark.parametrize("release", ["9270f10", "3798d21"])
+@pytest.mark.parametrize("release", RELEASES.values())
 def test_a_journal_that_a_release_wrote_still_undoes(obs, release):
     was = obs.bucket.put("a é", b"1", {"cache-control": "old"}, {"old": "1"}, {"kept": "1"})
     before = obs.snapshot()

@@ -8,10 +8,12 @@ import pytest
 import yaml
 
 from objmeta import __version__
+from objmeta.policy.crd import policy_schema
+from objmeta.policy.versions import fields_of
 from tests.cluster.release import CHART, CRD, Release
 from tests.support.cli import ROOT, objmeta
 from tests.support.manifests import condition, counts
-from tests.support.releases import RELEASES, chart_of
+from tests.support.releases import RELEASES, chart_of, released_fields
 from tests.support.waiting import eventually
 
 YEAR = "public, max-age=31536000"
@@ -100,7 +102,8 @@ def test_a_policy_that_uses_nothing_new_goes_up_and_back(release, obs, version):
     operator = upgraded_from(release, obs, version)
     assert request_pass(release, "up")["objects"] == counts(inSync=1)
 
-    assert "Run `objmeta allow-rollback`" in rollback(release, 1).stderr
+    if released_fields(version) != set(fields_of(policy_schema()["properties"]["spec"])):
+        assert "Run `objmeta allow-rollback`" in rollback(release, 1).stderr
     assert "any release." in allow_rollback(release)
     rollback(release, 1, check=True)
     operator = switch(release, operator, version)

@@ -1,25 +1,18 @@
 import pytest
-import yaml
 
 from objmeta.policy.crd import policy_schema
 from objmeta.policy.versions import fields_in_use, fields_of, guard
 from objmeta.policy.versions.released import ADDED_IN_SECOND_RELEASE, IN_FIRST_RELEASE
 from tests.support.cli import ROOT
-from tests.support.releases import chart_of
+from tests.support.releases import released_fields
 
 SPEC = policy_schema()["properties"]["spec"]
-
-
-def released_fields(version):
-    crd = yaml.safe_load((chart_of(version) / "files/objectmetadatapolicies.yaml").read_text())
-    schema = crd["spec"]["versions"][0]["schema"]["openAPIV3Schema"]
-    return set(fields_of(schema["properties"]["spec"]))
 
 
 def test_the_lists_are_those_of_the_released_charts_and_no_field_has_gone():
     assert released_fields("0.1.0") == IN_FIRST_RELEASE
     assert released_fields("0.2.0") == IN_FIRST_RELEASE | ADDED_IN_SECOND_RELEASE
-    assert released_fields("0.2.0") <= set(fields_of(SPEC))
+    assert released_fields("0.2.0") <= released_fields("0.3.0") <= set(fields_of(SPEC))
 
 
 def test_the_chart_has_the_current_guard_which_reaches_every_field():

@@ -306,14 +306,18 @@ async def test_a_queue_keeps_what_is_held_back_or_fails(world):
 
 @pytest.mark.parametrize(
     ("sample", "most_reads", "written"),
-    [("", 10, ["k0700"]), ("-mid-pass", 110, [])],  # That one had reserved all of maxChanges.
+    [
+        ("3798d21", 10, ["k0700"]),
+        ("3798d21-mid-pass", 110, []),  # That pass had reserved all of maxChanges.
+        ("5a9df71", 10, ["k0700"]),
+    ],
 )
 @story
-async def test_a_status_of_the_second_release_is_taken_up(world, sample, most_reads, written):
+async def test_a_status_that_a_release_wrote_is_taken_up(world, sample, most_reads, written):
     world.kill()
     world.fill(1500, headers={"cache-control": "max-age=60"})
     world.tamper("k0700", headers={})
-    world.add(json.loads((ROOT / f"tests/data/policy-3798d21{sample}.json").read_text()))
+    world.add(json.loads((ROOT / f"tests/data/policy-{sample}.json").read_text()))
     await asyncio.sleep(60)
     world.start()
     await world.until(lambda: world.condition("site", "Ready") == IN_SYNC, 60)

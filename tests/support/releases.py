@@ -7,9 +7,12 @@ import tempfile
 from functools import cache
 from pathlib import Path
 
+import yaml
+
+from objmeta.policy.versions import fields_of
 from tests.support.cli import ROOT
 
-RELEASES = {"0.1.0": "9270f10", "0.2.0": "3798d21"}
+RELEASES = {"0.1.0": "9270f10", "0.2.0": "3798d21", "0.3.0": "5a9df71"}
 
 
 @cache
@@ -23,3 +26,9 @@ def released(version):
 
 def chart_of(version):
     return released(version) / "charts" / "objmeta"
+
+
+def released_fields(version):
+    crd = yaml.safe_load((chart_of(version) / "files/objectmetadatapolicies.yaml").read_text())
+    schema = crd["spec"]["versions"][0]["schema"]["openAPIV3Schema"]
+    return set(fields_of(schema["properties"]["spec"]))
