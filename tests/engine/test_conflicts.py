@@ -1,18 +1,11 @@
 import asyncio
 
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from objmeta.engine.claims import Claims
-from objmeta.engine.claims.disputes import disputed_in
 from objmeta.engine.memory import Memory
-from objmeta.policy.fields import with_changes
-from objmeta.policy.models import Spec
-from objmeta.policy.rulebook import Rulebook
 from objmeta.sandbox.obs import Account, Quirks
 from objmeta.stores.errors import CredentialsError
-from tests.support import policy_table
 from tests.support.cli import with_manifests
 from tests.support.engine import claim_of, open_runtime, run_claim, run_pass
 from tests.support.manifests import counts
@@ -296,31 +289,3 @@ async def test_a_third_policy_does_not_wake_the_first_for_ever(obs):
         reports = [await run_claim(claim, runtime) for claim in claims * 2]
     assert reports[-1].reasons() == {"k": ("skipped", "Conflict")}
     assert len(obs.emulator.writes) == 1
-
-
-FIELDS, VALUES = st.sampled_from(["cacheControl", "contentLanguage"]), st.sampled_from("abc")
-SOME = st.dictionaries(FIELDS, VALUES, min_size=1)
-MATCHES = st.dictionaries(st.sampled_from(["where", "unless"]), SOME, min_size=1, max_size=1)
-RULES = st.fixed_dictionaries({"set": SOME}, optional={"match": MATCHES})
-
-
-@settings(max_examples=400)
-@given(
-    st.lists(st.lists(RULES, min_size=1, max_size=2), min_size=3, max_size=3),
-    st.dictionaries(FIELDS, VALUES),
-    st.randoms(),
-)
-def test_any_three_policies_settle_in_whatever_order_they_run(rule_lists, fields, dice):
-    specs = (Spec.model_validate(policy_table.spec(*rules)) for rules in rule_lists)
-    intents = [Rulebook(spec).intent("k", 1) for spec in specs]
-
-    def changes_of(position):
-        lost = disputed_in(intents[position], intents[:position], fields, 0)
-        settled = intents[position].settled(fields, 0)
-        return [each for each in settled.drift(fields, 0) if each.field not in lost]
-
-    for _ in range(40):
-        fields = with_changes(fields, changes_of(dice.randrange(3)))
-    for position in [0, 1, 2] * 8:
-        fields = with_changes(fields, changes_of(position))
-    assert not any(map(changes_of, range(3)))

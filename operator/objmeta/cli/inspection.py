@@ -20,7 +20,10 @@ from objmeta.engine.claims import Claim, Claims
 from objmeta.engine.claims.standing import Evidence
 from objmeta.engine.connection import Connection, Runtime
 from objmeta.engine.content import Content
+from objmeta.policy.decision import decide
 from objmeta.policy.fields import CONTENT_ENCODING, CONTENT_TYPE
+from objmeta.policy.intent import Intent
+from objmeta.policy.reasons import WOULD_LOSE_VALUE
 from objmeta.policy.rulebook import Rulebook
 from objmeta.policy.rulebook.explaining import explain
 from objmeta.policy.text import printable
@@ -60,15 +63,14 @@ def inspect_object(
             connection = connect(policy, manifests, runtime)
             try:
                 state = await _read(connection, Entry(key, version_id=version_id), headers)
-                intents = filter(None, (Rulebook(p.spec).intent(key, state.size) for p in policies))
-                await connection.call(partial(Content().add_to, state, list(intents)))
+                claim = Claim.in_line(policy, position, await (await connection.store()).locate())
+                claim.note(Evidence.TRUSTED)
+                runtime.claims.add(claim)
+                await _add_content(claim, runtime.claims, state, connection)
             except StoreError as error:
                 tell("error", f"{policy.name}: {key}: {error.reason}: {error.message}")
                 status = Exit.ERROR
                 continue
-            claim = Claim.in_line(policy, position, await (await connection.store()).locate())
-            claim.note(Evidence.TRUSTED)
-            runtime.claims.add(claim)
             report = _describe(claim, runtime.claims, state)
             purgers = purgers_of(policy, manifests, runtime)
             if serving := [each for each in purgers if key.startswith(each.cdn.folder)]:
@@ -88,6 +90,15 @@ async def _read(connection: Connection, entry: Entry, headers: dict[str, str]) -
         state = await connection.call(lambda store: store.read(entry, headers=headers))
         tell("warning", f"the tags cannot be read: {error.message}")
         return state
+
+
+async def _add_content(
+    claim: Claim, claims: Claims, state: ObjectState, connection: Connection
+) -> None:
+    key = state.entry.key
+    if ours := claim.rulebook.intent(key, state.size):
+        higher = [theirs for _, theirs in claims.higher_policies(claim, key, state.size, ours)]
+        await connection.call(partial(Content().add_to, state, ours, higher))
 
 
 async def _at_the_edge(purger: Purger, state: ObjectState) -> dict[str, Any]:
@@ -115,9 +126,13 @@ def _edge_lines(edge: dict[str, Any]) -> Iterator[str]:
 def _describe(claim: Claim, claims: Claims, state: ObjectState) -> dict[str, Any]:
     policy, key, now = claim.policy, state.entry.key, time.time()
     outline = claim.rulebook.intent(key, state.size)
-    disputes = claims.disputes(claim, key, state.size, outline, state.seen) if outline else {}
-    intent = outline and outline.settled(state.seen, now)
-    drift = {c.field: c.after for c in intent.drift(state.seen, now)} if intent else {}
+    ours = outline or Intent(policy.spec.provider)
+    higher = claims.higher_policies(claim, key, state.size, ours)
+    decision = decide(state.seen, ours, [theirs for _, theirs in higher], now)
+    intent = outline and decision.settled
+    drift = {change.field: change.after for change in decision.changes}
+    winners = {name: higher[rival][0].policy.name for name, rival in decision.left_to.items()}
+    skip = decision.reason_and_message(lambda rival: higher[rival][0].described_to(claim))
     explanations = list(explain(claim.rulebook, key, state.size, state.seen, now))
     applied = [(each.rule.index, each.rule.alone(key)) for each in explanations if each.applies]
     fields = []
@@ -132,7 +147,8 @@ def _describe(claim: Claim, claims: Claims, state: ObjectState) -> dict[str, Any
                 "value": state.fields.get(name),
                 "declared": drift.get(name, state.fields.get(name)),
                 "decidedBy": by_directive if rule is None else f"rules[{rule}]",
-                "leftTo": disputes[name].policy.name if name in disputes else None,
+                "leftTo": winners.get(name),
+                "isWithheld": name in decision.withheld,
             }
         )
     return {
@@ -147,6 +163,7 @@ def _describe(claim: Claim, claims: Claims, state: ObjectState) -> dict[str, Any
         ],
         "unstable": sorted(intent.unstable) if intent else [],
         "withheld": dict(intent.withheld) if intent else {},
+        "skipped": {"reason": skip[0], "message": skip[1]} if skip else None,
         "fields": fields,
     }
 
@@ -168,11 +185,15 @@ def _lines(report: dict[str, Any]) -> Iterator[str]:
     if unstable := ", ".join(report["unstable"]):
         yield printable(f"  They change {unstable} round and round, so the object is skipped.")
     for name, fault in report["withheld"].items():
-        yield printable(f"  {name} is left as it is: {fault}.")
+        yield printable(f"  The value for {name} is not written: {fault}.")
+    if (skip := report["skipped"]) and skip["reason"] == WOULD_LOSE_VALUE:
+        yield printable(f"  {skip['message']}.")
     yield "\nFields" + ("" if report["selected"] else " (no rule matches this object)")
     for field in report["fields"]:
         name, value, declared = field["field"], field["value"], field["declared"]
-        overruled = f", but left to {field['leftTo']}" if field["leftTo"] else ""
+        overruled = ", but withheld" if field["isWithheld"] else ""
+        if field["leftTo"]:
+            overruled = f", but left to {field['leftTo']}"
         why = click.style(f"  # {field['decidedBy'] or 'kept'}{overruled}", dim=True)
         if value == declared:
             yield printable(f"  {name}: {'(absent)' if value is None else value}") + why

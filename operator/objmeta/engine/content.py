@@ -1,9 +1,10 @@
 """Adds what an object's first bytes show to its state, where that can matter."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+from objmeta.policy.decision import needs_content
 from objmeta.policy.fields import Fields
 from objmeta.policy.intent import Intent
 from objmeta.stores.protocol import ObjectState, Store
@@ -16,12 +17,13 @@ class Content:
     etag: str | None = None
     facts: Fields | None = None
 
-    async def add_to(self, state: ObjectState, intents: Iterable[Intent], store: Store) -> None:
+    async def add_to(
+        self, state: ObjectState, ours: Intent, higher: Sequence[Intent], store: Store
+    ) -> None:
         if self.etag != state.etag:
-            now, seen = time.time(), state.seen
             if state.is_link or not state.size:
                 return
-            if not any(intent.needs_content(seen, now) for intent in intents):
+            if not needs_content(state.seen, ours, higher, time.time()):
                 return
             # Its library takes a while to import, and most policies never need it.
             from objmeta.policy.content.signatures import facts_in

@@ -24,7 +24,9 @@ from objmeta.engine.writer import (
 )
 from objmeta.engine.writer.rehearsal.trials import Trials, Turn
 from objmeta.policy import units
-from objmeta.policy.fields import DELETE_AT, TAGS, Change
+from objmeta.policy.decision import EditDecision, Question, changes_to_take_back
+from objmeta.policy.decision import decide as decide_edit
+from objmeta.policy.fields import DELETE_AT, Change
 from objmeta.stores.errors import (
     TOO_LARGE,
     BucketError,
@@ -62,14 +64,44 @@ class Decision:
     objection: tuple[str, str] | None = None  # the reason and message of a skip
     consulted: frozenset[str] = frozenset()
     sources: Collection[tuple[str, str]] = ()  # fields, each with one that its value is made from
+    # These two are set where policies decided, and not a journal that is undone.
+    question: Question | None = None
+    calls: Sequence[Sequence[Change]] = ()
+
+    def follow(
+        self, question: Question, answer: EditDecision, name_of: Callable[[int], str]
+    ) -> None:
+        """Takes over what the policies decided. `name_of` describes a higher policy."""
+        self.question = question
+        self.calls = answer.calls
+        self.withheld = answer.withheld
+        self.objection = answer.reason_and_message(name_of)
+        self.consulted = question.ours.consulted
+        self.sources = answer.settled.sources
 
     def withhold(self, fields: set[str], reason: str, message: str) -> None:
-        """With the sources of their values, which would otherwise be removed and so be lost."""
-        changed = {change.field for change in self.changes}
-        while fields := fields - self.withheld:
-            self.withheld |= fields
-            fields = {source for name, source in self.sources if name in fields} & changed
+        """Leaves these fields alone, and with them every change that must wait for them."""
         self.objection = self.objection or (reason, message)
+        self.withheld |= fields
+        if self.question:
+            answer = decide_edit(*self.question, refused=self.withheld)
+            self.calls = answer.calls
+            self.withheld |= answer.withheld
+
+    def edit_of(self, state: ObjectState) -> Edit | None:
+        """The changes that are not withheld, if there are any."""
+        changes = [change for change in self.changes if change.field not in self.withheld]
+        if not changes:
+            return None
+        to_take_back = partial(changes_to_take_back, *self.question) if self.question else None
+        return Edit(
+            state,
+            changes,
+            self.is_named,
+            self.consulted,
+            calls=self.calls,
+            to_take_back=to_take_back,
+        )
 
 
 Decide = Callable[[ObjectState], Decision | None]  # None: the object is not selected after all
@@ -179,9 +211,8 @@ class Fixer:
         key, found = state.entry.key, decision.changes
         result = Result(key, Outcome.IN_SYNC)
         _withhold_past_expiry(decision)
-        while changes := [change for change in found if change.field not in decision.withheld]:
+        while edit := decision.edit_of(state):
             try:
-                edit = Edit(state, changes, decision.is_named, decision.consulted)
                 result = await self._change_either_way(edit, turn)
             except UnsafeChangeError as error:
                 if error.fields - decision.withheld:
@@ -284,9 +315,9 @@ class Fixer:
     async def _may_be_made_twice(self, edit: Edit) -> bool:
         """A second copy could drop what the first puts back, and is not what was rehearsed.
 
-        A consulted tag is written last, so a pod that verifies its first call would call it harm.
+        A pod that verifies the first stage of an edit would take our later stages for harm.
         """
-        if any(name.startswith(TAGS) and name in edit.consulted for name, _, _ in edit.changes):
+        if len(edit.stages()) > 1:
             return False
         if not edit.is_copy:
             return True

@@ -23,12 +23,10 @@ from objmeta.engine.shards import Shard
 from objmeta.engine.writer import Brake, Writer
 from objmeta.policy.auto import media_type
 from objmeta.policy.content_types import GENERIC_TYPES
+from objmeta.policy.decision import Question, decide, needs_tags
 from objmeta.policy.fields import CONTENT_TYPE, Fields
 from objmeta.policy.intent import Intent
 from objmeta.stores.protocol import NO_EXTRAS, WITH_TAGS, Entry, Extras, ObjectState, Store
-
-UNSTABLE = "Unstable"
-INVALID_VALUE = "InvalidValue"
 
 
 @dataclass(frozen=True)
@@ -154,9 +152,9 @@ class Syncer:
             state.facts = self._options.row_of(state)
         is_same = state.size == subject.size
         if ours := subject.intent if is_same else claim.rulebook.intent(entry.key, state.size):
-            intents = [ours, *self._claims.intents_of_elders(claim, entry.key, state.size)]
+            higher = self._claims.higher_policies(claim, entry.key, state.size, ours)
             subject.content = subject.content or Content()
-            await subject.content.add_to(state, intents, store)
+            await subject.content.add_to(state, ours, [theirs for _, theirs in higher], store)
         return state
 
     def _decide(self, subject: Subject, state: ObjectState) -> Decision | None:
@@ -171,38 +169,33 @@ class Syncer:
                 return None
             subject.size, subject.intent = state.size, resized
             subject.extras = WITH_TAGS if resized.names_tags else NO_EXTRAS
-        intent, now = subject.intent, time.time()
-        seen = state.seen
-        settled = intent.settled(seen, now)
-        decision = Decision(settled.drift(seen, now), settled.names, subject.extras)
-        decision.consulted, decision.sources = intent.consulted, settled.sources
-        if media_type(seen.get(CONTENT_TYPE)) in GENERIC_TYPES:
-            subject.is_untyped = self._claim.rulebook.leaves_untyped(
-                intent, settled, state.size, seen
+        claim, key, intent = self._claim, state.entry.key, subject.intent
+        is_alone = self._claims.is_alone(claim)
+        higher = [] if is_alone else self._claims.higher_policies(claim, key, state.size, intent)
+        question = Question(state.seen, intent, [theirs for _, theirs in higher], time.time())
+        answer = decide(*question)
+        decision = Decision(answer.changes, answer.settled.names, subject.extras)
+        if answer.changes or answer.objections:
+            decision.follow(question, answer, lambda rival: higher[rival][0].described_to(claim))
+        if higher and needs_tags(question.higher, answer):
+            decision.extras |= WITH_TAGS
+        if media_type(state.fields.get(CONTENT_TYPE)) in GENERIC_TYPES:
+            subject.is_untyped = claim.rulebook.leaves_untyped(
+                intent, answer.settled, state.size, question.fields
             )
-        for name, fault in settled.withheld:
-            decision.withhold(set(), INVALID_VALUE, f"{name} is left as it is: {fault}")
-        if settled.unstable:
-            names = ", ".join(sorted(settled.unstable))
-            message = f"the rules change {names} round and round; objmeta inspect shows which"
-            decision.withhold(set(), UNSTABLE, message)
-        if not self._claims.is_alone(self._claim):
-            self._give_way(decision, intent, state)
+        if not is_alone:
+            self._wait_for_jobs(decision, state)
         if subject.confine:
             subject.confine(state, decision)
         subject.decided = state, intent, decision
         return decision
 
-    def _give_way(self, decision: Decision, intent: Intent, state: ObjectState) -> None:
-        claims, claim, key, size = self._claims, self._claim, state.entry.key, state.size
-        if claims.elders_consult_tags(claim, key, size):
-            decision.extras |= WITH_TAGS
-        if disputes := claims.disputes(claim, key, size, intent, state.seen):
-            owners = dict.fromkeys(elder.described_to(claim) for elder in disputes.values())
-            message = f"{', '.join(sorted(disputes))} is set otherwise by {' and '.join(owners)}"
-            decision.withhold(set(disputes), "Conflict", message)
+    def _wait_for_jobs(self, decision: Decision, state: ObjectState) -> None:
+        """The pods of another policy's Job are beyond the reach of this process's locks."""
         changed = {change.field for change in decision.changes} - decision.withheld
-        if changed and self.fixer.writer and claims.is_written_elsewhere(claim, key, size):
+        if not (changed and self.fixer.writer):
+            return
+        if self._claims.is_written_elsewhere(self._claim, state.entry.key, state.size):
             message = "another policy's Job is editing these objects; they wait until it is done"
             decision.objection = None
             decision.withhold(changed, DEFERRED, message)

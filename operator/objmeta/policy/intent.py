@@ -16,6 +16,7 @@ from objmeta.policy.fields import (
     Fields,
     group_of,
 )
+from objmeta.policy.moves import NO_TRACE, KeptSource, Trace
 from objmeta.policy.providers import Provider
 
 
@@ -52,8 +53,13 @@ class Intent:
     unstable: frozenset[str] = frozenset()
     withheld: tuple[tuple[str, str], ...] = ()  # fields whose value has a fault, each with that
     sources: tuple[tuple[str, str], ...] = ()  # fields, each with one that its value is made from
-    spared: frozenset[str] = frozenset()  # from REPLACE, as a value could not be made from them
+    spared: frozenset[str] = frozenset()  # the names of the `kept_sources`
     reads_content: bool = False  # so that an object's first bytes may matter
+    # A settled intent says which sources stay for the sake of their values, and what was copied.
+    kept_sources: tuple[KeptSource, ...] = ()
+    trace: Trace = NO_TRACE
+    # Where rules have conditions, `wanted` can hide a removal behind a later rule.
+    any_rule_removes: Callable[[str], bool] | None = None
 
     def settled(self, fields: Fields, now: float) -> "Intent":
         """What is wanted of an object that has these fields."""
@@ -68,6 +74,12 @@ class Intent:
 
     def names(self, name: str) -> bool:
         return name in self.wanted or group_of(name) in self.swept
+
+    def may_remove(self, name: str) -> bool:
+        """Whether the field is removed from at least some objects with this key."""
+        if self.any_rule_removes:
+            return self.any_rule_removes(name)
+        return self.names(name) and self.wanted.get(name) is None
 
     @property
     def names_tags(self) -> bool:

@@ -102,6 +102,9 @@ class Edit:
     consulted: frozenset[str] = frozenset()  # the fields by which the rules chose these changes
     in_parts: bool = False  # the copy is made through `Uploads`, and not by `Store.write`
     lessons: Lessons = Lessons()  # noqa: RUF009
+    calls: Sequence[Sequence[Change]] = ()  # the changes in the order of their calls, if it matters
+    # Of the changes that were made before a failure, this gives those that must not stay.
+    to_take_back: Callable[[Sequence[Change]], Sequence[Change]] | None = None
 
     @property
     def target(self) -> Fields:
@@ -113,6 +116,19 @@ class Edit:
         return BELONGINGS in self.state.extras and not all(
             change.field.startswith(self.state.restorable) for change in self.changes
         )
+
+    def stages(self) -> list[Sequence[Change]]:
+        """The changes to give the store, one list after another.
+
+        Given tags and other fields together, a store writes the tags first.
+        """
+        stages: list[Sequence[Change]] = []
+        for call in self.calls:
+            if stages and not call[0].field.startswith(TAGS):
+                stages[-1] = sorted([*stages[-1], *call])
+            else:
+                stages.append(call)
+        return stages or [self.changes]
 
     def touches_tags(self) -> bool:
         return any(change.field.startswith(TAGS) for change in self.changes)

@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
-from objmeta.engine.claims.disputes import disputed, disputed_in
 from objmeta.engine.claims.locks import KeyLock, LockName
 from objmeta.engine.claims.standing import Evidence, Standing
+from objmeta.policy.decision import decide, related_policies
 from objmeta.policy.fields import TAGS, Fields
 from objmeta.policy.intent import Intent
 from objmeta.policy.lint.warnings import Warnings
@@ -230,11 +230,20 @@ class Claims:
 
     async def await_elders(self, claim: Claim, key: str, size: int | None, intent: Intent) -> None:
         """Waits only where an untried older policy may dispute this very object."""
-        for elder, theirs in self._elders(claim, key, size):
-            if not elder.known.is_set() and (
-                intent.settle or theirs.settle or intent.disputes(theirs)
-            ):
+        elders = self._elders(claim, key, size)
+        if all(elder.known.is_set() for elder, _ in elders):
+            return
+        for position in related_policies(intent, [theirs for _, theirs in elders]):
+            elder, theirs = elders[position]
+            if intent.settle or theirs.settle or intent.disputes(theirs):
                 await elder.known.wait()
+
+    def higher_policies(
+        self, claim: Claim, key: str, size: int | None, intent: Intent
+    ) -> list[tuple[Claim, Intent]]:
+        """The policies that the claim's decision on this object must heed, highest first."""
+        holders = self._holders(claim, key, size)
+        return [holders[n] for n in related_policies(intent, [theirs for _, theirs in holders])]
 
     def disputes(
         self, claim: Claim, key: str, size: int | None, intent: Intent, fields: Fields | None = None
@@ -243,16 +252,16 @@ class Claims:
 
         Without the object's own fields, those that may: every condition is taken to hold.
         """
-        elders = self._holders(claim, key, size)
-        if not elders:
-            return {}
-        intents = [theirs for _, theirs in elders]
-        lost = (
-            disputed(intent, intents)
-            if fields is None
-            else disputed_in(intent, intents, fields, time.time())
-        )
-        return {name: elders[position][0] for name, position in lost.items()}
+        higher = self.higher_policies(claim, key, size, intent)
+        if fields is None:
+            return {
+                name: elder
+                for position, (elder, theirs) in enumerate(higher)
+                for name in intent.disputes(theirs)
+                if not any(above.names(name) for _, above in higher[:position])
+            }
+        decision = decide(fields, intent, [theirs for _, theirs in higher], time.time())
+        return {name: higher[rival][0] for name, rival in decision.left_to.items()}
 
     def elders_consult_tags(self, claim: Claim, key: str, size: int | None) -> bool:
         return any(

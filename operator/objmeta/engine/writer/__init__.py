@@ -124,7 +124,7 @@ class Writer:
 
     async def _whole(self, edit: Edit, course: _Course) -> ObjectState:
         try:
-            for changes in _in_order(edit):
+            for changes in edit.stages():
                 await self._in_steps(replace(edit, state=course.state, changes=changes), course)
                 course.is_partly_done = True
             return course.state
@@ -139,19 +139,21 @@ class Writer:
             raise
         except StoreError as error:
             if error.reason != CONCURRENT_UPLOAD:
-                await self._take_back_consulted(edit, course, error)
+                await self._take_back(edit, course, error)
             if course.is_partly_done and isinstance(error, RefusedError | UnsafeChangeError):
                 raise error.recast(StoreError) from None
             raise
 
-    async def _take_back_consulted(self, edit: Edit, course: _Course, error: StoreError) -> None:
-        """So that the rules still see an unfinished edit's object as one to change."""
+    async def _take_back(self, edit: Edit, course: _Course, error: StoreError) -> None:
+        """Reverts what would keep a later pass from finishing this failed edit."""
         shown = course.state.values
-        changes = [
-            Change(name, shown.get(name), was)
+        made = [
+            Change(name, was, shown.get(name))
             for name, was, _ in edit.changes
-            if name in edit.consulted and shown.get(name) != was
+            if shown.get(name) != was
         ]
+        misleading = edit.to_take_back(made) if made and edit.to_take_back else ()
+        changes = [Change(name, now, was) for name, was, now in misleading]
         if changes:
             course.is_partly_done = True
             try:
@@ -371,15 +373,3 @@ def _at_stake(edit: Edit) -> dict[str, str]:
     if not (edit.state.fragile and edit.is_copy):
         return {}
     return {n: value for n, value in _carried(edit).items() if n.startswith(edit.state.fragile)}
-
-
-def _in_order(edit: Edit) -> list[Sequence[Change]]:
-    """Tags take a call of their own, and a store makes it first.
-
-    But once a field that the rules consulted is written, a retry no longer sees what else was
-    wanted. So if that is a tag, the others go before it.
-    """
-    others = edit.beside_tags()
-    tags = [change for change in edit.changes if change not in others]
-    are_consulted = [any(c.field in edit.consulted for c in part) for part in (others, tags)]
-    return [others, tags] if others and are_consulted == [False, True] else [edit.changes]

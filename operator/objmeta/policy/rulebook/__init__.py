@@ -66,7 +66,10 @@ class Rulebook:
             rule.apply(intent, key)
             intent.rules.append(rule.index)
         if intent and self._needs_objects and (settler := self.settler(key, intent.rules)):
-            intent.consulted, intent.settle = settler.consulted, settler.settle
+            intent.settle = settler.settle
+            intent.consulted = settler.consulted
+            intent.sources = settler.sources
+            intent.any_rule_removes = settler.may_remove
             intent.reads_content = settler.reads_content
         return intent
 

@@ -2,7 +2,6 @@
 
 import math
 import re
-from dataclasses import replace
 from typing import NamedTuple
 
 from objmeta.policy import templates, units
@@ -27,6 +26,7 @@ from objmeta.policy.hashed import is_hashed
 from objmeta.policy.intent import Intent, Wanted, Within
 from objmeta.policy.key_regex import KeyRegex
 from objmeta.policy.models import Match, Rule, Selector, canonical
+from objmeta.policy.moves import Copy
 from objmeta.policy.providers import Provider
 from objmeta.policy.rulebook.stored_values import StoredValue
 
@@ -106,6 +106,10 @@ class CompiledRule:
         self.consulted = frozenset(each.field for each in self.conditions).union(
             *(each.reads for each in self._stored_values)
         )
+        # Each target of a copy, with each of its sources.
+        self.sources = tuple(
+            (each.field, name) for each in self._stored_values for name in sorted(each.reads)
+        )
         self.needs_object = bool(self.conditions or self._stored_values or self.reads_content)
 
     def apply(self, intent: Intent, key: str) -> None:
@@ -114,33 +118,44 @@ class CompiledRule:
         for stored in self._stored_values:
             intent.wanted[stored.field] = self.outline[stored.field]
 
-    def apply_to(self, intent: Intent, key: str, seen: Fields, now: float) -> None:
-        """`seen` is the object's fields, with what its bytes and its row have shown."""
+    def apply_to(self, intent: Intent, key: str, seen: Fields, now: float) -> list[Copy]:
+        """Adds what this rule wants of one object, and returns the copies that it attempted.
+
+        `seen` is the object's fields, with what its bytes and its row have shown.
+        """
         groups = self._groups(key) if self._stored_values else templates.NO_GROUPS
-        before = replace(intent, wanted=dict(intent.wanted))
+        before = Intent(self._provider, dict(intent.wanted), intent.swept)
 
         def lookup(name: str) -> str | None:
             return before.outcome(name, seen, now)
 
         self._apply_by_key(intent, key)
+        faults = {name: fault for name, fault in intent.withheld if not self._replaces(name)}
+        copies = []
         for stored in self._stored_values:
+            target = stored.field
             value, fault = stored.render(key, groups, lookup)
-            others = tuple(each for each in intent.withheld if each[0] != stored.field)
+            if stored.reads:
+                sources = tuple((name, lookup(name)) for name in sorted(stored.reads))
+                copies.append(Copy(self.index, target, sources, value, fault))
             if value is not None:
-                intent.wanted[stored.field], intent.withheld = value, others
-                intent.sources += tuple((stored.field, name) for name in stored.reads)
+                intent.wanted[target] = value
+                intent.sources += tuple((target, name) for name in stored.reads)
+                faults.pop(target, None)
                 continue
-            # Nothing is removed that it has not been possible to carry over.
-            for name in (stored.field, *stored.reads):
-                if intent.outcome(name, seen, now) is None and lookup(name) is not None:
-                    intent.wanted[name] = lookup(name)
+            # The field stays as the earlier rules left it, even if this rule sweeps its group.
+            if group_of(target) in self.sweeps:
+                intent.wanted[target] = lookup(target)
             if fault:
-                intent.wanted[stored.field] = seen.get(stored.field)
-                intent.withheld = (*others, (stored.field, fault))
-            if fault or any(lookup(name) is not None for name in stored.reads):
-                intent.spared |= stored.reads
+                faults[target] = fault
+        intent.withheld = tuple(faults.items())
         if self.reads_content and CODING in seen:
             self._apply_bytes(intent, key, seen, now, lookup(CONTENT_ENCODING))
+        return copies
+
+    def _replaces(self, name: str) -> bool:
+        """Whether it no longer matters what the earlier rules made of the field."""
+        return name in self.constants or group_of(name) in self.sweeps
 
     def _apply_bytes(
         self, intent: Intent, key: str, seen: Fields, now: float, encoding: str | None

@@ -97,7 +97,7 @@ async def _try(
         for field, _, wanted in edit.changes
         if not field.startswith(twin.restorable)  # Those take no copy.
     ]
-    rehearsed = replace(edit, state=twin, changes=changes, lessons=lessons)
+    rehearsed = Edit(twin, changes, edit.is_named, in_parts=edit.in_parts, lessons=lessons)
     writer = Writer(connection, provider, None)
     try:
         await writer.prepare(rehearsed)

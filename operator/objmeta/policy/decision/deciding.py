@@ -1,0 +1,190 @@
+"""From an object's fields and its policies to the calls to make, and the fields withheld."""
+
+from collections.abc import Collection, Iterator, Sequence
+from typing import NamedTuple
+
+from objmeta.policy.content import POSSIBLE_FACTS
+from objmeta.policy.decision.call_order import safest_order, tags_first
+from objmeta.policy.decision.forecast import Forecast, ForecastError
+from objmeta.policy.decision.overlap import may_use, related_policies
+from objmeta.policy.decision.results import EditDecision, Objection
+from objmeta.policy.decision.subsets import largest_part
+from objmeta.policy.fields import TAGS, Change, Fields, with_changes
+from objmeta.policy.intent import Intent
+from objmeta.policy.moves import lost_values
+from objmeta.policy.reasons import CONFLICT, INVALID_VALUE, UNSTABLE, WOULD_LOSE_VALUE
+from objmeta.policy.rulebook.kept_sources import describe_fault
+
+_WAITS = "waits for an edit by"
+_TOO_ENTANGLED = "is left as it is, since objmeta cannot foresee what would follow from"
+_NO_SAFE_ORDER = (
+    "nothing is written: tags and other fields take separate calls, and in any order a value "
+    "would be lost if one call failed; move the value through a field that is not in use"
+)
+
+
+class Question(NamedTuple):
+    """The arguments of a decision, for a caller that may have to ask again."""
+
+    fields: Fields
+    ours: Intent
+    higher: Sequence[Intent]
+    now: float
+
+
+def decide(
+    fields: Fields,
+    ours: Intent,
+    higher: Sequence[Intent],
+    now: float,
+    refused: Collection[str] = (),
+) -> EditDecision:
+    """What our policy writes to an object with these fields.
+
+    `higher` are the policies that outrank ours on this key, highest first. `refused` are fields
+    that may not be changed, for a reason of the caller's, such as a store that lacks them.
+    """
+    related = related_policies(ours, higher) if higher else []
+    if not (related or ours.settle):
+        # These rules want the same whatever the object has, so no change depends on another.
+        changes = ours.drift(fields, now)
+        allowed = [change for change in changes if change.field not in refused]
+        return EditDecision(ours, changes, tags_first(allowed) if allowed else ())
+    try:
+        decision = _decide_by_forecast(fields, [*(higher[n] for n in related), ours], now, refused)
+    except ForecastError:
+        return _decide_in_doubt(fields, ours, {n: higher[n] for n in related}, now, refused)
+    decision.objections = [
+        each if each.rival is None else each._replace(rival=related[each.rival])
+        for each in decision.objections
+    ]
+    return decision
+
+
+def needs_content(fields: Fields, ours: Intent, higher: Sequence[Intent], now: float) -> bool:
+    """Whether an object's first bytes could change the decision."""
+    if not any(intent.reads_content for intent in (ours, *higher)):
+        return False
+
+    def result(facts: Fields) -> object:
+        decision = decide({**fields, **facts}, ours, higher, now)
+        return decision.changes, decision.calls, decision.objections
+
+    without_content = result({})
+    return any(result(facts) != without_content for facts in POSSIBLE_FACTS)
+
+
+def needs_tags(higher: Sequence[Intent], decision: EditDecision) -> bool:
+    """Whether an object's tags could change a decision, through these related higher policies."""
+    names = {name for intent in higher for name in intent.consulted}
+    if decision.changes or decision.objections:
+        # Whether a copy into a tag has been made decides whether its source may go.
+        names.update(name for intent in higher if intent.settle for name in intent.wanted)
+    return any(name.startswith(TAGS) for name in names)
+
+
+def changes_to_take_back(
+    fields: Fields, ours: Intent, higher: Sequence[Intent], now: float, made: Sequence[Change]
+) -> list[Change]:
+    """Of the changes that a failed edit has made, those that would lead a later pass elsewhere."""
+    intents = [*(higher[n] for n in related_policies(ours, higher)), ours]
+    forecast = Forecast(intents, now)
+    policy = len(intents) - 1
+
+    def may_stay(part: list[Change]) -> bool:
+        end = forecast.end(policy, with_changes(fields, part))
+        is_same_end = end.fields == forecast.end(policy, fields).fields
+        return is_same_end and forecast.keeps_wish(policy, fields, part)
+
+    try:
+        staying = largest_part(made, may_stay)
+    except ForecastError:
+        staying = []
+    return [change for change in made if change not in staying]
+
+
+def _decide_by_forecast(
+    fields: Fields, intents: Sequence[Intent], now: float, refused: Collection[str]
+) -> EditDecision:
+    """The last of the intents is ours."""
+    forecast = Forecast(intents, now)
+    policy = len(intents) - 1
+    wish = forecast.wish(policy, fields)
+    turn = forecast.turn(policy, forecast.end(policy - 1, fields).fields)
+    busy_rival = forecast.first_with_work(policy, fields)
+
+    edit = turn.edit if busy_rival is None else wish.changes
+    if busy_rival is not None or refused:
+        allowed = [change for change in edit if change.field not in refused]
+        edit = largest_part(allowed, lambda part: _need_not_wait(forecast, policy, fields, part))
+    calls = safest_order(forecast, policy, fields, edit)
+
+    objections = [*_own_objections(wish.settled), *turn.objections]
+    # An edit can wake a higher policy, which then takes a field that was as we wanted it.
+    objections += forecast.turn(policy, turn.end.fields).objections
+    left_out = [each.field for each in wish.changes if not (each in edit or each.field in refused)]
+    if busy_rival is not None and not objections and not refused:
+        objections += (Objection(name, CONFLICT, _WAITS, busy_rival) for name in left_out)
+    if edit and not calls:
+        objections.append(Objection(edit[0].field, WOULD_LOSE_VALUE, _NO_SAFE_ORDER))
+    changes = _with_kept_sources(wish.changes, wish.settled, fields)
+    return EditDecision(wish.settled, changes, calls, list(dict.fromkeys(objections)))
+
+
+def _need_not_wait(forecast: Forecast, policy: int, fields: Fields, part: list[Change]) -> bool:
+    """Whether this part may be written now, ahead of the higher policies and of the rest."""
+    owned = forecast.owned_targets(policy, fields)
+    written = {change.field for change in part}
+    if written & owned.keys() or not forecast.keeps_wish(policy, fields, part):
+        return False
+    if forecast.undone(policy, fields, part):
+        return False
+    left = with_changes(fields, part)
+    # Busy policies answer in any order, and a quick one could undo what a slow one would restore.
+    if forecast.first_with_work(policy, fields) is not None and any(
+        not set(forecast.wish(n, left).changes) <= set(forecast.wish(n, fields).changes)
+        for n in range(policy)
+    ):
+        return False
+    end = forecast.end(policy, left)
+    lost = lost_values(fields, end.fields, forecast.trace(policy, fields, end))
+    return end.fields == forecast.end(policy, fields).fields and written.isdisjoint(lost)
+
+
+def _decide_in_doubt(
+    fields: Fields, ours: Intent, higher: dict[int, Intent], now: float, refused: Collection[str]
+) -> EditDecision:
+    """Without a forecast, our policy keeps to the fields that no higher one reads or writes."""
+    settled = ours.settled(fields, now)
+    changes = settled.drift(fields, now)
+    if not higher:
+        unstable = Intent(ours.provider, unstable=frozenset(change.field for change in changes))
+        return EditDecision(unstable, [], (), list(_own_objections(unstable)))
+    sources = {source for _, source in ours.sources}  # A higher policy may take their targets.
+    objections = []
+    for name, _, _ in changes:
+        users = [position for position, theirs in higher.items() if may_use(theirs, name)]
+        if users or name in sources:
+            objections.append(Objection(name, CONFLICT, _TOO_ENTANGLED, min(users or higher)))
+    decision = decide(fields, ours, (), now, {*refused, *(each.field for each in objections)})
+    decision.objections = [*decision.objections, *objections]
+    return decision
+
+
+def _own_objections(settled: Intent) -> Iterator[Objection]:
+    """What the policy's own rules keep it from."""
+    for kept in settled.kept_sources:
+        yield Objection(kept.field, kept.reason, kept.message)
+    for name, fault in settled.withheld:
+        yield Objection(name, INVALID_VALUE, describe_fault(name, fault))
+    names = sorted(settled.unstable)
+    text = f"the rules change {', '.join(names)} round and round; objmeta inspect shows which"
+    for name in names:
+        yield Objection(name, UNSTABLE, text)
+
+
+def _with_kept_sources(changes: list[Change], settled: Intent, fields: Fields) -> list[Change]:
+    """A diff shows the removal that is withheld."""
+    kept = [each.field for each in settled.kept_sources if each.reason == WOULD_LOSE_VALUE]
+    unchanged = set(kept) - {change.field for change in changes}
+    return sorted([*changes, *(Change(name, fields[name], None) for name in unchanged & {*fields})])

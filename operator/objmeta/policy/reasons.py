@@ -1,0 +1,6 @@
+"""The reasons for which a decision withholds a field. They appear in statuses and in JSON."""
+
+CONFLICT = "Conflict"
+INVALID_VALUE = "InvalidValue"
+UNSTABLE = "Unstable"
+WOULD_LOSE_VALUE = "WouldLoseValue"
