@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from objmeta.engine.writer.verdict import Ruling, judge
+from objmeta.engine.writer.verdict import NotSentError, Ruling, judge
 from objmeta.policy.fields import Change
 from objmeta.policy.providers import S3
 from objmeta.stores.errors import StoreError, TransientError
@@ -29,6 +29,8 @@ WHOLE = replace(COPIED, sample=Sample("s1", is_whole=True))
 OK, LOST, DENIED = Receipt(), TransientError("Timeout", ""), StoreError("AccessDenied", "")
 DONE, HALF = FIELDS | WANTED, FIELDS | {"cacheControl": "a"}
 UNTAGGED = {"expires": "0"} | WANTED
+EDITED, TAGGED = FIELDS | {"expires": "1"}, {"tags.a": "1"}
+NOT_SENT, EXPIRE = NotSentError("SlowJournal", ""), Change("expires", None, "0")
 RETAG, CLOSE = [Change("tags.a", None, "1")], [Change("grant", "all", None)]
 
 # What was read, the answer, how the second read differs; the ruling, and the repairs.
@@ -40,13 +42,31 @@ CASES = {
     "a step without effect": (IN_PLACE, Receipt(False), {"fields": FIELDS}, Ruling.NO_EFFECT),
     "half made": (IN_PLACE, OK, {"fields": HALF}, Ruling.NO_EFFECT),
     "not made, reply lost": (IN_PLACE, LOST, {"fields": FIELDS}, Ruling.GO_ON),
-    "not made, and another edits": (IN_PLACE, LOST, {"fields": {}}, Ruling.GO_ON),
+    "not made, and another edits": (IN_PLACE, LOST, {"fields": EDITED}, Ruling.GO_ON),
+    "not made, and a field is gone": (IN_PLACE, LOST, {"fields": TAGGED}, Ruling.HARMED, [EXPIRE]),
+    "refused, and a field is gone": (COPIED, DENIED, {"fields": TAGGED}, Ruling.HARMED, [EXPIRE]),
+    "failed half made, and a field is gone": (
+        COPIED, LOST, {"fields": TAGGED | {"cacheControl": "a"}}, Ruling.HARMED,
+        [Change("cacheControl", "a", None), EXPIRE],
+    ),
+    "not made, a field is gone, and one is new": (
+        COPIED, LOST, {"fields": TAGGED | {"metadata.a": "1"}}, Ruling.HARMED,
+    ),
+    "not sent, and another removes": (IN_PLACE, NOT_SENT, {"fields": {}}, Ruling.GO_ON),
     "refused": (IN_PLACE, DENIED, {"fields": FIELDS}, Ruling.REFUSED),
     "refused for an upload": (COPIED, DENIED, {"fields": {}, "etag": "e2"}, Ruling.RACED),
     "refused, same bytes": (VERSIONED, DENIED, {"fields": {}, "version": "v2"}, Ruling.RACED),
     "an upload, in place": (IN_PLACE, OK, {"etag": "e2"}, Ruling.RACED),
     "an upload, in place, reply lost": (IN_PLACE, LOST, {"etag": "e2"}, Ruling.RACED),
-    "an upload after the copy": (COPIED, Receipt(etag="e1"), {"etag": "e2"}, Ruling.RACED),
+    "an upload after the copy": (
+        COPIED, Receipt(etag="e1"), {"etag": "e2", "fields": FIELDS}, Ruling.RACED,
+    ),
+    "one with our values, as a later version": (
+        VERSIONED, Receipt(etag="e1", version="v2"), {"etag": "e2", "version": "v3"}, Ruling.RACED,
+    ),
+    "emptied, and the reply has the old ETag": (
+        COPIED, Receipt(etag="e1"), {"etag": "e2", "size": 0}, Ruling.OVERWROTE,
+    ),
     "the same bytes before it": (VERSIONED, Receipt(etag="e1", overtaken=True), {}, Ruling.RACED),
     "the same bytes after it": (
         VERSIONED, Receipt(etag="e1", version="v2"), {"fields": {}, "version": "v3"}, Ruling.RACED,

@@ -55,6 +55,7 @@ class StandIn:
         self.objects = {}
         self.requests = []  # each one's method, key and subresource
         self.spoil = lambda key, copy: copy  # what becomes of each copy
+        self.replies_old_etag = False  # to a copy, whatever it has made
         self.intercept = lambda request: None  # may answer in the server's place
         self.shown = {}  # in every HEAD; None hides a header
         self.obeys_conditions = self.may_delete = self.knows_list_type_2 = True
@@ -182,7 +183,7 @@ class StandIn:
         copy = self.objects[key] = self.spoil(key, made)
         if copy is None:
             del self.objects[key]
-        etag = copy.etag if copy else condition
+        etag = copy.etag if copy and not self.replies_old_etag else condition
         return web.Response(text=f"<CopyObjectResult><ETag>{etag}</ETag></CopyObjectResult>")
 
     def _get_tagging(self, request, key, _):

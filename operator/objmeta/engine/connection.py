@@ -31,6 +31,7 @@ MAX_ATTEMPTS = 6
 DEFAULT_BUDGET = 1024
 LONGEST_RETRY_AFTER = 60.0
 _BETWEEN_RENEWALS = 2.0  # that fail
+_PAUSES_OF_AN_OUTAGE = 300  # times `Runtime.first_pause`
 
 
 @dataclass(eq=False)
@@ -108,6 +109,16 @@ class Connection:
                 if failures == MAX_ATTEMPTS:
                     raise
                 await self.pause(error, failures)
+
+    async def call_through_outage(self, operation: Callable[[Store], Awaitable[T]]) -> T:
+        """As `call`, but it goes on trying for half a minute."""
+        deadline = time.monotonic() + _PAUSES_OF_AN_OUTAGE * self._runtime.first_pause
+        while True:
+            try:
+                return await self.call(operation)
+            except TransientError:
+                if time.monotonic() >= deadline:
+                    raise
 
     async def attempt(self, operation: Callable[[Store], Awaitable[T]]) -> T:
         if time.time() >= self._renew_at:

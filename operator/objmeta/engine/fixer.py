@@ -18,6 +18,7 @@ from objmeta.engine.writer import (
     STOPPED,
     LossError,
     NotConvergingError,
+    PossibleLossError,
     RefusedError,
     UnverifiedError,
     Writer,
@@ -164,6 +165,8 @@ class Fixer:
         if self.trials and not (self.trials.has_begun or self.dry_run):
             await self.trials.begin(turn)
         try:
+            if self.writer and entry.key in self.writer.unjudged:
+                await self.writer.judge_earlier_write(entry.key)
             while True:
                 state = await self.connection.call(partial(read or _read, entry, extras))
                 if (decision := decide(state)) is None:
@@ -329,7 +332,9 @@ class Fixer:
         self.memory.kinds.clear()  # The next pass takes nothing for proven.
         # A later one may be another writer's doing, so it gets a few more tries. Else each
         # retry would damage one more object, and a person has to look first.
-        stalls = was_first or (not self._loss and self.memory.note_loss(time.time()))
+        stalls = not isinstance(error, PossibleLossError) and (
+            was_first or (not self._loss and self.memory.note_loss(time.time()))
+        )
         if stalls or not self._loss:
             message = f"no more is written, since a write harmed {key}: {error.message}"
             assert self.writer

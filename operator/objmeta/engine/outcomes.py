@@ -21,6 +21,7 @@ STOPPED = "Stopped"
 INTERRUPTED = "Interrupted"
 UNSAFE_STORE = "UnsafeStore"
 VANISHED = "Vanished"
+CONCURRENT_EDIT = "ConcurrentEdit"
 CONCURRENT_UPLOAD = "ConcurrentUpload"
 
 

@@ -85,7 +85,9 @@ class Syncer:
         if spec.journal:
             sinks.append(bucket_sink(claim.policy, options.pass_id, connection))
         journal = Journal(claim, options.pass_id, sinks) if sinks else None
-        writer = Writer(connection, spec.provider, journal, memory.refused, options.brake)
+        writer = Writer(
+            connection, spec.provider, journal, memory.refused, options.brake, memory.unjudged
+        )
         max_changes = None if options.dry_run else spec.limits.max_changes
         self.fixer = Fixer(
             connection,

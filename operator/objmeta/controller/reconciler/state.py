@@ -197,6 +197,7 @@ class PolicyState:
                 self._enqueue(keys, waiter)
             case RivalWrites(key):
                 self._cache.forget_key(key)
+                self.memory.unjudged.pop(key, None)  # The rival's edit would pass for our harm.
                 # Two policies whose writes are refused must not wake each other without a pause.
                 self._enqueue([] if self._queue.is_failing(key) else [key])
             case mail.KeysLost():

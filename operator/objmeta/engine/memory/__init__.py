@@ -14,6 +14,7 @@ from objmeta.engine.memory.cache import (
     slot_of,
 )
 from objmeta.engine.memory.counts import Counts
+from objmeta.engine.writer import UnjudgedWrite
 from objmeta.engine.writer.rehearsal.kinds import Knowledge
 from objmeta.policy.fields import TAGS
 from objmeta.policy.status import Ledger
@@ -37,6 +38,7 @@ class Memory:
         self.kinds = Knowledge()
         self.refused: set[int] = set()  # edits that the journal of the last pass holds already
         self.writes = Counts(_HOUR)  # to the keys of a work queue
+        self.unjudged: dict[str, UnjudgedWrite] = {}  # by key
         self.is_tidy = False  # no killed run has left a scratch object outside the listing
         self._unwritable, self._corrected = Counts(math.inf), Counts(_DAY)
         self._losses: list[float] = []

@@ -5,31 +5,57 @@ import contextlib
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from objmeta.engine import outcomes
 from objmeta.engine.connection import MAX_ATTEMPTS, Connection, LongCopy
 from objmeta.engine.journal import Journal, JournalError
-from objmeta.engine.outcomes import CONCURRENT_UPLOAD, FIELD_LOST, PARTLY_EDITED, VANISHED
+from objmeta.engine.outcomes import (
+    CONCURRENT_EDIT,
+    CONCURRENT_UPLOAD,
+    FIELD_LOST,
+    PARTLY_EDITED,
+    VANISHED,
+)
 from objmeta.engine.tasks import uninterrupted
 from objmeta.engine.writer.in_parts import copy_in_parts
-from objmeta.engine.writer.verdict import Ruling, Verdict, describe_loss, judge, may_have_landed
-from objmeta.policy.fields import Change, with_changes
+from objmeta.engine.writer.verdict import (
+    NotSentError,
+    Ruling,
+    Verdict,
+    describe_loss,
+    is_drop,
+    judge,
+    may_have_landed,
+)
+from objmeta.policy.fields import Change, Fields, with_changes
 from objmeta.policy.providers import Provider
+from objmeta.policy.scratch import scratch_key
 from objmeta.stores.errors import (
     BucketError,
     NotFoundError,
     StoreError,
+    ThrottledError,
     TransientError,
     UnreachableError,
     UnsafeChangeError,
 )
-from objmeta.stores.protocol import CONTENT, CONTENT_UNREADABLE, Edit, ObjectState, Receipt, Sample
+from objmeta.stores.protocol import (
+    CONTENT,
+    CONTENT_UNREADABLE,
+    Edit,
+    Entry,
+    ObjectState,
+    Receipt,
+    Sample,
+)
 
 NOT_CONVERGING = outcomes.NOT_CONVERGING
 STOPPED = outcomes.STOPPED
 # If the journal takes longer than this many seconds, the object is read again before the write.
 _FRESH_FOR = 1.0
 _MOST_REFUSALS = 1000
+_MOST_UNJUDGED = 1000
 
 _LOSSES = (Ruling.DROPPED, Ruling.HARMED, Ruling.OVERWROTE)
 
@@ -51,6 +77,10 @@ class LossError(StoreError):
     """A write has harmed the object, or may have."""
 
 
+class PossibleLossError(LossError):
+    """An outage hides an object whose tags or locks this server is known to drop."""
+
+
 class UnverifiedError(StoreError):
     """A write was sent, and what became of it is not known."""
 
@@ -68,10 +98,19 @@ class Brake:
     error: BucketError | None = None
 
 
+class UnjudgedWrite(NamedTuple):
+    """A write after which the object could not be read. It is judged when the store is back."""
+
+    edit: Edit  # the whole, with the first read
+    step: Edit  # the part of it that was sent last
+    answer: _Answer
+
+
 @dataclass
 class _Course:
     """How far an edit has come."""
 
+    edit: Edit
     state: ObjectState  # as last read
     caller: "asyncio.Task[object] | None"
     recorded: set[Change]
@@ -94,8 +133,13 @@ class Writer:
         journal: Journal | None,
         refused: set[int] | None = None,
         brake: Brake | None = None,
+        unjudged: dict[str, UnjudgedWrite] | None = None,
     ) -> None:
-        """`refused` outlives it, so that the retry of a refused edit is not journalled again."""
+        """`refused` outlives it, so that the retry of a refused edit is not journalled again.
+
+        `unjudged` outlives it too, and is by key.
+        """
+        self.unjudged = {} if unjudged is None else unjudged
         self._connection = connection
         self.provider = provider
         self._journal = journal
@@ -114,13 +158,38 @@ class Writer:
         identity = hash((state.entry.key, state.version, state.etag, *edit.changes))
         was_refused = identity in self._refused and not _carried(edit)
         self._refused.discard(identity)
-        course = _Course(state, asyncio.current_task(), {*edit.changes} if was_refused else set())
+        recorded = {*edit.changes} if was_refused else set()
+        course = _Course(edit, state, asyncio.current_task(), recorded)
         try:
             return await uninterrupted(self._whole(edit, course))
         except RefusedError as error:
             if error.reason != STOPPED and len(self._refused) < _MOST_REFUSALS:
                 self._refused.add(identity)
             raise
+
+    async def judge_earlier_write(self, key: str) -> None:
+        """Judges and mends the key's unjudged write, or raises StoreError as `carry_out` does."""
+        edit, step, answer = self.unjudged[key]
+        try:
+            after = await self._read(step.state)
+        except NotFoundError:
+            self.unjudged.pop(key, None)
+            raise
+        self.unjudged.pop(key, None)
+        verdict = judge(step, answer, after, self.provider)
+        has_new_values = not all(is_drop(each, self.provider) for each in verdict.side_effects)
+        if verdict.ruling is Ruling.RACED or has_new_values:
+            return  # Somebody else has written since, and nothing tells whose doing is what.
+        await uninterrupted(self._conclude_late(edit, step, answer, after))
+
+    async def _conclude_late(
+        self, edit: Edit, step: Edit, answer: _Answer, after: ObjectState
+    ) -> None:
+        after, verdict = await self._conclude(step, answer, after)
+        if verdict.remaining or not set(edit.stages()[-1]).intersection(step.changes):
+            course = _Course(edit, after, None, set(), has_sent=True)
+            unfinished = StoreError(PARTLY_EDITED, "an outage cut the edit short")
+            await self._take_back(edit, course, unfinished)
 
     async def _whole(self, edit: Edit, course: _Course) -> ObjectState:
         try:
@@ -147,10 +216,11 @@ class Writer:
     async def _take_back(self, edit: Edit, course: _Course, error: StoreError) -> None:
         """Reverts what would keep a later pass from finishing this failed edit."""
         shown = course.state.values
+        may_be_anothers = error.reason in (CONCURRENT_EDIT, PARTLY_EDITED)
         made = [
             Change(name, was, shown.get(name))
-            for name, was, _ in edit.changes
-            if shown.get(name) != was
+            for name, was, wanted in edit.changes
+            if shown.get(name) != was and (shown.get(name) == wanted or not may_be_anothers)
         ]
         misleading = edit.to_take_back(made) if made and edit.to_take_back else ()
         changes = [Change(name, now, was) for name, was, now in misleading]
@@ -186,7 +256,9 @@ class Writer:
             if verdict.ruling is Ruling.GO_ON and any(
                 shown.get(n) != v for n, v in course.made.items()
             ):
-                raise StoreError("ConcurrentEdit", "another writer has undone a part of the edit")
+                raise StoreError(CONCURRENT_EDIT, "another writer has undone a part of the edit")
+            if verdict.ruling is Ruling.GO_ON and _is_outdated(course.edit, shown):
+                raise StoreError(CONCURRENT_EDIT, "another writer has changed what the rules read")
             done = (change.field for change in edit.changes if change not in verdict.remaining)
             course.made |= {name: shown.get(name) for name in done}
             if verdict.ruling is Ruling.DONE:
@@ -224,12 +296,19 @@ class Writer:
         self, edit: Edit, course: _Course, is_fresh: bool, failures: int
     ) -> tuple[_Answer, ObjectState, Verdict]:
         """One write, with what it takes to know its result and to mend it."""
-        answer: _Answer = TransientError("SlowJournal", "the journal is too slow to write safely")
+        answer: _Answer = NotSentError("SlowJournal", "the journal is too slow to write safely")
         if is_fresh:
             answer = await self._write(edit, course)
         if isinstance(answer, TransientError):
             await self._connection.pause(answer, failures + 1)
-        after = await self._verify(edit, answer)
+        after = await self._verify(UnjudgedWrite(course.edit, edit, answer))
+        after, verdict = await self._conclude(edit, answer, after)
+        return answer, after, verdict
+
+    async def _conclude(
+        self, edit: Edit, answer: _Answer, after: ObjectState
+    ) -> tuple[ObjectState, Verdict]:
+        """Judges a write by the read after it, mends what it can, and records the result."""
         verdict, loss = judge(edit, answer, after, self.provider), None
         if verdict.ruling in _LOSSES:
             after, verdict, loss = await self._mend(edit, answer, after, verdict)
@@ -240,7 +319,7 @@ class Writer:
                 raise
         if loss:
             raise LossError(FIELD_LOST, loss)
-        return answer, after, verdict
+        return after, verdict
 
     async def _mend(
         self, edit: Edit, answer: _Answer, after: ObjectState, found: Verdict
@@ -251,7 +330,7 @@ class Writer:
         verdict, failure = found, ""
         if found.repairs:
             try:
-                await self._put_back(after, found.repairs)
+                await self._restore(edit, after, found.repairs)
             except StoreError as error:
                 failure = f"; putting it back failed: {error.message}"
             with contextlib.suppress(StoreError):  # Then the loss stands as it was seen.
@@ -286,36 +365,80 @@ class Writer:
         except StoreError as error:
             return error
 
-    async def _verify(self, edit: Edit, answer: _Answer) -> ObjectState:
+    async def _verify(self, write: UnjudgedWrite) -> ObjectState:
+        """The read after a write. If there is none to be had, raises what that means."""
+        edit = write.step
+        at_stake = _at_stake(edit)
+        # The first copy of its kind may itself be why the object cannot be read.
+        is_risky = bool(at_stake) or CONTENT in edit.state.extras
         try:
-            return await self._read(edit.state)
+            return await self._read(edit.state, is_patient=is_risky)
         except NotFoundError:
-            if not may_have_landed(answer):
+            if not may_have_landed(write.answer):
                 raise
             error = StoreError(VANISHED, "it is gone; was it deleted just then?")
         except StoreError as failure:
             error = failure
-        unverified = UnverifiedError(error)
-        # An outage aside, the first copy of its kind may itself be why the object cannot be read.
-        is_suspect = CONTENT in edit.state.extras and not isinstance(
-            error, BucketError | UnreachableError
-        )
-        if (at_stake := _at_stake(edit)) or is_suspect:
-            self.brake.is_on = True
-            risk = f"; this store may have dropped {at_stake}" if at_stake else ""
-            raise LossError(FIELD_LOST, unverified.message + risk)
-        raise unverified
+        if error.reason != VANISHED and len(self.unjudged) < _MOST_UNJUDGED:
+            self.unjudged[edit.state.entry.key] = write
+        if not is_risky:
+            raise UnverifiedError(error)
+        is_outage = await self._is_outage(error, edit.state)
+        if is_outage and not at_stake:
+            raise UnverifiedError(error.recast(BucketError))  # No other first copy may follow.
+        self.brake.is_on = True
+        risk = f"; this store may have dropped {at_stake}" if at_stake else ""
+        kind = PossibleLossError if is_outage else LossError
+        raise kind(FIELD_LOST, UnverifiedError(error).message + risk)
 
-    async def _read(self, before: ObjectState) -> ObjectState:
-        entry, extras = before.entry, before.extras
+    async def _is_outage(self, error: StoreError, state: ObjectState) -> bool:
+        """Whether the store fails for other keys too, so that this object is not to blame."""
+        if isinstance(error, BucketError | ThrottledError | UnreachableError):
+            return True
+        if not isinstance(error, TransientError):
+            return False
+        absent = Entry(scratch_key(state.entry.key))
         try:
-            return await self._connection.call(lambda store: store.read(entry, extras))
+            await self._connection.attempt(lambda store: store.read(absent))
+        except StoreError as answer:
+            if isinstance(answer, BucketError | TransientError):
+                return True
+        # The store is there, but it may have come back only just now.
+        try:
+            await self._read(state)
+        except StoreError:
+            return False
+        return True
+
+    async def _read(self, before: ObjectState, *, is_patient: bool = False) -> ObjectState:
+        entry, extras = before.entry, before.extras
+        call = self._connection.call_through_outage if is_patient else self._connection.call
+        try:
+            return await call(lambda store: store.read(entry, extras))
         except StoreError as error:
             if error.reason != CONTENT_UNREADABLE:
                 raise
         after = await self._connection.call(lambda store: store.read(entry, extras - {CONTENT}))
         after.sample = Sample(digest="")
         return after
+
+    async def _restore(self, edit: Edit, state: ObjectState, repairs: Sequence[Change]) -> None:
+        """Tags, locks and grants have calls of their own. Other fields take another edit."""
+        own_calls = [each for each in repairs if each.field.startswith(state.restorable)]
+        if others := [each for each in repairs if each not in own_calls]:
+            wanted = with_changes(state.values, own_calls)
+            rewrite = Edit(state, others, bool, lessons=edit.lessons)
+            await self.prepare(rewrite)
+            await self._connection.call(lambda store: store.write(rewrite))
+            state = await self._read(state)
+            shown = state.values  # That edit may have dropped more of what can be put back.
+            own_calls = [
+                Change(name, shown.get(name), wanted.get(name))
+                for name in sorted(wanted.keys() | shown.keys())
+                if name.startswith(state.restorable) and shown.get(name) != wanted.get(name)
+            ]
+        if own_calls:
+            await self._put_back(state, own_calls)
 
     async def _put_back(self, state: ObjectState, repairs: Sequence[Change]) -> None:
         await self._connection.call(lambda store: store.put_back(Edit(state, repairs, bool)))
@@ -373,3 +496,9 @@ def _at_stake(edit: Edit) -> dict[str, str]:
     if not (edit.state.fragile and edit.is_copy):
         return {}
     return {n: value for n, value in _carried(edit).items() if n.startswith(edit.state.fragile)}
+
+
+def _is_outdated(edit: Edit, shown: Fields) -> bool:
+    """Whether a field by which the rules chose the edit has a value that is new to them."""
+    old, wanted = edit.state.fields, edit.target
+    return any(shown.get(name) not in (old.get(name), wanted.get(name)) for name in edit.consulted)

@@ -1,6 +1,6 @@
 """What a write did, judged by what was read, sent, answered and read again. Pure."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 
 from objmeta.policy.fields import Change
@@ -8,6 +8,8 @@ from objmeta.policy.intent import same_value
 from objmeta.policy.providers import Provider
 from objmeta.stores.errors import StoreError, TransientError
 from objmeta.stores.protocol import Edit, ObjectState, Receipt
+
+_NEW_ETAG = "its ETag has changed"
 
 
 class Ruling(Enum):
@@ -30,10 +32,17 @@ class Verdict:
     repairs: tuple[Change, ...] = ()  # what calls of their own can set right
 
 
+class NotSentError(TransientError):
+    """Stands for the answer to a write that was put off, so the object is only read again."""
+
+
 def judge(
     edit: Edit, answer: Receipt | StoreError, after: ObjectState, provider: Provider
 ) -> Verdict:
-    """An error proves nothing, and neither does a receipt. Only the read does."""
+    """Compares the reads before and after a write, whatever the store answered.
+
+    A receipt proves nothing, and a call that answers with an error may have done half its work.
+    """
     before, shown = edit.state, after.values
     receipt = answer if isinstance(answer, Receipt) else None
     remaining = tuple(
@@ -46,6 +55,9 @@ def judge(
 
     if after.etag != before.etag:
         if not _is_our_copy(edit, answer, after, remaining):
+            if not remaining and _bears_our_change(edit, answer, after, provider):
+                # It may yet be somebody's upload, so its ACL is not ours to withdraw.
+                return Verdict(Ruling.OVERWROTE, damage=damage or _NEW_ETAG)
             return Verdict(Ruling.RACED, remaining)
         should_stay = before.etag_is_digest and not (edit.lessons.renews_etag or edit.in_parts)
         if damage or (should_stay and not _is_read_whole(before, after)):
@@ -53,12 +65,21 @@ def judge(
     if receipt and receipt.overtaken:
         return Verdict(Ruling.RACED, remaining)
 
-    effects = side_effects(edit, after, provider) if receipt or advanced else ()
+    effects = side_effects(edit, after, provider)
+    if not receipt:
+        effects = tuple(sorted([*effects, *_dropped_midway(edit, remaining, provider)]))
+        # A failed call that has only brought in values which are not ours met another's edit.
+        has_done_work = advanced or any(is_drop(effect, provider) for effect in effects)
+        if isinstance(answer, NotSentError) or not has_done_work:
+            effects = ()
     is_superseded = _is_superseded(edit, receipt, after, advanced)
     if is_superseded and (effects or damage):
         return Verdict(Ruling.RACED, remaining)
     if effects or damage:
-        return _harmed(before, remaining, effects, damage, advanced)
+        verdict = _harmed(before, remaining, effects, damage, advanced)
+        if receipt or verdict.ruling is Ruling.DROPPED:
+            return verdict
+        return replace(verdict, repairs=_repairs_after_error(edit, after, verdict, provider))
     if not remaining:
         return Verdict(Ruling.DONE)
     if isinstance(answer, TransientError) or (receipt and advanced and not receipt.complete):
@@ -77,8 +98,54 @@ def _is_our_copy(
     return edit.is_copy and may_have_landed(answer) and not remaining
 
 
+def _bears_our_change(
+    edit: Edit, answer: Receipt | StoreError, after: ObjectState, provider: Provider
+) -> bool:
+    """Whether other content that shows all our changes comes from our copy, whatever its reply."""
+    if not edit.is_copy or isinstance(answer, NotSentError):
+        return False
+    if isinstance(answer, Receipt) and answer.version and after.version:
+        return after.version == answer.version
+    # Any new upload lacks what we removed. Only our copy also has all the other fields.
+    sets_a_value = any(change.after is not None for change in edit.changes)
+    has_landed = sets_a_value and may_have_landed(answer)
+    return has_landed or not side_effects(edit, after, provider)
+
+
 def may_have_landed(answer: Receipt | StoreError) -> bool:
-    return isinstance(answer, Receipt | TransientError)
+    return isinstance(answer, Receipt | TransientError) and not isinstance(answer, NotSentError)
+
+
+def _dropped_midway(edit: Edit, remaining: tuple[Change, ...], provider: Provider) -> list[Change]:
+    """The fields that have lost their old value without getting the new one."""
+    old = edit.state.values
+    gone = (Change(name, old.get(name), shown) for name, shown, _ in remaining)
+    return [
+        change for change in gone if change.before != change.after and is_drop(change, provider)
+    ]
+
+
+def is_drop(effect: Change, provider: Provider) -> bool:
+    name, was, now = effect
+    return not same_value(name, was, None, provider) and same_value(name, now, None, provider)
+
+
+def _repairs_after_error(
+    edit: Edit, after: ObjectState, found: Verdict, provider: Provider
+) -> tuple[Change, ...]:
+    """What brings the fields back to the first read, after a call that did half its work.
+
+    Our own changes are taken back too, as they may be what the store had no room for.
+    """
+    before = edit.state
+    has_advanced = len(found.remaining) < len(edit.changes)
+    only_dropped = all(is_drop(effect, provider) for effect in found.side_effects)
+    if found.damage or not (has_advanced or only_dropped):
+        return found.repairs  # New values that are not ours show that somebody else has written.
+    names = sorted(before.fields.keys() | after.fields.keys())
+    fields = (Change(name, after.fields.get(name), before.fields.get(name)) for name in names)
+    differing = [change for change in fields if change.before != change.after]
+    return (*differing, *(repair for repair in found.repairs if repair not in differing))
 
 
 def _is_superseded(edit: Edit, receipt: Receipt | None, after: ObjectState, advanced: bool) -> bool:
@@ -116,7 +183,7 @@ def _overwrote(
     return Verdict(
         Ruling.OVERWROTE,
         remaining,
-        damage=damage or "its ETag has changed",
+        damage=damage or _NEW_ETAG,
         repairs=tuple(Change(name, after.kept[name], None) for name in withdrawn),
     )
 

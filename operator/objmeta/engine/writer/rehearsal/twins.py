@@ -9,7 +9,13 @@ from objmeta.engine import listing
 from objmeta.engine.connection import Connection
 from objmeta.engine.outcomes import STOPPED, UNSAFE_STORE
 from objmeta.engine.tasks import uninterrupted
-from objmeta.engine.writer import LossError, NotConvergingError, RefusedError, Writer
+from objmeta.engine.writer import (
+    LossError,
+    NotConvergingError,
+    PossibleLossError,
+    RefusedError,
+    Writer,
+)
 from objmeta.engine.writer.leases import age_of, end_if_abandoned, leased, uploads_of
 from objmeta.policy.fields import CONTENT_TYPE, STANDARD_HEADERS, TAGS, Change
 from objmeta.policy.providers import Provider
@@ -108,6 +114,8 @@ async def _try(
         return Outcome(
             UnsafeChangeError(UNSUPPORTED, f"on a scratch twin, {error.message}", ignored)
         )
+    except PossibleLossError as error:  # An outage says nothing of what the store does.
+        raise StoreError("Outage", "the store did not answer after the copy") from error
     except LossError as error:
         return _harmful(f"the same edit harmed a scratch twin: {error.message}")
     except RefusedError as error:
