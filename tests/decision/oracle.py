@@ -6,7 +6,7 @@ can run, and every point between two calls at which an edit can be cut off.
 
 import itertools
 import re
-from collections import Counter
+from collections import Counter, deque
 from functools import cache
 from graphlib import CycleError, TopologicalSorter
 from typing import NamedTuple
@@ -14,6 +14,7 @@ from typing import NamedTuple
 from tests.decision.cases import OCTET_STREAM
 
 _MOST_STATES = 3000
+_MOST_CUTS = 4  # in one run
 _REPLACED = ("metadata.", "contentLanguage")
 
 
@@ -89,17 +90,21 @@ class Judge:
 
         A second call that fails every time can go on for ever. The back-off is there for that.
         """
-        to_visit = [start]
+        to_visit = deque([(start, 0)])
         while to_visit:
             if len(self._edits) > _MOST_STATES:
                 return False
-            if (state := to_visit.pop()) not in self._edits:
-                self._edits[state] = [
-                    (position, list(itertools.accumulate(calls, after, initial=state)))
-                    for position in self._positions
-                    if (calls := self._decide(position, state).calls)
-                ]
-                to_visit += self._next_states(state)
+            state, cuts = to_visit.popleft()
+            if state in self._edits:
+                continue
+            self._edits[state] = [
+                (position, list(itertools.accumulate(calls, after, initial=state)))
+                for position in self._positions
+                if (calls := self._decide(position, state).calls)
+            ]
+            for _, (_, *midway, done) in self._edits[state]:
+                to_visit.appendleft((done, cuts))
+                to_visit += [(each, cuts + 1) for each in midway if cuts < _MOST_CUTS]
         whole_edits = {state: [each[-1] for _, each in it] for state, it in self._edits.items()}
         try:
             TopologicalSorter(whole_edits).prepare()
@@ -108,7 +113,8 @@ class Judge:
         return True
 
     def _next_states(self, state):
-        return [later for _, states in self._edits[state] for later in states[1:]]
+        later = (each for _, states in self._edits[state] for each in states[1:])
+        return [each for each in later if each in self._edits]
 
     def _ends_after(self, state):
         reached, to_visit = {state}, [state]
@@ -141,7 +147,7 @@ class Judge:
         for name, value in before.items():
             readers = [(owner, rule) for owner, rule in applying if name in sources_of(rule)]
             is_moved = any(owner == position and name in rule.removes for owner, rule in readers)
-            for state in states[1:] if readers else ():
+            for state in self._edits.keys() & states[1:] if readers else ():
                 now = dict(state).get(name)
                 if now is None or (is_moved and now != value):
                     self.seen["a source is removed"] += 1

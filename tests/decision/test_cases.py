@@ -47,7 +47,8 @@ def test_a_rename_beside_a_constant_keeps_its_source_and_names_the_rule_in_the_w
     assert result_of(fields, rules) == (fields | {"cacheControl": "private"}, "WouldLoseValue")
     assert message_of(fields, rules) == (
         "metadata.cc is kept: rules[1] copies it to cacheControl, but rules[0] would then "
-        'overwrite that; to make it a default, give rules[0] match: {where: {cacheControl: ""}}'
+        'overwrite that; to make it a default, add where: {cacheControl: ""} to the match of '
+        "rules[0]"
     )
 
 
@@ -232,3 +233,16 @@ def test_a_policy_does_not_run_ahead_of_one_that_is_slow():
     middle = replacing(Rule({"tags.c": "z"}, unless={"metadata.e": "x"}))
     fields = {"metadata.e": "x"}
     assert result_of(fields, highest, middle, [Rule(removes=("metadata.e",))])[0] == fields
+
+
+def test_a_policy_does_not_get_its_way_by_making_a_higher_one_unstable():
+    higher = [Rule({"contentLanguage": "de", "metadata.b": "$(tags.d)$(metadata.b)"})]
+    lower = [Rule({"tags.d": "x"}, ("contentLanguage",))]
+    fields = {"contentLanguage": "de", "metadata.b": "z"}
+    assert result_of(fields, higher, lower) == (fields, "Conflict")
+
+
+def test_no_call_leaves_a_state_in_which_a_higher_policy_overwrites_what_it_has_moved():
+    higher = [Rule({"metadata.b": "$(tags.c)"}, ("tags.c",), unless={"metadata.off": "1"})]
+    lower = [Rule({"tags.c": "x", "metadata.off": "1"})]
+    assert calls_of({"metadata.b": "moved"}, higher, lower) == [["metadata.off"], ["tags.c"]]

@@ -41,12 +41,19 @@ def safest_order(forecast: Forecast, policy: int, fields: Fields, edit: Sequence
     goal = forecast.end(policy, with_changes(fields, edit))
     trace = forecast.trace(policy, fields, goal)
     gone_anyway = set(vanished_values(fields, goal.fields, trace))
+    # Values that were moved in the past are lost if their targets are overwritten.
+    moved = {
+        name: fields[name]
+        for name in forecast.owned_targets(policy + 1, fields)
+        if goal.fields.get(name) == fields[name]
+    }
 
     def risk_of(made: list[Change]) -> _Risk:
         end = forecast.end(policy, with_changes(fields, made))
         whole_trace = trace | end.trace
+        lost = set(lost_values(fields, end.fields, whole_trace)) - gone_anyway
         return _Risk(
-            not gone_anyway.issuperset(lost_values(fields, end.fields, whole_trace)),
+            bool(lost) or not moved.items() <= end.fields.items(),
             len(set(vanished_values(fields, end.fields, whole_trace)) - gone_anyway),
             end.fields != goal.fields,
             not forecast.keeps_wish(policy, fields, made)

@@ -23,6 +23,7 @@ _MOST_NESTED_TURNS = 60
 _SET_OTHERWISE = "is set otherwise by"
 _OWNED = "is the target of a move by"
 _ENDLESS = "would be changed again and again, in turn with"
+_BLOCKS = "is left as it is, or else it would block the rules of"
 _LOSES = "is left as it is, or else a value would be lost that is copied by"
 
 
@@ -196,7 +197,7 @@ class Forecast:
         return largest_part(free, lambda part: self.keeps_wish(policy, fields, part))
 
     def _harm(self, policy: int, fields: Fields, part: Sequence[Change]) -> list[Objection]:
-        """The moved values that would be gone at the end, if this part were written."""
+        """What would be wrong at the end if this part were written, apart from its own fields."""
         end = self.end(policy, with_changes(fields, part))
         if overwritten := [
             Objection(name, CONFLICT, _OWNED, owner)
@@ -205,7 +206,16 @@ class Forecast:
         ]:
             return overwritten
         lost = lost_values(fields, end.fields, self.trace(policy, fields, end))
-        return [self._objection_to_loss(policy, fields, name) for name in lost]
+        return [self._objection_to_loss(policy, fields, name) for name in lost] or [
+            Objection(part[0].field, CONFLICT, _BLOCKS, position)
+            for position in range(policy)
+            if self._blocked_fields(position, end.fields) - self._blocked_fields(position, fields)
+        ]
+
+    def _blocked_fields(self, policy: int, fields: Fields) -> frozenset[str]:
+        """The fields that a policy's own rules keep it from changing. It cannot defend those."""
+        settled = self.wish(policy, fields).settled
+        return settled.unstable | settled.spared
 
     def _objection_to_loss(self, policy: int, fields: Fields, source: str) -> Objection:
         for position in range(policy):

@@ -51,5 +51,5 @@ def _what_replaces(copy: Copy, applied: Applied) -> str:
         return f"rules[{index}] would then remove that; take it out of that rule"
     return (
         f"rules[{index}] would then overwrite that; "
-        f'to make it a default, give rules[{index}] match: {{where: {{{target}: ""}}}}'
+        f'to make it a default, add where: {{{target}: ""}} to the match of rules[{index}]'
     )
