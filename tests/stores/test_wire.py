@@ -1,6 +1,7 @@
 """Our HTTP client, with h11 as the judge of what a reply says."""
 
 import asyncio
+import time
 from contextlib import asynccontextmanager
 from types import SimpleNamespace
 
@@ -238,3 +239,24 @@ async def test_httpxs_own_types_still_work():
         response = await server.transport.handle_async_request(request)
     assert b"authorization: Basic YTpi" in server.requests[0]
     assert response.headers.raw == [(b"etag", b"\xff")]
+
+
+async def test_a_request_has_its_time_out_though_an_old_timer_strikes_before_it_is_sent():
+    wire, loop = Wire(), asyncio.get_running_loop()
+    wire.connection_made(
+        SimpleNamespace(is_closing=bool, get_write_buffer_size=int, write=len, abort=int)
+    )
+    second = loop.create_future()
+
+    def ask():
+        return wire.ask(b"", is_head=True, max_bytes=1000, seconds=0.05)
+
+    first = ask()
+    await asyncio.sleep(0)
+    wire.data_received(OK)
+    await first
+    # The loop is kept busy, so that its next round has the second request and then the old timer.
+    loop.call_soon(lambda: second.set_result(ask()))
+    time.sleep(0.06)  # noqa: ASYNC251
+    with pytest.raises(TransientError, match="no answer within"):
+        await asyncio.wait_for(await second, 10)

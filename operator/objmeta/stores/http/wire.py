@@ -124,6 +124,8 @@ class Wire(asyncio.Protocol):
     def _write(self, request: bytes, asked: tuple[bool, int]) -> None:
         if self.is_open and not (self.transport.is_closing() or self._answer.done()):
             self._asked = asked
+            if self._timer is None:  # An earlier request's timer has struck since `ask`.
+                self._set_timer()
             self.transport.write(request)
         else:
             self._fail(connection_lost(UnansweredError))
