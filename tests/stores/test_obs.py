@@ -294,3 +294,18 @@ async def test_tags_that_were_only_counted_must_not_vanish(obs):
     obs.emulator.intercept = faults.when(lambda request: request.method == "PUT", drop_tags)
     with pytest.raises(BucketError, match="tagging-count"):
         await run_pass(obs.policy())
+
+
+async def test_an_edit_that_shortens_a_lock_is_noticed(obs):
+    obs.bucket.put("k")
+
+    async def show_lock(request, proceed):
+        response = await proceed()
+        year = 2027 if obs.emulator.writes else 2037
+        response.headers["x-obs-object-lock-mode"] = "COMPLIANCE"
+        response.headers["x-obs-object-lock-retain-until-date"] = f"{year}-01-01T00:00:00Z"
+        return response
+
+    obs.emulator.intercept = show_lock
+    with pytest.raises(BucketError, match=r"retain-until-date \(was '2037"):
+        await run_pass(obs.policy())

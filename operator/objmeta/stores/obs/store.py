@@ -62,6 +62,7 @@ _KEPT = {
     "x-obs-server-side-encryption-kms-key-id",
     f"{_SSE_C}algorithm",
     "x-obs-object-lock-mode",
+    "x-obs-object-lock-retain-until-date",
     "x-obs-object-type",
 }
 _FORCED_DISPOSITION = "attachment"
