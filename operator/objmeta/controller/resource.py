@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from pydantic import ValidationError
 
 from objmeta.controller.kube import Json, Kube, KubeError
+from objmeta.controller.stored_status import read_status
 from objmeta.policy import units
 from objmeta.policy.manifests import MalformedSecretError, decode_secret
 from objmeta.policy.models import API_VERSION, KIND, PLURAL, Policy
@@ -45,10 +46,14 @@ class Resource:
     @classmethod
     def of(cls, body: Json) -> "Resource":
         metadata = body["metadata"]
-        try:
-            status = Status.model_validate(body.get("status") or {})
-        except ValidationError:
-            status = Status()
+        spec = body.get("spec") or {}
+        status, unreadable = read_status(body.get("status") or {}, spec, time.time())
+        if unreadable:
+            log.warning(
+                "these parts of the status cannot be read, and are not trusted: %s",
+                printable(", ".join(unreadable), 1024),
+                extra={"policy": f"{metadata['namespace']}/{metadata['name']}"},
+            )
         return cls(
             metadata["namespace"],
             metadata["name"],
@@ -57,7 +62,7 @@ class Resource:
             metadata["creationTimestamp"],
             (metadata.get("annotations") or {}).get(REQUEST_ANNOTATION),
             "deletionTimestamp" in metadata,
-            body.get("spec") or {},
+            spec,
             status,
         )
 
