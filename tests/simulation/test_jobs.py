@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from tests.simulation.clock import in_the_world
+from tests.simulation.clock import in_the_world, now
 from tests.simulation.world import WEBHOOK, story
 from tests.support.manifests import counts
 
@@ -153,3 +153,20 @@ async def test_a_pod_does_not_take_the_operators_part_of_an_edit_for_harm(world)
     await world.until(lambda: world.condition("p", "InSync") == IN_SYNC, 120)
     assert set(world.values("tags.state")) == {"done"}
     assert len(world.store.sent("PUT tagging")) == 12
+
+
+@story
+async def test_a_pod_knows_all_that_a_higher_policy_wants(world):
+    keys = world.fill(40, body=b"\x89PNG\r\n\x1a\n" + bytes(50))
+    world.apply("hi", {"set": {"contentType": "auto"}}, priority=1, readContent=True, **WEBHOOK)
+    await world.passes("hi")
+    since = now()
+    world.apply("lo", {"set": {"contentType": "application/octet-stream"}}, parallelism=3)
+    await world.passes("lo")
+    assert world.values("contentType") == ["image/png"] * len(keys)
+    assert (world.status("lo")["objects"], world.store.sent("PUT", since)) == (
+        counts(skipped=40),
+        [],
+    )
+    (job,) = world.api.jobs.values()
+    assert '"hook"' not in str(job.manifest).replace("\\", "")

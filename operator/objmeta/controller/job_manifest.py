@@ -26,6 +26,8 @@ from objmeta.stores.registry import credential_keys
 OWNER_LABEL = "objmeta.dev/policy-uid"
 RESUME_ANNOTATION = "objmeta.dev/resume-from"
 FAILURES_ANNOTATION = "batch.kubernetes.io/job-index-failure-count"
+# These name Secrets, accounts, queues and other places that are the policy owner's business.
+_PRIVATE = ("secretRef", "identity", "notifications", "cdn", "journal")
 _REPORT_FILE = "/dev/termination-log"
 _MAX_ORDER_BYTES = 120_000  # Linux allows one environment variable 128 KiB.
 
@@ -36,17 +38,17 @@ def job_name(resource: Resource) -> str:
 
 
 def anonymous(elder: Policy, to: Policy) -> Policy:
-    """No more of an older policy than a shard needs, since the Job's namespace can read it."""
-    spec = elder.spec.as_json()
-    needed = {
-        part: spec[part] for part in ("bucket", "selector", "rules", "directive") if part in spec
-    }
-    needed["bucket"] = {
-        n: v for n, v in spec["bucket"].items() if n not in ("secretRef", "identity")
-    }
-    is_neighbour = elder.metadata.namespace == to.metadata.namespace
-    metadata = elder.metadata.as_json() if is_neighbour else {"name": "other"}
-    return Policy.model_validate(elder.as_json() | {"metadata": metadata, "spec": needed})
+    """A higher policy without what is private, since the Job's namespace can read it.
+
+    All else stays, so that the policy wants the same in a pod as it does in the operator.
+    """
+    spec = {name: part for name, part in elder.spec.as_json().items() if name not in _PRIVATE}
+    spec["bucket"] = {name: part for name, part in spec["bucket"].items() if name not in _PRIVATE}
+    metadata = elder.metadata.as_json()
+    if elder.metadata.namespace != to.metadata.namespace:
+        metadata = {"name": "other"}
+        spec.pop("priority", None)  # It ranks a policy only within its own namespace.
+    return Policy.model_validate(elder.as_json() | {"metadata": metadata, "spec": spec})
 
 
 def job_manifest(
