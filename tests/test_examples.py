@@ -176,7 +176,9 @@ def test_uploads_without_extension(obs):
 def test_stored_values(obs):
     headers = {"content-type": "image/svg+xml", "content-disposition": 'inline; filename="A b.svg"'}
     obs.bucket.put("k", headers=headers, metadata={"old-build": "7", "cache-control": "max-age=5"})
+    obs.bucket.put("plain")
     assert apply_example("stored-values", obs) == 0
+    assert shown(obs, "cache-control")["plain"] == "max-age=300"
     changed = {
         "content-disposition": 'attachment; filename="A b.svg"',
         "cache-control": "max-age=5",

@@ -2,8 +2,12 @@
 
 import re
 
+import pytest
+
+from tests.support import faults
 from tests.support.buckets import SwiftBucket
 from tests.support.cli import json_lines, with_manifests
+from tests.support.contents import PNG
 
 MOVE = {"set": {"cacheControl": "$(metadata.cc)"}, "remove": ["metadata.cc"]}
 
@@ -82,3 +86,51 @@ def test_versions_of_one_key_are_told_apart(obs):
     named = {"objects": [{"key": "k", "versionId": each} for each in versions]}
     shown = with_manifests("plan", obs.policy(selector=named)).stdout
     assert all(f"k (version {each})" in shown for each in versions)
+
+
+def test_a_rename_beside_a_constant_is_foretold_shown_and_skipped(obs):
+    obs.bucket.put("k", metadata={"cc": "private"})
+    policy = obs.policy({"set": {"cacheControl": "max-age=300"}}, MOVE)
+    advice = 'add where: {cacheControl: ""} to the match of rules[0]'
+    assert advice in with_manifests("validate", policy).stderr
+    assert advice in with_manifests("inspect", policy, args=["k"]).stdout
+    for command in ("plan", "apply", "apply"):
+        line = json_lines(with_manifests(command, policy, args=["-o", "json"]))[0]
+        assert (line["reason"], line["withheld"]) == ("WouldLoseValue", ["metadata.cc"])
+    assert obs.snapshot()["k"][1:3] == ({"cache-control": "private"}, {"cc": "private"})
+    assert len(obs.emulator.writes) == 1
+
+
+@pytest.mark.parametrize("status", [503, 403])
+def test_a_move_from_a_tag_survives_a_failure_after_its_first_call(obs, status):
+    obs.bucket.put("k", tags={"owner": "web"})
+    rename = {"set": {"metadata": {"owner": "$(tags.owner)"}}, "remove": ["tags.owner"]}
+    default = {"match": {"where": {"cacheControl": ""}}, "set": {"cacheControl": "a"}}
+    obs.emulator.intercept = faults.when(
+        lambda request: len(obs.emulator.writes) > 1, faults.status(status)
+    )
+    assert with_manifests("apply", obs.policy(rename, default)).returncode
+    assert obs.bucket.get("k").metadata == {"owner": "web"}
+    obs.emulator.intercept = None
+    assert with_manifests("apply", obs.policy(rename, default)).returncode == 0
+    assert obs.snapshot()["k"][1:4] == ({"cache-control": "a"}, {"owner": "web"}, {})
+
+
+def test_a_lower_policy_leaves_the_type_that_a_higher_one_has_read(obs):
+    obs.bucket.put("picture", PNG)
+    higher = obs.policy({"set": {"contentType": "auto"}}, name="higher", readContent=True)
+    lower = obs.policy({"set": {"contentType": "application/octet-stream"}})
+    for _ in range(2):
+        result = with_manifests("apply", higher, lower, args=["-o", "json"])
+        assert json_lines(result)[-2]["reason"] == "Conflict"
+    assert (obs.bucket.get("picture").headers, len(obs.emulator.writes)) == (
+        {"content-type": "image/png"},
+        1,
+    )
+
+
+def test_a_lower_policy_removes_what_a_higher_one_has_copied_to_a_tag(obs):
+    obs.bucket.put("k", metadata={"owner": "web"})
+    higher = obs.policy({"set": {"tags": {"owner": "$(metadata.owner)"}}}, name="higher")
+    assert with_manifests("apply", higher, obs.policy({"remove": ["metadata"]})).returncode == 0
+    assert obs.snapshot()["k"][2:4] == ({}, {"owner": "web"})

@@ -1,5 +1,6 @@
 """The one source of a policy's warnings."""
 
+from objmeta.policy.lint.lost_values import lost_value_slips
 from objmeta.policy.lint.notes import notes_on_pass
 from objmeta.policy.lint.patterns import pattern_slips
 from objmeta.policy.lint.reach import cdn_slips, reach_slips
@@ -17,7 +18,7 @@ class Warnings:
         # A pattern in another syntax explains why it cannot match better than that does.
         explained = {slip.place for slip in found}
         found += (slip for slip in reach_slips(rulebook) if slip.place not in explained)
-        found += (*site_slips(rulebook), *cdn_slips(rulebook))
+        found += (*lost_value_slips(rulebook), *site_slips(rulebook), *cdn_slips(rulebook))
         self._places = {slip.place for slip in found}
         self.of_spec = [str(slip) for slip in found]
 
