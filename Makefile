@@ -21,9 +21,9 @@ demo: .venv/demo.stamp
 test: .venv/dev.stamp
 	$(BIN)/pytest $(OWN_TIERS) -m 'not real_stores' --numprocesses=4 --dist=worksteal $(ARGS)
 
-# Real servers: from Debian's packages, from conda-forge, and the latest MinIO, built with Go.
+# Real servers: from Debian's packages, from conda-forge, and MinIO and versitygw, built with Go.
 test-stores: .venv/dev.stamp
-	$(BIN)/python -m tests.servers.install swift moto ceph minio stores samples caches chromium tinyproxy
+	$(BIN)/python -m tests.servers.install swift moto ceph minio versitygw stores samples caches chromium tinyproxy
 	$(BIN)/pytest $(OWN_TIERS) -m real_stores --numprocesses=auto --maxprocesses=2 $(ARGS)
 
 # The slower tier: a real Kubernetes control plane, helm, Keystone, Prometheus and the image.

@@ -16,6 +16,7 @@ from tests.servers.moto import run_moto
 from tests.servers.rclone import run_rclone
 from tests.servers.seaweedfs import run_seaweedfs
 from tests.servers.swift import run_swift
+from tests.servers.versitygw import run_versitygw
 from tests.support.obs import Obs
 
 settings.register_profile(
@@ -132,4 +133,10 @@ def garage():
 @pytest.fixture(scope="session")
 def rclone():
     with run_rclone() as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def versitygw():
+    with run_versitygw() as server:
         yield server

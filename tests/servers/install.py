@@ -43,6 +43,7 @@ CONDA_STORES = {  # by command
     "minio": "minio-server=2025.01.20.14.49.07",
 }
 MINIO = "github.com/minio/minio@v0.0.0-20260212201848-7aac2a2c5b7c"
+VERSITYGW = "github.com/versity/versitygw/cmd/versitygw@v1.8.0"
 ACTIONLINT = "github.com/rhysd/actionlint/cmd/actionlint@v1.7.12"
 KUSTOMIZE_CONTROLLER = "github.com/fluxcd/kustomize-controller@v1.9.6"
 SOURCE_CONTROLLER = "github.com/fluxcd/source-controller@v1.9.6"  # only for its CRDs
@@ -119,6 +120,10 @@ def _conda(name, packages):
 
 def minio_binary():
     return _go_tool("minio", MINIO)
+
+
+def versitygw_binary():
+    return _go_tool("versitygw", VERSITYGW)
 
 
 def actionlint_binary():
@@ -288,6 +293,7 @@ def main(targets):
         ],
         "actionlint": lambda: [actionlint_binary()],
         "minio": lambda: [minio_binary()],
+        "versitygw": lambda: [versitygw_binary()],
         "stores": lambda: map(conda_store, CONDA_STORES),
         "samples": lambda: [*install_debian_packages("file"), sample_files()],
         "flux": lambda: [

@@ -190,6 +190,10 @@ class RcloneBucket(JudgedBucket):
         self.odd_keys = [key for key in _FILE_NAMES if key.isprintable()]
 
 
+class VersityBucket(JudgedBucket):
+    has_acls = has_locks = False
+
+
 # By the name in the docs: the server's fixture, and its kind of bucket.
 S3_SERVERS = {
     "Ceph 16.2": ("ceph", CephBucket),
