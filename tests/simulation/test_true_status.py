@@ -200,24 +200,6 @@ async def test_a_shutdown_is_not_taken_for_the_end_of_a_conflict(world):
     assert not world.store.sent("LIST", since)
 
 
-@pytest.mark.parametrize("disguise", ["a new ETag", "a conflict"])
-@story
-async def test_every_write_to_a_key_counts_towards_the_hundred_an_hour(world, disguise):
-    if disguise == "a conflict":
-        world.apply("elder", {"set": {"contentLanguage": "de"}}, interval="24h")
-    rule = {"set": {"cacheControl": "private", "contentLanguage": "en"}}
-    world.apply("p", rule, interval="24h", **WEBHOOK)
-    await world.passes("p")
-    world.upload("k", {"content-language": "de"})
-    for _ in range(130):
-        undo = world.upload if disguise == "a new ETag" else world.tamper
-        undo("k", headers={"content-language": "de"})
-        await world.notify("p", ["k"])
-        await asyncio.sleep(2)
-    assert len(world.store.sent("PUT")) == 100
-    assert world.condition("p", "InSync") == ("False", "ObjectsSkipped")
-
-
 @story
 async def test_two_policies_whose_writes_are_refused_both_back_off(world):
     world.fill(2)

@@ -12,6 +12,7 @@ from typing import Protocol
 from objmeta.engine.allowance import Allowance
 from objmeta.engine.connection import Connection
 from objmeta.engine.memory import Memory
+from objmeta.engine.memory.write_back_off import Pause, WriteBackOff
 from objmeta.engine.outcomes import DEFERRED, FIELD_LOST, MAX_CHANGES, REVERTED, Outcome, Result
 from objmeta.engine.writer import (
     NOT_CONVERGING,
@@ -23,6 +24,7 @@ from objmeta.engine.writer import (
     UnverifiedError,
     Writer,
 )
+from objmeta.engine.writer.rehearsal.kinds import Experience
 from objmeta.engine.writer.rehearsal.trials import Trials, Turn
 from objmeta.policy import units
 from objmeta.policy.decision import EditDecision, Question, changes_to_take_back
@@ -51,7 +53,6 @@ from objmeta.stores.protocol import (
 )
 
 MAX_FAILURES_IN_A_ROW = 100
-_MOST_WRITES_AN_HOUR = 100
 
 
 @dataclass(slots=True)
@@ -94,14 +95,12 @@ class Decision:
         changes = [change for change in self.changes if change.field not in self.withheld]
         if not changes:
             return None
-        to_take_back = partial(changes_to_take_back, *self.question) if self.question else None
+        if not self.question:
+            return Edit(state, changes, self.is_named, self.consulted)
+        consulted = self.consulted.union(*(theirs.consulted for theirs in self.question.higher))
+        to_take_back = partial(changes_to_take_back, *self.question)
         return Edit(
-            state,
-            changes,
-            self.is_named,
-            self.consulted,
-            calls=self.calls,
-            to_take_back=to_take_back,
+            state, changes, self.is_named, consulted, calls=self.calls, to_take_back=to_take_back
         )
 
 
@@ -136,9 +135,9 @@ class Fixer:
     before_write: Callable[[str], Awaitable[bool] | None] | None = None  # True: it took time
     is_beside_job: Callable[[], bool] = lambda: False  # whose pods may make the same edit
     scope: str = ""  # what all the keys start with
-    # A writer that answers each notified edit with its own would keep both of us busy for good.
-    counts_writes: bool = False
+    counts_writes: bool = False  # It has no effect, as `back_off` has taken its place.
     watcher: Watcher | None = None
+    back_off: WriteBackOff | None = None  # The operator has one, since it comes back to each key.
     trials: Trials | None = field(default=None, init=False)
     _failing: str = field(default="", init=False)  # what the keys of those failures start with
     _stop: BucketError | None = field(default=None, init=False)
@@ -253,9 +252,8 @@ class Fixer:
             return Result(key, Outcome.FAILED, (), NOT_CONVERGING, message)
         if self.allowance.is_used_up:
             return Result(key, Outcome.DRIFTED, (), MAX_CHANGES, "limits.maxChanges is used up")
-        if self.counts_writes and self.memory.writes.of(key, time.time()) >= _MOST_WRITES_AN_HOUR:
-            message = "another writer keeps undoing the change; it is left to the passes"
-            raise UnsafeChangeError(REVERTED, message)
+        if self.back_off and (pause := self.back_off.pause_before(edit.state, time.time())):
+            return _postponed(key, pause)
         await writer.prepare(edit)
         if self.is_beside_job() and not await self._may_be_made_twice(edit):
             message = "the policy's Job may be editing this object; it waits until that is done"
@@ -280,9 +278,7 @@ class Fixer:
             raise _StaleError
         try:
             with self._watched(edit), self.allowance.spending():
-                if self.counts_writes:
-                    self.memory.writes.add(key, time.time())
-                verified = await trials.carry_out(edit, experience)
+                verified = await self._carry_out(trials, edit, experience)
         except NotConvergingError as error:
             self.memory.give_up_on(error.state)
             raise
@@ -299,6 +295,20 @@ class Fixer:
                 key, Outcome.CORRECTED, (), REVERTED, message, warnings=warnings, was_written=True
             )
         return Result(key, Outcome.CORRECTED, warnings=warnings, was_written=True)
+
+    async def _carry_out(self, trials: Trials, edit: Edit, experience: Experience) -> ObjectState:
+        """Makes the edit, and tells the back-off unless the store has refused it whole."""
+        if not self.back_off:
+            return await trials.carry_out(edit, experience)
+        try:
+            verified = await trials.carry_out(edit, experience)
+        except (RefusedError, UnsafeChangeError, BucketError):
+            raise
+        except StoreError as error:
+            self.back_off.note_write(edit.state, edit.state, time.time(), error)
+            raise
+        self.back_off.note_write(edit.state, verified, time.time())
+        return verified
 
     @contextmanager
     def _watched(self, edit: Edit) -> Iterator[None]:
@@ -318,9 +328,10 @@ class Fixer:
     async def _may_be_made_twice(self, edit: Edit) -> bool:
         """A second copy could drop what the first puts back, and is not what was rehearsed.
 
-        A pod that verifies the first stage of an edit would take our later stages for harm.
+        Where rules look at the object, a pod may write tags last. While it verifies its earlier
+        call, it would take our write of those tags for harm.
         """
-        if len(edit.stages()) > 1:
+        if edit.consulted and edit.touches_tags():
             return False
         if not edit.is_copy:
             return True
@@ -362,6 +373,17 @@ def _of_error(
     key: str, outcome: Outcome, error: StoreError, changes: Sequence[Change] = ()
 ) -> Result:
     return Result(key, outcome, changes, error.reason, error.message, store_says=error.store_says)
+
+
+def _postponed(key: str, pause: Pause) -> Result:
+    if pause.failure:
+        # What needs a person was reported when it happened, and is not news again.
+        reason, message = pause.failure
+        failed = Result(key, Outcome.FAILED, (), reason, message, retry_in=pause.seconds)
+        if not failed.needs_a_person:
+            return failed
+    message = "another writer keeps undoing the change; it is made again after a pause"
+    return Result(key, Outcome.SKIPPED, (), REVERTED, message, retry_in=pause.seconds)
 
 
 def _read(entry: Entry, extras: Extras, store: Store) -> Awaitable[ObjectState]:

@@ -52,6 +52,7 @@ class Result:
     bytes_to_copy: int = 0  # in a dry run
     version_id: str | None = None  # if one was named
     is_untyped: bool = False  # though a rule says auto
+    retry_in: float | None = None  # seconds, if its write has to wait for the key's back-off
 
     @property
     def is_settled(self) -> bool:

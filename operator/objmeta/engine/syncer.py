@@ -16,6 +16,7 @@ from objmeta.engine.journal import Journal, Sink, bucket_sink, new_pass_id
 from objmeta.engine.listing.named_keys import NamedKeys
 from objmeta.engine.memory import Memory
 from objmeta.engine.memory.cache import BucketMoved, CacheEvent, CacheReader, ObjectRead
+from objmeta.engine.memory.write_back_off import WriteBackOff
 from objmeta.engine.outcomes import DEFERRED, Outcome, Result
 from objmeta.engine.pacing import Observer, Pacer
 from objmeta.engine.progress import Checkpoint
@@ -55,6 +56,7 @@ class PassOptions:
     on_decided: Callable[[ObjectState, Intent, Decision, Result], None] | None = None
     row_of: Callable[[ObjectState], Fields] | None = None  # in a table of keys
     watcher: Watcher | None = None
+    back_off: WriteBackOff | None = None
 
 
 @dataclass(slots=True)
@@ -100,6 +102,7 @@ class Syncer:
             any_succeeded=bool(options.shard or options.until or start.key),
             rehearses=spec.rehearse,
             watcher=options.watcher,
+            back_off=options.back_off,
             before_write=partial(runtime.claims.before_write, claim),
             is_beside_job=lambda: claim.delegated,
             scope=commonprefix(claim.rulebook.prefixes()),  # noqa: RUF071
@@ -127,8 +130,7 @@ class Syncer:
             # Taken before the read, so that a change meanwhile leaves the object unknown.
             context = "" if is_alone else claims.context(claim, entry.key, entry.size)
             subject.extras = extras = WITH_TAGS if subject.intent.names_tags else NO_EXTRAS
-            is_plain = not (subject.intent.settle or self._options.row_of or context)
-            read = None if is_plain else partial(self._read, subject)
+            read = partial(self._read, subject)
             result = await self.fixer.fix(entry, extras, partial(self._decide, subject), read)
         finally:
             lock.release()
@@ -150,9 +152,15 @@ class Syncer:
     ) -> ObjectState:
         """With all else that these rules, or those that outrank them, look at."""
         state, claim = await store.read(entry, extras), self._claim
+        if not self.has_found_any:
+            # This comes first, as it can give a higher policy its fields back.
+            self.has_found_any = True
+            claim.note(Evidence.READ)
         if self._options.row_of:
             state.facts = self._options.row_of(state)
         is_same = state.size == subject.size
+        if is_same and not subject.intent.reads_content and self._claims.is_alone(claim):
+            return state
         if ours := subject.intent if is_same else claim.rulebook.intent(entry.key, state.size):
             higher = self._claims.higher_policies(claim, entry.key, state.size, ours)
             subject.content = subject.content or Content()
@@ -161,9 +169,6 @@ class Syncer:
 
     def _decide(self, subject: Subject, state: ObjectState) -> Decision | None:
         """None if, with the size that it turns out to have, the object is not selected."""
-        if not self.has_found_any:
-            self.has_found_any = True
-            self._claim.note(Evidence.READ)
         if self._options.on_read:
             self._options.on_read(state)
         if state.size != subject.size:

@@ -131,6 +131,13 @@ class KeyDone(NamedTuple):
     failures: int = 0  # in a row, which the work queue knows
 
 
+class KeyPostponed(NamedTuple):
+    """A pass met the key in its back-off, so the work queue is to write it when that ends."""
+
+    key: str
+    seconds: float
+
+
 class KeyReturned(NamedTuple):
     """Untried."""
 
@@ -140,6 +147,6 @@ class KeyReturned(NamedTuple):
 Event = (
     Doubt | Requested | SecretSeen | CrdSeen | SpecRefused | Suspended | AccessChecked
     | PassStarted | RotationDue | Checkpointed | LossSeen | PassEnded | PassStopped
-    | JobStarted | JobEnded | KeyDone | KeyReturned
+    | JobStarted | JobEnded | KeyDone | KeyPostponed | KeyReturned
     | PurgeEvent | CacheEvent | MailboxEvent | RivalWrites | RivalsChanged
 )  # fmt: skip

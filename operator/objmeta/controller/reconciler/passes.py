@@ -72,7 +72,7 @@ class Passes:
     def new_syncer(self) -> Syncer:
         options = self.options(is_for_pass=False)
         syncer = Syncer(self.claim, self._credentials, self.services.runtime, options)
-        syncer.fixer.counts_writes = syncer.fixer.any_succeeded = True
+        syncer.fixer.any_succeeded = True
         return syncer
 
     def options(self, *, is_for_pass: bool = True) -> PassOptions:
@@ -135,6 +135,8 @@ class Passes:
     def _note(self, result: Result) -> None:
         if result.outcome is Outcome.FAILED and len(self._failed) <= 10 * work_queue.MOST_STORED:
             self._failed.append(result)
+        elif result.retry_in is not None and result.version_id is None:
+            self.state.send(events.KeyPostponed(result.key, result.retry_in))
         self._report(result)
 
     def _report(self, result: Result) -> None:

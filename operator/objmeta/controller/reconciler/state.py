@@ -27,6 +27,7 @@ from objmeta.controller.services import Services
 from objmeta.engine.allowance import ChangeBudget, Reserve
 from objmeta.engine.claims import Claim, RivalsChanged, RivalWrites
 from objmeta.engine.memory import SLOTS, Memory, cache
+from objmeta.engine.memory.write_back_off import WriteBackOff
 from objmeta.engine.outcomes import DEFERRED, MAX_CHANGES, STOPPED, Result, Tally
 from objmeta.engine.syncer import PassOptions
 from objmeta.engine.tasks import wait_for
@@ -56,6 +57,7 @@ class PolicyState:
         self._cache = memory.verified if memory else cache.Verified()
         self._budget = ChangeBudget([], self.save)
         self._queue = WorkQueue(lambda failures: planning.back_off(self._spec, failures))
+        self._back_off = WriteBackOff(longest=0)  # until there is a spec
         self._purges = purges.Purges((resource.status.schedule or Schedule()).purges)
         self._so_far: Tally | None = None  # in the pass under way, if this process has heard
         self._mailbox: mail.Mailbox | None = None
@@ -126,6 +128,7 @@ class PolicyState:
             send=self.send,
             allowance=self._budget,
             brake=self.brake,
+            back_off=self._back_off,
             watcher=watcher if self._purges.queues else None,
             findings=last_tally(self._status).findings,
         )
@@ -161,6 +164,7 @@ class PolicyState:
         self._purges.follow(claim.policy.spec if claim else None)
         if claim:
             self._budget.follow(spec)
+            self._back_off.longest = units.seconds(spec.interval)
             for doubt in planning.doubts_of_edit(stored, spec, resource.generation - seen):
                 self.send(doubt)
         self._mailbox = self._services.mailbox_of(resource)
@@ -205,6 +209,8 @@ class PolicyState:
                 self.send(Doubt.KEYS_LOST)
             case mail.MailboxChanged():
                 pass
+            case events.KeyPostponed(key, seconds):
+                self._queue.add_postponed(key, seconds)
             case events.KeyReturned(key):
                 self._queue.give_back(key)
             case events.KeyDone(key, result):
@@ -252,16 +258,20 @@ class PolicyState:
                     self._cache.clear()
                 if event is Doubt.RULES_CHANGED:
                     self.memory = Memory()
+                    self._back_off.clear()
                 elif event is Doubt.REQUEST_TAKEN:
                     self.memory.start_afresh()
+                    self._back_off.clear()
                     budget.renew()
                     self._purges.start_over()
             case events.AccessChecked():
+                self._back_off.clear()
                 queue.end_rests()
             case events.PassStarted(resumed=None):
                 self._review_budget()
                 self._pass_started_at = time.monotonic()
                 self.memory.refused.clear()
+                self._back_off.forget_old(time.time())
                 queue.leave_to_pass(map(unquoted, self._schedule.retry_keys))
                 self._so_far = None
             case events.Checkpointed(so_far=so_far):

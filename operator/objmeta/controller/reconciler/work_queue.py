@@ -102,6 +102,12 @@ class WorkQueue:
             self._item(key).failures = failures
             self._rest(key, self._back_off(failures) - seconds_ago)
 
+    def add_postponed(self, key: str, seconds: float) -> None:
+        if key not in self._ready and key not in self._taken:
+            self._item(key).tried_at = time.monotonic()
+            self._end_wait(key)
+            self._rest(key, seconds)
+
     def take(self) -> str | None:
         if not self._ready:
             self.has_keys.clear()
@@ -129,7 +135,9 @@ class WorkQueue:
             self._held[result.reason][key] = None
         else:
             _tell(served, not (result and (result.is_retried or result.outcome is Outcome.FAILED)))
-        if result and result.is_retried:
+        if result and result.retry_in is not None:
+            self._rest(key, result.retry_in)
+        elif result and result.is_retried:
             item.failures += 1
             self._rest(key, self._back_off(item.failures))
         if item.is_repeated:

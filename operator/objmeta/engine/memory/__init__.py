@@ -37,7 +37,7 @@ class Memory:
         self.boundaries = Boundaries()
         self.kinds = Knowledge()
         self.refused: set[int] = set()  # edits that the journal of the last pass holds already
-        self.writes = Counts(_HOUR)  # to the keys of a work queue
+        self.writes = Counts(_HOUR)  # Unused: the operator has a `WriteBackOff` instead.
         self.unjudged: dict[str, UnjudgedWrite] = {}  # by key
         self.is_tidy = False  # no killed run has left a scratch object outside the listing
         self._unwritable, self._corrected = Counts(math.inf), Counts(_DAY)
@@ -77,6 +77,7 @@ class Memory:
 
 
 def _identity(state: ObjectState) -> Hashable:
-    # Tags are left out: the read before a write may not have fetched them.
+    # The current version is left out, as a rival's copy without effect makes a new one.
+    # Tags are left out, as the read before a write may not have fetched them.
     fields = frozenset(item for item in state.fields.items() if not item[0].startswith(TAGS))
-    return state.entry.key, state.version, state.etag, fields
+    return state.entry.key, state.entry.version_id, state.etag, fields

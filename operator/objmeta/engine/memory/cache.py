@@ -298,6 +298,8 @@ def knowledge_of(result: Result) -> Known | None:
     """None if the next pass may well find otherwise."""
     if result.is_settled:
         return Known.IN_SYNC
+    if result.retry_in is not None:
+        return None
     if result.outcome is Outcome.SKIPPED:
         return None if result.reason in (DEFERRED, TOO_MANY_KINDS) else Known.SKIPPED
     if result.outcome is Outcome.DRIFTED:
