@@ -37,7 +37,8 @@ class Cdn:
             self._world.oracle.purged(site, key)
 
     def headers(self, site, key):
-        return self._old.get((site, key), self._world.store.bucket.get(key).headers)
+        stored = self._old.get((site, key), self._world.store.bucket.get(key).headers)
+        return {"content-type": "binary/octet-stream"} | stored
 
     def answer(self, method, target, body):
         self.requests.append((now(), method, target))

@@ -1,7 +1,4 @@
-"""What must hold, whatever happens. It imports nothing of objmeta, and reads the rules itself.
-
-It understands `selector.prefix`, `set`, and a `where` that names whole values.
-"""
+"""What must hold, whatever happens. It imports nothing of objmeta, and reads the rules itself."""
 
 import asyncio
 import json
@@ -10,13 +7,26 @@ import re
 from collections import defaultdict
 from dataclasses import dataclass, field
 from datetime import datetime
+from itertools import product
 
 from tests.simulation.clock import EPOCH, now
+from tests.simulation.rules import (
+    is_met,
+    moves,
+    selects,
+    share_fields,
+    sources_that_must_stay,
+    wanted,
+    writes,
+)
 from tests.support.manifests import condition
 
 # How long the operator may take to act on what it has been told, or to put it in the status.
 PATIENCE = 40
-MOST_WRITES = 8  # to one key in an hour, for its notifications, in the model's scale
+WATCH_DELAY = 1  # until the operator has heard of a new policy
+MOST_UPLOADS = 8  # of one key, that are corrected without a pause, in the model's scale
+# After that, the pauses are 2, 4, 8, 16 and 32 seconds, and the next is over a minute.
+_WRITES_AFTER_SHORT_PAUSES = 5
 _UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
 
 
@@ -24,34 +34,8 @@ def seconds(text):
     return int(text[:-1]) * _UNITS[text[-1]]
 
 
-def selects(spec, key):
-    return key.startswith(spec.get("selector", {}).get("prefix", ""))
-
-
-def writes(spec):
-    return spec.get("mode") != "Audit" and not spec.get("suspend")
-
-
 def sites_of(spec):
     return [cdn["url"].split("/")[-2] for cdn in spec.get("cdn") or ()]
-
-
-def _sets(rule):
-    tags = {f"tags.{name}": value for name, value in rule["set"].get("tags", {}).items()}
-    return {name: value for name, value in rule["set"].items() if name != "tags"} | tags
-
-
-def wanted(spec, key, fields):
-    found = {}
-    for rule in spec["rules"] if selects(spec, key) else ():
-        where = rule.get("match", {}).get("where", {})
-        if all(fields.get(name, "") == value for name, value in where.items()):
-            found |= _sets(rule)
-    return found
-
-
-def named(spec, key):
-    return {name for rule in spec["rules"] if selects(spec, key) for name in _sets(rule)}
 
 
 @dataclass
@@ -69,6 +53,9 @@ class Excuse:
 class Watched:
     manifest: dict
     edited_at: float = 0
+    specs: list = field(default_factory=list)  # each that it has had, with the time of its edit
+    trusted_at: float = -math.inf
+    moved: dict = field(default_factory=dict)  # by key, the values that it has moved
     excuses: dict = field(default_factory=dict)  # by key
     # By key: what a rule still has to set, whose own write has ended its condition.
     owed: dict = field(default_factory=dict)
@@ -91,15 +78,25 @@ class Watched:
 
     @property
     def place(self):
-        return -self.spec.get("priority", 0), self.manifest["metadata"]["creationTimestamp"]
+        return self.place_with(self.spec)
+
+    def place_with(self, spec):
+        return -spec.get("priority", 0), self.manifest["metadata"]["creationTimestamp"]
+
+    def specs_since(self, moment):
+        """The one that it had then, and all later ones."""
+        earlier = [spec for at, spec in self.specs if at <= moment]
+        return earlier[-1:] + [spec for at, spec in self.specs if at > moment]
 
 
 @dataclass
 class Write:
     request: tuple
     process: object
+    before: dict
     lost: dict
     hit_an_upload: bool
+    etag: str
     is_verified: bool = False
     is_named: bool = False
 
@@ -114,8 +111,9 @@ class Oracle:
         self._unread = set()  # policies and keys: changed from outside since the last HEAD
         self._last_read = {}  # by policy and key: the time of that HEAD, and the fields then
         self._undone_at_once = set()  # To objmeta, such a write has had no effect.
+        self._earlier = defaultdict(list)  # by policy and key, every write
         self._reshuffled_at = 0
-        self.most_writes = math.inf
+        self.most_uploads = math.inf
 
     def demand(self, holds, kind, text):
         if not holds:
@@ -128,6 +126,7 @@ class Oracle:
         watched = self.policies.setdefault(name, Watched(manifest))
         self._names.add(name)
         watched.edited_at = self._reshuffled_at = now()
+        watched.specs.append((now(), spec))
         limit = spec.get("limits", {}).get("maxChanges", math.inf)
         watched.budgets.append((limit, seconds(spec.get("interval", "10m"))))
         self.interrupted(watched)
@@ -135,6 +134,7 @@ class Oracle:
         if not before or any(before.get(part) != spec.get(part) for part in parts):
             watched.excuses.clear()
             watched.owed.clear()
+            watched.moved.clear()
 
     def requested(self, name, value):
         self.policies[name].request = value, now()
@@ -162,6 +162,7 @@ class Oracle:
             # The pass under way may be past the key. Early passes give no object its turn.
             watched.excuses[key] = Excuse(2 if shows_in_listing else math.inf, rounds + 2, now())
             watched.owed.pop(key, None)
+            watched.moved.pop(key, None)
         for write in self._open[key]:
             write.lost = {}
             self._undone_at_once.add(key)
@@ -186,7 +187,7 @@ class Oracle:
             watched.is_trusted, watched.doubted_at = False, now()
 
     def untried(self):
-        """All have lost their say. As for a new policy, only a request that works wins it."""
+        """All have lost their fields. As the docs say, only a request that works wins them back."""
         for watched in self.policies.values():
             watched.has_worked = False
 
@@ -209,28 +210,38 @@ class Oracle:
                 write.is_verified |= write.process is process or write.process.was_killed
                 write.lost = {} if write.process.was_killed and not write.is_named else write.lost
 
-    def written(self, request, process, before):
-        key, after = request.key, self._world.store.fields(request.key)
-        lost = {n: v for n, v in before.items() if n.startswith("metadata.") and n not in after}
+    def written(self, request, process, before, intended):
+        """`intended` is what the call asked for, and a faulty store may have made of it less."""
+        key, store = request.key, self._world.store
+        after = store.fields(key)
+        lost = {n: v for n, v in before.items() if n in intended and n not in after}
         is_race = (request.policy, key) in self._unread  # the one that no store lets us close
-        self._open[key].append(Write(request, process, lost, is_race))
-        changed = {name for name in after if after[name] != before.get(name)}
+        write = Write(request, process, before, lost, is_race, store.bucket.get(key).etag)
+        self._open[key].append(write)
+        self._earlier[request.policy, key].append(write)
+        changed = {name for name in {*before, *after} if after.get(name) != before.get(name)}
         writer = self.policies.get(request.policy)
-        if writer and changed & {"cacheControl", "contentLanguage"}:
+        if writer and changed & {"cacheControl", "contentLanguage", "contentType"}:
             writer.unpurged |= {(site, key): now() for site in sites_of(writer.spec)}
         for watched in self.policies.values():
             if watched is not writer and changed:
                 watched.excuses[key] = Excuse(math.inf, math.inf, now(), known_at=now())
+            if (watched is not writer and changed) or after != intended:
                 watched.owed.pop(key, None)
+                watched.moved.pop(key, None)
         if not (writer and writes(writer.spec)):
             is_late = self._has_had_time(writer.edited_at if writer else self._reshuffled_at)
             self.demand(not is_late, "stopped", f"{request}, by a policy that may not write")
             return
         self._check_budget(writer, key)
-        self._check_fight(writer, request)
+        self._check_fight(writer, write)
         read_at, was_read = self._last_read[request.policy, key]
-        seen = was_read | {name: after[name] for name in changed} if is_race else after
-        self._check_precedence(writer, request, changed, seen)
+        if after != intended or self._restores(write, changed, after):
+            return
+        # After a race, the write is judged as if the object had stayed as it was read.
+        meant = {name: after.get(name) for name in changed if name in after or not is_race}
+        seen = {n: v for n, v in ((was_read if is_race else before) | meant).items() if v}
+        self._check_precedence(writer, write, read_at, was_read if is_race else before, seen)
         if (
             not self._has_had_time(writer.edited_at)
             and writer.manifest["metadata"]["generation"] > 1
@@ -238,13 +249,25 @@ class Oracle:
             return  # It may be for the spec before.
         if is_race:
             return
+        self._check_moves(writer, request, before, after)
         decided_at = min(process.knows_rivals_of, read_at)
         if decided_at < self._reshuffled_at and len(self._names) > 1:
             return  # It gives way to the rivals that were there at its read, or at its Job's start.
         rivals = [p for p in self.policies.values() if p is not writer and writes(p.spec)]
-        theirs = {name for rival in rivals for name in named(rival.spec, key)}
-        if (not theirs and self._has_had_time(self._reshuffled_at)) or len(self.policies) == 1:
+        is_shared = any(selects(rival.spec, key) for rival in rivals)
+        if (not is_shared and self._has_had_time(self._reshuffled_at)) or len(self.policies) == 1:
             writer.owed[key] = writer.owed.get(key, {}) | wanted(writer.spec, key, before)
+
+    def _restores(self, write, changed, after):
+        """Whether it only takes back, or puts back, what the same edit has just changed."""
+        *earlier, _ = self._earlier[write.request.policy, write.request.key]
+        recent = [
+            each for each in earlier[-8:] if each.request.at > self._world.store.failed_at - 60
+        ]
+        is_after_a_failure = self._world.store.failed_at > now() - 60
+        return is_after_a_failure and any(
+            all(each.before.get(name) == after.get(name) for name in changed) for each in recent
+        )
 
     def purged(self, site, key):
         for watched in self.policies.values():
@@ -254,7 +277,8 @@ class Oracle:
         """In the log, an event or a status."""
         for key, open_writes in self._open.items():
             for write in open_writes if key in text else ():
-                write.is_verified = True
+                # Only a read verifies a write. The next best thing is to say that none could.
+                write.is_verified |= "cannot be verified" in text
                 if write.hit_an_upload and "ConcurrentUpload" in text:
                     write.lost = {}  # It never saw those values.
                 if write.lost and ("FieldLost" in text or "verified" in text):
@@ -294,7 +318,7 @@ class Oracle:
         if objects["inSync"] + objects["corrected"] and not objects["failed"]:
             watched.has_worked = True
             if not watched.is_trusted and not self._world.store.faults:
-                watched.is_trusted, watched.edited_at = True, now()
+                watched.is_trusted, watched.trusted_at = True, now()
 
     # The checks
 
@@ -328,7 +352,7 @@ class Oracle:
         for key in self._world.store.bucket.index:
             fields = self._world.store.fields(key)
             due = watched.owed.get(key, {}) | wanted(watched.spec, key, fields)
-            if not due.items() <= fields.items():
+            if not is_met(due, fields):
                 excuse = watched.excuses.get(key)
                 is_known = not excuse or self._has_had_time(min(excuse.known_at, excuse.seen_at))
                 text = f"{name} is InSync, but {key} has {fields} for {due}; {excuse}"
@@ -387,18 +411,34 @@ class Oracle:
             count = sum(at > since for at, _ in watched.changes)
             self.demand(count >= limit, "held back", f"after {count} changes of {limit}")
 
-    def _check_fight(self, writer, request):
-        """The count may start again with the operator, an edit and the hour; passes have none."""
-        if self.most_writes == math.inf:
+    def _check_fight(self, writer, write):
+        """Writes that follow each other within a minute soon end. Pods have one pass, and no pause.
+
+        The count may start again with the operator, an edit, a request or a fault.
+        """
+        if self.most_uploads == math.inf or write.process.is_pod:
             return
-        since = max(now() - 600, writer.disturbed_at)
-        edits = [
-            each
-            for each in self._world.store.requests[-2000:]
-            if each.at > since and each[1:] == request[1:]
-        ]
-        allowed = 2 * self.most_writes + 1 + sum(at > since for at in writer.passes)
-        self.demand(len(edits) <= allowed, "fight", f"{len(edits)} times {request}")
+        request, run = write.request, [write]
+        since = max(writer.disturbed_at, *(min(last, now()) for _, last in writer.renewed_at), 0)
+        for earlier in reversed(self._earlier[request.policy, request.key][:-1]):
+            if earlier.request.at <= since or run[-1].request.at - earlier.request.at > 55:
+                break
+            if (
+                earlier.request.call == request.call == "PUT metadata"
+                and not earlier.process.is_pod
+            ):
+                run.append(earlier)
+        is_one_content = len({each.etag for each in run}) == 1
+        allowed = (2 if is_one_content else self.most_uploads) + _WRITES_AFTER_SHORT_PAUSES
+        self.demand(len(run) <= allowed, "fight", f"{len(run)} times {request}")
+
+    def _check_moves(self, writer, request, before, after):
+        """A value that a policy moves is in the object after each one of that policy's calls."""
+        sources = moves(writer.spec, request.key).values()
+        values = writer.moved.setdefault(request.key, set())
+        values.update(before[name] for name in sources if name in before)
+        lost = (values & {*before.values()}) - {*after.values()}
+        self.demand(not lost, "move", f"{request} lost {lost}: {before} became {after}")
 
     def _check_budget(self, writer, key):
         limit = max(limit for limit, _ in writer.budgets)
@@ -408,15 +448,33 @@ class Oracle:
         count = len({key for at, key in writer.changes if at > since})
         self.demand(count <= limit, "maxChanges", f"{count} changes under a limit of {limit}")
 
-    def _check_precedence(self, writer, request, changed, after):
+    def _check_precedence(self, writer, write, read_at, before, after):
+        """No write takes a field from a higher policy, however soon after a start or an edit.
+
+        An edited policy drains first, so the write must be wrong under each recent spec of both.
+        """
+        request, key = write.request, write.request.key
+        heard_at = min(write.process.knows_rivals_of, read_at) - WATCH_DELAY
+        since = heard_at - PATIENCE
+        changed = {name for name in {*before, *after} if after.get(name) != before.get(name)}
         for name, other in sorted(self.policies.items(), key=lambda pair: pair[1].place):
-            if other.place < writer.place and writes(other.spec):
-                theirs = wanted(other.spec, request.key, after)
+            if other is writer:
+                continue
+            is_known = max(other.specs[0][0], other.trusted_at) < heard_at
+            if write.process.is_pod:  # Its Job is stopped when a rival comes.
+                is_known |= self._has_had_time(max(other.edited_at, other.trusted_at))
+            taken = set(changed) if is_known and other.is_trusted else set()
+            for theirs, ours in product(other.specs_since(since), writer.specs_since(since)):
+                if not (writes(theirs) and other.place_with(theirs) < writer.place_with(ours)):
+                    taken.clear()
+                    continue
+                due = wanted(theirs, key, after)
+                stay = sources_that_must_stay(theirs, key, after)
+                undone = {n for n in due.keys() - stay if due[n] != after.get(n)}
+                taken &= undone | (moves(theirs, key).keys() & before.keys())
                 # What one wants as it now is, none below it can claim.
-                changed = {field for field in changed if theirs.get(field) != after[field]}
-                taken = other.is_trusted and changed & theirs.keys()
-                is_late = self._has_had_time(max(other.edited_at, writer.edited_at))
-                self.demand(not (taken and is_late), "precedence", f"{request}: {taken} of {name}")
+                changed -= due.keys() - undone - stay
+            self.demand(not taken, "precedence", f"{request}: {taken} of {name}")
 
     def check_at_rest(self):
         """For the end of a long calm."""
@@ -440,8 +498,9 @@ class Oracle:
         for key in set(self._world.store.bucket.index) - (given_up & self._undone_at_once):
             fields = self._world.store.fields(key)
             due = wanted(watched.spec, key, fields)
-            if not any(named(other.spec, key) & due.keys() for other in higher):
-                self.demand(due.items() <= fields.items(), "converge", f"{name}: {key}: {fields}")
+            due |= {n: fields.get(n) for n in sources_that_must_stay(watched.spec, key, fields)}
+            if not any(share_fields(watched.spec, other.spec, key, fields) for other in higher):
+                self.demand(is_met(due, fields), "converge", f"{name}: {key}: {fields}")
 
 
 def _moment(text):

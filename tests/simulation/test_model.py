@@ -11,7 +11,8 @@ import pytest
 
 from tests.simulation.cdn import cdn_spec
 from tests.simulation.clock import in_the_world, now
-from tests.simulation.oracle import MOST_WRITES, selects, sites_of
+from tests.simulation.oracle import MOST_UPLOADS, sites_of
+from tests.simulation.rules import selects
 from tests.simulation.world import QUEUE, WEBHOOK, simulate
 
 SEEDS = range(*map(int, os.environ.get("OBJMETA_SEEDS", "0:24").split(":")))
@@ -21,7 +22,7 @@ SCALE = {
     "objmeta.engine.memory.cache.MIN_ROTATION": 3,
     "objmeta.engine.passes._STRETCH": 4,
     "objmeta.engine.fixer.MAX_FAILURES_IN_A_ROW": 6,
-    "objmeta.engine.fixer._MOST_WRITES_AN_HOUR": MOST_WRITES,
+    "objmeta.engine.memory.write_back_off.MOST_UPLOADS_AN_HOUR": MOST_UPLOADS,
     "objmeta.controller.reconciler.work_queue.MOST_STORED": 4,
     "objmeta.controller.notifications.mailroom.MAX_WAITING": 12,
     "objmeta.controller.notifications.mailroom._LEAST_SHARE": 12,
@@ -29,19 +30,27 @@ SCALE = {
     "objmeta.controller.reconciler.purges._EXACT_NOTES": 3,
     "objmeta.controller.credentials.secrets.POLL_EVERY": 120,
 }
+PNG = b"\x89PNG\r\n\x1a\n" + bytes(40)
+
+
+def move(source, group, name=None):
+    value = f"$({source})"
+    return {"set": {group: {name: value} if name else value}, "remove": [source]}
 
 
 class Day:
     def __init__(self, world):
         self.world, self.dice = world, world.dice
         self._names = (f"p{number}" for number in itertools.count())
+        self._values = (f"T{number}" for number in itertools.count())
         self._is_calm = self._lacks_secrets = False
 
     async def live(self):
         world, dice = self.world, self.dice
-        world.store.emulator.page_size, world.oracle.most_writes = 12, MOST_WRITES
+        world.store.emulator.page_size, world.oracle.most_uploads = 12, MOST_UPLOADS
         for folder in FOLDERS:
-            world.fill(KEYS_A_FOLDER, folder, tags={"state": "new"})
+            for number in range(KEYS_A_FOLDER):
+                self.upload_one(f"{folder}{number:04}")
         for _ in range(dice.randint(1, 3)):
             self.add_policy()
         world.start()
@@ -70,7 +79,9 @@ class Day:
         world.start()
         await asyncio.sleep(INTERVAL)
         for name in world.oracle.policies:
-            if world.condition(name, "Stalled")[0]:
+            # A kind of edit that has harmed a twin is not tried again until a person asks.
+            findings = str(world.status(name).get("findings"))
+            if world.condition(name, "Stalled")[0] or "UnsafeStore" in findings:
                 world.request(name, "looked at it")
         for _ in range(12):
             since = now()
@@ -92,27 +103,41 @@ class Day:
                 self.deploy,
                 self.fight,
             ),
-            *(self.fail_once, self.fail_for_a_while, self.drop_a_field, self.lose_the_cdn),
+            *(self.fail_once, self.fail_for_a_while, self.drop_a_field, self.fail_half_done),
             *(self.kill_a_pod, self.terminate, self.kill, self.lose_a_node, self.lose_the_api),
-            self.lose_secrets,
+            *(self.lose_the_cdn, self.lose_secrets),
         ]
 
     def draw_rules(self):
         value = self.dice.choice(["private", "public", "no-cache"])
-        return self.dice.choice(
-            [
-                [{"set": {"cacheControl": value}}],
-                [{"set": {"cacheControl": value, "tags": {"team": "web"}}}],
-                [{"set": {"contentLanguage": self.dice.choice(["de", "en"])}}],
-                [{"match": {"where": {"cacheControl": ""}}, "set": {"cacheControl": value}}],
-                [
-                    {
-                        "match": {"where": {"tags.state": "new"}},
-                        "set": {"cacheControl": value, "tags": {"state": "done"}},
-                    }
-                ],
-            ]
-        )
+        constant = {"set": {"cacheControl": value}}
+        default = {"match": {"where": {"cacheControl": ""}}} | constant
+        language = {"set": {"contentLanguage": self.dice.choice(["de", "en"])}}
+        once = {
+            "match": {"where": {"tags.state": "new"}},
+            "set": {"cacheControl": value, "tags": {"state": "done"}},
+        }
+        plain = [
+            [constant],
+            [{"set": {"cacheControl": value, "tags": {"team": "web"}}}],
+            [language],
+            [default],
+            [once],
+            [{"match": {"unless": {"cacheControl": "private"}}} | language],
+            [{"set": {"contentType": "auto"}}],
+            [{"set": {"contentType": "application/octet-stream"}}],
+        ]
+        with_stored_values = [
+            [move("metadata.old", "metadata", "new")],
+            [move("metadata.old", "tags", "moved"), language],
+            [move("tags.owner", "metadata", "owner"), default],
+            [move("tags.owner", "metadata", "owner"), move("metadata.old", "tags", "moved")],
+            [default, move("metadata.old", "cacheControl")],
+            [constant, move("metadata.old", "cacheControl")],
+            [{"set": {"tags": {"copy": "$(metadata.old)"}}}],
+            [{"set": {"metadata": {"new": "fixed"}}}],
+        ]
+        return self.dice.choice(self.dice.choice([plain, plain, with_stored_values]))
 
     def draw_selector(self):
         return {"prefix": self.dice.choice(["", "", *FOLDERS[:2]])}
@@ -126,6 +151,9 @@ class Day:
             next(self._names),
             *self.draw_rules(),
             selector=self.draw_selector(),
+            directive=dice.choice(["REPLACE_NEW"] * 7 + ["REPLACE"]),
+            readContent=dice.random() < 0.8,
+            rehearse=dice.random() < 0.8,
             priority=dice.randrange(3),
             mode=dice.choice(["Enforce"] * 4 + ["Audit"]),
             parallelism=dice.choice([1, 1, 3]),
@@ -200,11 +228,17 @@ class Day:
         if is_seen and watched and watched.request[0] == value and not self.world.api.is_away:
             self.world.request(name, None)  # as Flux does
 
+    def upload_one(self, key):
+        """Each value is new, so that it can be followed. No tag can hold the exclamation mark."""
+        old = next(self._values) + self.dice.choice(["", "", "", "!"])
+        tags = {"state": "new", "owner": next(self._values)}
+        self.world.upload(key, tags=tags, metadata={"old": old}, body=PNG)
+
     async def upload(self):
         count = self.dice.choice([1, 2, 6])
         keys = {f"{self.dice.choice(FOLDERS)}{self.dice.randrange(12):04}" for _ in range(count)}
         for key in sorted(keys):
-            self.world.upload(key, tags={"state": "new"})
+            self.upload_one(key)
         await self.announce(sorted(keys))
 
     async def tamper(self, count=None):
@@ -225,11 +259,11 @@ class Day:
         await self.dice.choice([self.request, lambda: self.announce(keys)])()
 
     async def fight(self):
-        """Another writer answers each edit of one object with an upload."""
-        (key,) = self.some_keys(1)
-        for _ in range(4 * MOST_WRITES):
+        """Another writer answers each edit of one object, with an upload or an edit of its own."""
+        (key,), uploads = self.some_keys(1), self.dice.random() < 0.5
+        for _ in range(4 * MOST_UPLOADS):
             if not self._is_calm:
-                self.world.upload(key, tags={"state": "new"})
+                self.upload_one(key) if uploads else self.world.tamper(key, headers={})
                 await self.announce([key])
                 await asyncio.sleep(4)
 
@@ -285,6 +319,22 @@ class Day:
         await asyncio.sleep(self.dice.choice([10, 300]))
         self.remove_fault(fault)
 
+    async def fail_half_done(self):
+        """A call deletes the custom keys and answers 500. On S3 it may be a twin's."""
+        folder, left = self.dice.choice(FOLDERS), self.dice.choice([1, 1, 3])
+
+        def fault(request):
+            nonlocal left
+            if request.call != "PUT metadata" or not request.key.startswith(folder) or not left:
+                return None
+            left -= 1
+            return "half done"
+
+        self.add_fault(fault)
+        await self.deploy(folder)
+        await asyncio.sleep(self.dice.choice([10, 300]))
+        self.remove_fault(fault)
+
     async def lose_the_cdn(self):
         if not self._is_calm:
             self.world.cdn.fault = self.dice.choice([403, 429, 500, "lost reply"])
@@ -305,6 +355,7 @@ class Day:
         for secret in filter(api.is_missing, api.secrets):
             api.secrets[secret]["metadata"]["resourceVersion"] = str(now())
         api.is_missing = lambda secret: False
+        self.world.oracle.disturbed()
         await asyncio.sleep(INTERVAL)
         self._lacks_secrets = False
 
@@ -344,4 +395,4 @@ class Day:
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_day(seed):
-    simulate(lambda world: Day(world).live(), seed, SCALE)
+    simulate(lambda world: Day(world).live(), seed, SCALE, is_s3=seed % 3 == 0)

@@ -38,7 +38,7 @@ WEBHOOK = {"notifications": {"webhook": {"secretRef": {"name": "hook"}}}}
 QUEUE = {"notifications": {"sqs": {}}}
 
 
-def simulate(story, seed=0, scale=None):
+def simulate(story, seed=0, scale=None, is_s3=False):
     """Runs `story(world)`, and fails if the oracle objects. `scale` replaces constants, by name."""
     loop, names = LeapingLoop(), random.Random(seed)
     logger, shared_dice = logging.getLogger("objmeta"), random.getstate()
@@ -46,11 +46,12 @@ def simulate(story, seed=0, scale=None):
         patch.setattr(time, "time", lambda: EPOCH + loop.time())
         patch.setattr(time, "monotonic", loop.time)
         patch.setattr(secrets, "token_hex", lambda size: names.randbytes(size).hex())
-        # Only a policy for S3 may have a queue. Here it too talks to the OBS emulator.
-        patch.setitem(registry._DRIVERS, "s3", registry._DRIVERS["obs"])
+        if not is_s3:
+            # Only a policy for S3 may have a queue. Here it too talks to the OBS emulator.
+            patch.setitem(registry._DRIVERS, "s3", registry._DRIVERS["obs"])
         for name, value in (scale or {}).items():
             patch.setattr(name, value)
-        world = World(seed, Path(folder))
+        world = World(seed, Path(folder), is_s3)
         patch.setattr(logger, "handlers", [_Log(world)])
         patch.setattr(logger, "propagate", False)
         loop.set_exception_handler(lambda _, context: world.crashed(context))
@@ -97,7 +98,8 @@ class _Log(logging.Handler):
 
 
 class World:
-    def __init__(self, seed, folder):
+    def __init__(self, seed, folder, is_s3):
+        self.is_s3 = is_s3
         self.dice, self.folder = random.Random(seed), folder
         self.jitter = random.Random(seed)  # apart, so that one more request tells the same story
         self.api, self.store = Api(self), Store(self)
@@ -193,6 +195,8 @@ class World:
 
     def apply(self, name, *rules, **spec):
         bucket = {"name": "bucket", "endpoint": ENDPOINT, "secretRef": {"name": name}}
+        if self.is_s3:
+            bucket["provider"] = "s3"
         if "sqs" in spec.get("notifications", ()):
             bucket["provider"] = "s3"
             spec["notifications"] = {"sqs": {"queueUrl": f"{ENDPOINT}/1/{name}"}}
@@ -285,9 +289,10 @@ class World:
 
     # Objects
 
-    def upload(self, key, headers=None, tags=None):
-        body = b"%d" % next(self._numbers)
-        self.store.bucket.put(key, body, headers, {"own": body.decode()}, tags)
+    def upload(self, key, headers=None, tags=None, metadata=None, body=b""):
+        number = str(next(self._numbers))
+        custom = {"own": number} | (metadata or {})
+        self.store.bucket.put(key, body + number.encode(), headers, custom, tags)
         self.cdn.forget(key)
         self.oracle.changed(key, shows_in_listing=True)
 

@@ -158,8 +158,11 @@ class Edge:
         extras = WITH_TAGS if outline and outline.names_tags else NO_EXTRAS
         state = await connection.call(lambda store: store.read(Entry(key), extras))
         intent = rulebook.intent(key, state.size)
-        if self._on_drift and intent and intent.drift(state.seen, time.time()):
-            self._on_drift(key)
+        if self._on_drift and intent:
+            now = time.time()
+            # This read has no first bytes, so an object that needs them is handed on too.
+            if intent.drift(state.seen, now) or intent.needs_content(state.seen, now):
+                self._on_drift(key)
         return state
 
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 
-from objmeta.policy.fields import Change
+from objmeta.policy.fields import TAGS, Change
 from objmeta.policy.intent import same_value
 from objmeta.policy.providers import Provider
 from objmeta.stores.errors import StoreError, TransientError
@@ -69,7 +69,10 @@ def judge(
     if not receipt:
         effects = tuple(sorted([*effects, *_dropped_midway(edit, remaining, provider)]))
         # A failed call that has only brought in values which are not ours met another's edit.
-        has_done_work = advanced or any(is_drop(effect, provider) for effect in effects)
+        reach = TAGS if edit.touches_tags() else ""  # A store writes the tags first, and alone.
+        has_done_work = advanced or any(
+            effect.field.startswith(reach) and is_drop(effect, provider) for effect in effects
+        )
         if isinstance(answer, NotSentError) or not has_done_work:
             effects = ()
     is_superseded = _is_superseded(edit, receipt, after, advanced)
