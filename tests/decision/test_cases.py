@@ -174,7 +174,7 @@ def test_moves_in_both_directions_take_three_calls():
     ]
 
 
-def test_nothing_is_written_where_each_order_could_lose_a_value():
+def test_fields_are_left_alone_where_each_order_could_lose_a_value():
     swap = {"tags.a": "$(metadata.a)", "metadata.a": "$(tags.a)", "metadata.done": "1"}
     tidy = Rule(removes=("tags.a", "metadata.a"), where={"metadata.done": ""})
     copies = {"metadata.t": "$(tags.a)", "metadata.m": "$(metadata.a)"}
@@ -185,7 +185,8 @@ def test_nothing_is_written_where_each_order_could_lose_a_value():
         Rule(back, ("metadata.t", "metadata.m"), where={"metadata.done": ""}),
     ]
     fields = {"tags.a": "1", "metadata.a": "2"}
-    assert result_of(fields, rules) == (fields, "WouldLoseValue")
+    language = {"contentLanguage": "de"}
+    assert result_of(fields, [*rules, Rule(language)]) == (fields | language, "WouldLoseValue")
     # The same result by overwriting is asked for in so many words, and is made.
     swapped = {"tags.a": "2", "metadata.a": "1", "metadata.done": "1"}
     assert result_of(fields, [Rule(swap, where={"metadata.done": ""})]) == (swapped, None)
@@ -246,3 +247,15 @@ def test_no_call_leaves_a_state_in_which_a_higher_policy_overwrites_what_it_has_
     higher = [Rule({"metadata.b": "$(tags.c)"}, ("tags.c",), unless={"metadata.off": "1"})]
     lower = [Rule({"tags.c": "x", "metadata.off": "1"})]
     assert calls_of({"metadata.b": "moved"}, higher, lower) == [["metadata.off"], ["tags.c"]]
+
+
+def test_the_type_that_a_store_shows_for_none_is_nobodys_moved_value():
+    higher, lower = [move("metadata.type", "contentType")], [Rule({"contentType": "auto"})]
+    blank = {"contentType": "binary/octet-stream"}
+    assert result_of(blank, higher, lower, key="a.png") == ({"contentType": "image/png"}, None)
+
+
+def test_a_field_that_a_higher_policy_waits_to_remove_is_not_set_by_a_lower_one():
+    highest, middle = [Rule({"metadata.b": "x"})], [move("metadata.a", "metadata.b")]
+    fields = {"metadata.b": "x"}
+    assert result_of(fields, highest, middle, [Rule({"metadata.a": "1"})]) == (fields, "Conflict")

@@ -18,8 +18,8 @@ from objmeta.policy.rulebook.kept_sources import describe_fault
 _WAITS = "waits for an edit by"
 _TOO_ENTANGLED = "is left as it is, since objmeta cannot foresee what would follow from"
 _NO_SAFE_ORDER = (
-    "nothing is written: tags and other fields take separate calls, and in any order a value "
-    "would be lost if one call failed; move the value through a field that is not in use"
+    "are left as they are: tags and other fields take separate calls, and in any order a value "
+    "would be lost if one call failed; move the values to fields that are not in use"
 )
 
 
@@ -118,6 +118,11 @@ def _decide_by_forecast(
         allowed = [change for change in edit if change.field not in refused]
         edit = largest_part(allowed, lambda part: _need_not_wait(forecast, policy, fields, part))
     calls = safest_order(forecast, policy, fields, edit)
+    unordered: list[Change] = []
+    if edit and not calls:
+        part = largest_part(edit, lambda part: _can_go_alone(forecast, policy, fields, part))
+        calls = safest_order(forecast, policy, fields, part)
+        unordered = [change for change in edit if change not in part]
 
     objections = [*_own_objections(wish.settled), *turn.objections]
     # An edit can wake a higher policy, which then takes a field that was as we wanted it.
@@ -125,8 +130,8 @@ def _decide_by_forecast(
     left_out = [each.field for each in wish.changes if not (each in edit or each.field in refused)]
     if busy_rival is not None and not objections and not refused:
         objections += (Objection(name, CONFLICT, _WAITS, busy_rival) for name in left_out)
-    if edit and not calls:
-        objections.append(Objection(edit[0].field, WOULD_LOSE_VALUE, _NO_SAFE_ORDER))
+    text = f"{', '.join(change.field for change in unordered)} {_NO_SAFE_ORDER}"
+    objections += (Objection(name, WOULD_LOSE_VALUE, text) for name, _, _ in unordered)
     changes = _with_kept_sources(wish.changes, wish.settled, fields)
     return EditDecision(wish.settled, changes, calls, list(dict.fromkeys(objections)))
 
@@ -149,6 +154,11 @@ def _need_not_wait(forecast: Forecast, policy: int, fields: Fields, part: list[C
     end = forecast.end(policy, left)
     lost = lost_values(fields, end.fields, forecast.trace(policy, fields, end))
     return end.fields == forecast.end(policy, fields).fields and written.isdisjoint(lost)
+
+
+def _can_go_alone(forecast: Forecast, policy: int, fields: Fields, part: list[Change]) -> bool:
+    is_safe = _need_not_wait(forecast, policy, fields, part)
+    return is_safe and bool(safest_order(forecast, policy, fields, part))
 
 
 def _decide_in_doubt(

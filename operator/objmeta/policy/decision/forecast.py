@@ -10,7 +10,7 @@ from typing import NamedTuple
 from objmeta.policy.decision.results import Objection
 from objmeta.policy.decision.subsets import largest_part
 from objmeta.policy.fields import Change, Fields, with_changes
-from objmeta.policy.intent import Intent
+from objmeta.policy.intent import Intent, same_value
 from objmeta.policy.moves import NO_TRACE, Trace, lost_values
 from objmeta.policy.reasons import CONFLICT, WOULD_LOSE_VALUE
 
@@ -103,14 +103,25 @@ class Forecast:
         return self.wish(policy, left).end == self.wish(policy, fields).end
 
     def undone(self, policy: int, fields: Fields, part: Sequence[Change]) -> list[Objection]:
-        """The changes that the higher policies would take back."""
+        """The changes that the higher policies would take back, at once or as soon as they can."""
         left = with_changes(fields, part)
         answered = self.end(policy - 1, left).fields
-        return [
-            Objection(name, CONFLICT, _SET_OTHERWISE, self._first_to_change(name, left))
-            for name, _, value in part
-            if answered.get(name) != value
-        ]
+        rivals = self._waiting_fields(policy, answered)
+        for name, _, value in part:
+            if answered.get(name) != value:
+                rivals[name] = self._first_to_change(name, left)
+        names = (change.field for change in part if change.field in rivals)
+        return [Objection(name, CONFLICT, _SET_OTHERWISE, rivals[name]) for name in names]
+
+    def _waiting_fields(self, policy: int, at_rest: Fields) -> dict[str, int]:
+        """The fields that a higher policy has not lost, and will change once another is free."""
+        waiting = {}
+        for position in reversed(range(policy)):
+            lost = {objection.field for objection in self.turn(position, at_rest).objections}
+            for change in self.wish(position, at_rest).changes:
+                if change.field not in lost:
+                    waiting[change.field] = position
+        return waiting
 
     def trace(self, policy: int, fields: Fields, end: End) -> Trace:
         """All that the rules do with stored values, from these fields to that end."""
@@ -244,7 +255,12 @@ class Forecast:
             if target not in owners and (source in moved or source in owners)
         }:
             owners |= found
-        return {name: owner for name, owner in owners.items() if name in fields}
+        provider = self._intents[0].provider
+        return {
+            name: owner
+            for name, owner in owners.items()
+            if not same_value(name, fields.get(name), None, provider)
+        }
 
     def _first_to_change(self, name: str, fields: Fields) -> int:
         return next(

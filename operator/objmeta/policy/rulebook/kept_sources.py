@@ -22,7 +22,7 @@ def explain_kept_source(
     )
     copier = f"rules[{copy.rule}]"
     changers = [index for index, wants in applied if wants.names(source)]
-    if copy.fault and (not changers or copy.rule in changers):
+    if copy.fault and (not changers or any(each.rule in changers for each in attempts)):
         return KeptSource(source, INVALID_VALUE, describe_fault(copy.target, copy.fault))
     changer = f"rules[{changers[0]}]" if changers else "REPLACE"
     if (source, value) not in copy.sources:
