@@ -457,6 +457,7 @@ class Oracle:
         heard_at = min(write.process.knows_rivals_of, read_at) - WATCH_DELAY
         since = heard_at - PATIENCE
         changed = {name for name in {*before, *after} if after.get(name) != before.get(name)}
+        above = []
         for name, other in sorted(self.policies.items(), key=lambda pair: pair[1].place):
             if other is writer:
                 continue
@@ -471,9 +472,10 @@ class Oracle:
                 due = wanted(theirs, key, after)
                 stay = sources_that_must_stay(theirs, key, after)
                 undone = {n for n in due.keys() - stay if due[n] != after.get(n)}
+                # A policy cannot claim a field that it has itself lost to a higher one.
+                undone -= {n for spec in above for n in _taken_back(spec, key, after, due)}
                 taken &= undone | (moves(theirs, key).keys() & before.keys())
-                # What one wants as it now is, none below it can claim.
-                changed -= due.keys() - undone - stay
+            above += [spec for spec in other.specs_since(since) if writes(spec)]
             self.demand(not taken, "precedence", f"{request}: {taken} of {name}")
 
     def check_at_rest(self):
@@ -501,6 +503,14 @@ class Oracle:
             due |= {n: fields.get(n) for n in sources_that_must_stay(watched.spec, key, fields)}
             if not any(share_fields(watched.spec, other.spec, key, fields) for other in higher):
                 self.demand(is_met(due, fields), "converge", f"{name}: {key}: {fields}")
+
+
+def _taken_back(spec, key, fields, due):
+    """The fields that a policy would change again, once another had made them as is due."""
+    made = {name: value for name, value in (fields | due).items() if value is not None}
+    answer = wanted(spec, key, made)
+    owned = moves(spec, key).keys() & fields.keys()
+    return owned | {name for name in answer if answer[name] != made.get(name)}
 
 
 def _moment(text):
