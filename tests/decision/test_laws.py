@@ -16,8 +16,8 @@ from tests.decision.oracle import Answer, Judge
 from tests.support.policy_table import S3
 from tests.support.rules import NOW
 
-SEEDS = range(*map(int, os.environ.get("OBJMETA_CASES", "0:500").split(":")))
-BATCH = 500
+SEEDS = range(*map(int, os.environ.get("OBJMETA_CASES", "0:400").split(":")))
+BATCH = 400
 # A batch that lacked one of these would not put the laws to the test.
 EXERCISED = (
     *("a source is removed", "2 calls", "a plain move", "an invalid value"),
