@@ -23,7 +23,7 @@ from tests.support.manifests import condition
 
 # How long the operator may take to act on what it has been told, or to put it in the status.
 PATIENCE = 40
-WATCH_DELAY = 1  # until the operator has heard of a new policy
+WATCH_DELAY = 0.1  # until the operator has heard of a new policy
 MOST_UPLOADS = 8  # of one key, that are corrected without a pause, in the model's scale
 # After that, the pauses are 2, 4, 8, 16 and 32 seconds, and the next is over a minute.
 _WRITES_AFTER_SHORT_PAUSES = 5
