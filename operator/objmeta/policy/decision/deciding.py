@@ -11,7 +11,6 @@ from objmeta.policy.decision.results import EditDecision, Objection
 from objmeta.policy.decision.subsets import largest_part
 from objmeta.policy.fields import TAGS, Change, Fields, with_changes
 from objmeta.policy.intent import Intent
-from objmeta.policy.moves import lost_values
 from objmeta.policy.reasons import CONFLICT, INVALID_VALUE, UNSTABLE, WOULD_LOSE_VALUE
 from objmeta.policy.rulebook.kept_sources import describe_fault
 
@@ -151,9 +150,8 @@ def _need_not_wait(forecast: Forecast, policy: int, fields: Fields, part: list[C
         for n in range(policy)
     ):
         return False
-    end = forecast.end(policy, left)
-    lost = lost_values(fields, end.fields, forecast.trace(policy, fields, end))
-    return end.fields == forecast.end(policy, fields).fields and written.isdisjoint(lost)
+    is_same_end = forecast.end(policy, left).fields == forecast.end(policy, fields).fields
+    return is_same_end and written.isdisjoint(forecast.lost_by(policy, fields, part))
 
 
 def _can_go_alone(forecast: Forecast, policy: int, fields: Fields, part: list[Change]) -> bool:
@@ -170,7 +168,7 @@ def _decide_in_doubt(
     if not higher:
         unstable = Intent(ours.provider, unstable=frozenset(change.field for change in changes))
         return EditDecision(unstable, [], (), list(_own_objections(unstable)))
-    sources = {source for _, source in ours.sources}  # A higher policy may take their targets.
+    sources = _sources_at_risk(ours, higher.values())
     objections = []
     for name, _, _ in changes:
         users = [position for position, theirs in higher.items() if may_use(theirs, name)]
@@ -179,6 +177,19 @@ def _decide_in_doubt(
     decision = decide(fields, ours, (), now, {*refused, *(each.field for each in objections)})
     decision.objections = [*decision.objections, *objections]
     return decision
+
+
+def _sources_at_risk(ours: Intent, higher: Collection[Intent]) -> set[str]:
+    """Those of our sources whose value may reach a target that a higher policy uses."""
+    at_risk: set[str] = set()
+    while found := {
+        source
+        for target, source in ours.sources
+        if source not in at_risk
+        and (target in at_risk or any(may_use(theirs, target) for theirs in higher))
+    }:
+        at_risk |= found
+    return at_risk
 
 
 def _own_objections(settled: Intent) -> Iterator[Objection]:

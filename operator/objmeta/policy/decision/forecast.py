@@ -130,6 +130,13 @@ class Forecast:
             trace |= self.wish(position, fields).settled.trace
         return trace
 
+    def lost_by(self, policy: int, fields: Fields, part: Sequence[Change]) -> list[str]:
+        """The sources whose values would be lost at the end, if this part were written."""
+        end = self.end(policy, with_changes(fields, part))
+        removed = frozenset(name for name, _, value in part if value is None)
+        trace = self.trace(policy, fields, end) | Trace(removed=removed)
+        return lost_values(fields, end.fields, trace)
+
     def first_with_work(self, policy: int, fields: Fields) -> int | None:
         """The highest of the policies above this one that would edit these fields."""
         return next((n for n in range(policy) if self.turn(n, fields).edit), None)
@@ -216,7 +223,7 @@ class Forecast:
             if end.fields.get(name) != fields[name]
         ]:
             return overwritten
-        lost = lost_values(fields, end.fields, self.trace(policy, fields, end))
+        lost = self.lost_by(policy, fields, part)
         return [self._objection_to_loss(policy, fields, name) for name in lost] or [
             Objection(part[0].field, CONFLICT, _BLOCKS, position)
             for position in range(policy)
