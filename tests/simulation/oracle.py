@@ -217,6 +217,10 @@ class Oracle:
         lost = {n: v for n, v in before.items() if n in intended and n not in after}
         is_race = (request.policy, key) in self._unread  # the one that no store lets us close
         write = Write(request, process, before, lost, is_race, store.bucket.get(key).etag)
+        for earlier in self._open[key]:
+            # The operator and a pod can make one edit side by side, and one may mend the other's.
+            if earlier.process is not process and earlier.lost.items() <= after.items():
+                earlier.lost = {}
         self._open[key].append(write)
         self._earlier[request.policy, key].append(write)
         changed = {name for name in {*before, *after} if after.get(name) != before.get(name)}
