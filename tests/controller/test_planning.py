@@ -4,9 +4,15 @@ import json
 
 import pytest
 
-from objmeta.controller.reconciler.planning import Action, Step, Wishes, next_step, taken_up
+from objmeta.controller.reconciler.planning import (
+    Action,
+    ReconcileInputs,
+    Step,
+    migrate_status,
+    next_step,
+)
 from objmeta.engine.allowance import ChangeBudget
-from objmeta.engine.claims.standing import Evidence, Standing
+from objmeta.engine.claims.claim_state import AccessResult, ClaimState
 from objmeta.policy import units
 from objmeta.policy.models import Spec
 from objmeta.policy.status import Status
@@ -84,13 +90,13 @@ CASES = {
 
 @pytest.mark.parametrize("name", CASES)
 def test_next_step(name):
-    spec, schedule, status, wishes, expected = CASES[name]
+    spec, schedule, status, inputs, expected = CASES[name]
     stored = {"observedGeneration": 1, **status}
     stored["schedule"] = None if schedule is None else SETTLED | schedule
-    wishes = Wishes(1, None, "1")._replace(**wishes)
+    inputs = ReconcileInputs(1, None, "1")._replace(**inputs)
     for _restart in range(2):
-        status = taken_up(Status.model_validate(stored), spec, wishes.generation)
-        assert next_step(spec, status, wishes, NOW) == expected
+        status = migrate_status(Status.model_validate(stored), spec, inputs.generation)
+        assert next_step(spec, status, inputs, NOW) == expected
         stored = json.loads(status.model_dump_json(exclude_none=True))
 
 
@@ -106,22 +112,22 @@ def changes_used(spec, schedule, now):
 def test_changes_count_for_an_interval_whatever_is_edited(spec, changed_at, used):
     lots = [{"count": 3, "at": changed_at}, {"count": 2, "at": NOW - 1}]
     stored = Status.model_validate({"schedule": SETTLED | {"changes": lots}})
-    assert changes_used(spec, taken_up(stored, spec, 2).schedule, NOW) == used
+    assert changes_used(spec, migrate_status(stored, spec, 2).schedule, NOW) == used
 
 
 def test_a_status_that_the_first_release_wrote_keeps_its_time_its_say_and_its_changes():
     written = json.loads((ROOT / "tests/data/policy-9270f10.json").read_text())
     spec, stored = Spec.model_validate(written["spec"]), Status.model_validate(written["status"])
     ended = units.instant(stored.last_pass_time).timestamp()
-    status = taken_up(stored, spec, 1)
+    status = migrate_status(stored, spec, 1)
     assert status.model_dump(exclude_none=True).items() >= written["status"].items()
     assert (
         changes_used(spec, status.schedule, ended + 1),
         status.schedule.counts_in_conflicts,
     ) == (5, True)
-    wishes = Wishes(1, None, None)
-    assert next_step(spec, status, wishes, ended + 1) == Step(WAIT, ended + HOUR)
-    assert next_step(spec, status, wishes, ended + HOUR) == Step(FULL)
+    inputs = ReconcileInputs(1, None, None)
+    assert next_step(spec, status, inputs, ended + 1) == Step(WAIT, ended + HOUR)
+    assert next_step(spec, status, inputs, ended + HOUR) == Step(FULL)
 
 
 @pytest.mark.parametrize(
@@ -145,7 +151,7 @@ def test_a_status_that_the_first_release_wrote_keeps_its_time_its_say_and_its_ch
     ],
 )
 def test_a_policys_say(evidence, holds):
-    standing = Standing()
+    standing = ClaimState()
     for number, name in enumerate(evidence.split()):
-        standing = standing.after(Evidence[name], NOW + number * 40 * 60)
+        standing = standing.after(AccessResult[name], NOW + number * 40 * 60)
     assert standing.holds is holds

@@ -11,7 +11,7 @@ import pytest
 from aiohttp import web
 from aiohttp.test_utils import RawTestServer
 
-from objmeta.controller.notifications.mailbox import KeysNotified, Mailbox
+from objmeta.controller.notifications.inbox import Inbox, KeysNotified
 from objmeta.controller.notifications.relay import relay_keys, signed
 from objmeta.controller.notifications.tokens import Token
 from objmeta.controller.resource import Resource
@@ -259,22 +259,22 @@ async def test_a_standby_hands_keys_on_without_the_token(hook, obs):
         return web.Response(status=202)
 
     resource = Resource.of(hook.api.get(hook.policy))
-    mailbox = Mailbox(resource, resource.parse(), None, lambda: 10)
-    mailbox.token = Token(TOKEN)
-    mailbox.send(KeysNotified(["a"]))
+    inbox = Inbox(resource, resource.parse(), None, lambda: 10)
+    inbox.token = Token(TOKEN)
+    inbox.send(KeysNotified(["a"]))
     async with RawTestServer(eavesdrop) as leader:
-        relaying = asyncio.create_task(relay_keys(mailbox, lambda: f"127.0.0.1:{leader.port}"))
+        relaying = asyncio.create_task(relay_keys(inbox, lambda: f"127.0.0.1:{leader.port}"))
         headers, body = await seen.get()
         relaying.cancel()
     assert TOKEN not in f"{headers}{body}"
 
     headers = {name: value for name, value in headers.items() if name.startswith("X-")}
     with patch("time.time", return_value=time.time() - 400):
-        stale = signed(Token(TOKEN), mailbox.path, "keys", body)
+        stale = signed(Token(TOKEN), inbox.path, "keys", body)
     forgeries = [
         (body.replace(b'"a"', b'"b"'), headers),
         (body, headers | {"X-Objmeta-Relay": "overflow"}),
-        (body, signed(Token("another-token-of-some-length"), mailbox.path, "keys", body)),
+        (body, signed(Token("another-token-of-some-length"), inbox.path, "keys", body)),
         (body, stale),
     ]
     assert [hook.post(b, headers=h).status_code for b, h in forgeries] == [400, 401, 401, 401]

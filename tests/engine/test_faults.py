@@ -9,7 +9,7 @@ from aiohttp import web
 from objmeta.engine.connection import MAX_ATTEMPTS
 from objmeta.engine.fixer import MAX_FAILURES_IN_A_ROW
 from objmeta.engine.memory import Memory
-from objmeta.engine.pacing import Budget, Pacer
+from objmeta.engine.pacing import Pacer, RequestShare
 from objmeta.policy.models import Limits
 from objmeta.sandbox.obs import ACCESS_KEY, Account, Quirks
 from objmeta.stores.credentials import Credentials
@@ -265,7 +265,7 @@ async def test_throttling_lowers_the_concurrency_which_then_recovers(obs):
 
 @pytest.mark.parametrize("status", [429, 498, 503])
 async def test_a_refusal_slows_the_pace_if_its_request_was_sent_since_the_last_cut(status):
-    pacer = Pacer(Limits(concurrency=24), Budget(100))
+    pacer = Pacer(Limits(concurrency=24), RequestShare(100))
     for sent_seconds_ago, concurrency in [(0, 12), (60, 12), (0, 6), (0, 3)]:
         await pacer.enter()
         pacer.leave("HEAD", status, sent_seconds_ago)

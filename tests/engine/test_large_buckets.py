@@ -8,8 +8,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from objmeta.engine.memory import Memory, Verified
-from objmeta.engine.pacing import Budget
+from objmeta.engine.memory import Memory, ObjectCache
+from objmeta.engine.pacing import RequestShare
 from objmeta.engine.passes import Pass, PassOptions
 from objmeta.engine.shards import Shard
 from objmeta.policy.models import Limits
@@ -66,7 +66,7 @@ async def test_a_small_bucket_is_read_whole_every_time(obs):
 
 
 async def test_on_a_million_objects_a_routine_pass_costs_under_one_percent():
-    verified = Verified()
+    verified = ObjectCache()
     for number in range(1_000_000):
         verified.add(Entry(f"k{number}", 1, ""))
     await verified.end_pass()
@@ -79,7 +79,7 @@ async def test_on_a_million_objects_a_routine_pass_costs_under_one_percent():
 
 @pytest.mark.parametrize("gap", [3600, 7 * 3600, 13 * 3600, 2 * DAY])
 async def test_the_rotation_covers_everything_within_the_full_scan_interval(gap):
-    verified = Verified()
+    verified = ObjectCache()
     for number in range(50_000):
         verified.add(Entry(f"k{number}", 1, ""))
     for _ in range(max(1, DAY // gap)):
@@ -163,7 +163,7 @@ async def test_a_pass_whose_store_hangs_cannot_sit_on_the_budget(obs):
     obs.fill(20, "small/")
     hold = obs.hold(lambda request: (request["key"] or "").startswith("stuck/"))
     async with open_runtime() as runtime:
-        runtime.budget = Budget(8)
+        runtime.budget = RequestShare(8)
         stuck = asyncio.create_task(
             run_claim(claim_of(obs.policy(selector={"prefix": "stuck/"})), runtime)
         )

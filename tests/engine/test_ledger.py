@@ -3,7 +3,7 @@
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from objmeta.engine.memory.cache import Known, Verified
+from objmeta.engine.memory.cache import Known, ObjectCache
 from objmeta.stores.protocol import Entry
 
 OBJECTS = 6000
@@ -15,7 +15,7 @@ def entry(number, etag="a", year=2026):
 
 
 def restarted(verified, listing):
-    successor = Verified()
+    successor = ObjectCache()
     successor.restore(verified.ledger())
     for each in listing:
         successor.offer(each)
@@ -26,7 +26,7 @@ def restarted(verified, listing):
 @settings(max_examples=25)
 @given(st.sampled_from(Known), NUMBERS, NUMBERS, NUMBERS, NUMBERS, NUMBERS)
 def test_nothing_is_known_wrongly_and_little_is_lost(usual, odd, unread, deleted, replaced, rivals):
-    verified, truth = Verified(), {}
+    verified, truth = ObjectCache(), {}
     for number in set(range(OBJECTS)) - unread:
         truth[entry(number)] = Known((usual + (number in odd)) % len(Known))
         verified.add(entry(number), truth[entry(number)])
@@ -44,7 +44,7 @@ def test_nothing_is_known_wrongly_and_little_is_lost(usual, odd, unread, deleted
 
 
 def test_new_uploads_cost_only_their_own_reads():
-    verified, old = Verified(), [entry(number) for number in range(0, 4 * OBJECTS, 2)]
+    verified, old = ObjectCache(), [entry(number) for number in range(0, 4 * OBJECTS, 2)]
     for each in old:
         verified.add(each)
     new = [entry(number, year=2027) for number in range(1, 4000, 2)] + [entry(4001, year=2001)]

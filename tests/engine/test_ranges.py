@@ -15,7 +15,7 @@ from objmeta.engine.memory import Memory
 from objmeta.engine.passes import Pass, PassOptions
 from objmeta.engine.shards import Cutter, Shard
 from objmeta.policy.fields import to_bytes
-from objmeta.policy.status import Ledger
+from objmeta.policy.status import CacheSnapshot
 from objmeta.stores.errors import BucketError
 from objmeta.stores.protocol import Entry, Page
 from tests.support.engine import claim_of, open_runtime, run_claim, source_of
@@ -195,7 +195,7 @@ async def test_after_a_restart_no_listing_goes_page_after_page(obs, monkeypatch,
         first = Pass(claim, source_of(obs.env), runtime, PassOptions(memory=before))
         running = asyncio.create_task(first.run())
         await asyncio.to_thread(eventually, lambda: len(before.verified) == 1500 - 200 * cut_short)
-        after.restore(Ledger.model_validate_json(before.ledger().model_dump_json()))
+        after.restore(CacheSnapshot.model_validate_json(before.ledger().model_dump_json()))
         hold.released.set()
         await running
 

@@ -8,14 +8,14 @@ from objmeta.engine.writer.verdict import NotSentError, Ruling, judge
 from objmeta.policy.fields import Change
 from objmeta.policy.providers import S3
 from objmeta.stores.errors import StoreError, TransientError
-from objmeta.stores.protocol import BELONGINGS, Edit, Entry, ObjectState, Receipt, Sample
+from objmeta.stores.protocol import COPY_ATTRIBUTES, Edit, Entry, ObjectState, Receipt, Sample
 
 FIELDS = {"expires": "0", "tags.a": "1"}
 WANTED = {"cacheControl": "a", "contentLanguage": "de"}
 IN_PLACE = ObjectState(Entry("k"), "e1", 9, None, FIELDS, {}, {"grant": "all"})
 COPIED = replace(
     IN_PLACE,
-    extras=frozenset([BELONGINGS]),
+    extras=frozenset([COPY_ATTRIBUTES]),
     restorable=("tags.", "grant"),
     grants=("grant",),
     is_shared=True,

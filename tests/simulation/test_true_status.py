@@ -7,7 +7,7 @@ import json
 import pytest
 
 from objmeta.controller.metrics import Metrics
-from objmeta.controller.notifications import mailroom
+from objmeta.controller.notifications import registry
 from objmeta.controller.resource import Resource
 from objmeta.controller.runs import Runs
 from objmeta.controller.services import Services
@@ -118,7 +118,7 @@ async def test_a_pass_after_a_suspension_is_a_whole_one(world):
 @story
 async def test_keys_that_overflow_the_queue_are_read_soon(world, failing, monkeypatch):
     monkeypatch.setattr(cache, "MIN_ROTATION", 10)
-    monkeypatch.setattr(mailroom, "MAX_WAITING", 2000)
+    monkeypatch.setattr(registry, "MAX_WAITING", 2000)
     world.fill(failing, "locked/")
     world.store.faults.append(lambda r: (r.key or "").startswith("locked/") and 403)
     keys = world.fill(300, "x" * 900, tags={"a": "1"})

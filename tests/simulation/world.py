@@ -18,8 +18,8 @@ import pytest
 
 from objmeta.controller.jobs import JobSettings
 from objmeta.controller.metrics import Metrics
-from objmeta.controller.notifications.mailroom import Mailroom
-from objmeta.controller.notifications.webhook import Webhook
+from objmeta.controller.notifications.registry import NotificationRegistry
+from objmeta.controller.notifications.webhook import WebhookHandler
 from objmeta.controller.resource import REQUEST_ANNOTATION, Resource
 from objmeta.controller.scheduler import Scheduler
 from objmeta.controller.services import Services
@@ -157,10 +157,15 @@ class World:
             return
         self.operator = operator = Process()
         self.metrics, operator.is_stopping, operator.started_at = Metrics(), False, now()
-        mailroom = Mailroom(self.api, self.metrics, has_webhook=True)
+        notifications = NotificationRegistry(self.api, self.metrics, has_webhook=True)
         jobs = JobSettings({"containers": [{"image": "objmeta"}]}, 4)
-        services = Services(self.api, Runtime(self.store), self.metrics, jobs, mailroom=mailroom)
-        operator.scheduler, operator.webhook = Scheduler(services), Webhook(mailroom, self.metrics)
+        services = Services(
+            self.api, Runtime(self.store), self.metrics, jobs, mailroom=notifications
+        )
+        operator.scheduler, operator.webhook = (
+            Scheduler(services),
+            WebhookHandler(notifications, self.metrics),
+        )
         listed = [Resource.of(copy.deepcopy(each)) for each in self.api.policies.values()]
         operator.call(operator.scheduler.start, listed)
 

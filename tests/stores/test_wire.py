@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from objmeta.stores.credentials import Credentials
 from objmeta.stores.errors import StoreError, TransientError
 from objmeta.stores.http import transport
-from objmeta.stores.http.session import Session, Turnstile
+from objmeta.stores.http.session import RequestLimiter, Session
 from objmeta.stores.http.wire import Wire
 from tests.support.engine import StubResolver
 from tests.support.waiting import eventually
@@ -159,7 +159,7 @@ async def talking_to(*replies, addresses=(), seconds=30):
         transport.Transport(resolver=StubResolver(*addresses), timeout=seconds) as server.transport,
     ):
         server.origin = httpx.URL(f"http://obs.test:{listener.sockets[0].getsockname()[1]}")
-        session = Session(server.transport, Credentials({}, "the test"), Turnstile())
+        session = Session(server.transport, Credentials({}, "the test"), RequestLimiter())
 
         def send(method, headers=None, **options):
             return session.send(method, server.origin, "/a/../b", headers or {}, **options)

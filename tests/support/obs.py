@@ -4,7 +4,7 @@ import asyncio
 import threading
 from dataclasses import dataclass
 
-from objmeta.sandbox.obs import ACCESS_KEY, SECRET_KEY, Bucket, ObsEmulator
+from objmeta.sandbox.obs import ACCESS_KEY, SECRET_KEY, EmulatedBucket, ObsEmulator
 from tests.support.manifests import policy
 
 OBS_ENV = {"OBS_ACCESS_KEY_ID": ACCESS_KEY, "OBS_SECRET_ACCESS_KEY": SECRET_KEY}
@@ -13,7 +13,7 @@ OBS_ENV = {"OBS_ACCESS_KEY_ID": ACCESS_KEY, "OBS_SECRET_ACCESS_KEY": SECRET_KEY}
 @dataclass
 class Obs:
     emulator: ObsEmulator
-    bucket: Bucket
+    bucket: EmulatedBucket
     endpoint: str
     env = OBS_ENV
 

@@ -5,38 +5,44 @@ from collections.abc import AsyncIterator
 from objmeta.cdn.backlog import Backlog
 from objmeta.cdn.edge import Edge, is_the_object, unreadable
 from objmeta.cdn.purger import Purger
-from objmeta.engine.doctor.checks import Check, Grade
+from objmeta.engine.doctor.checks import DoctorCheck, Grade
 from objmeta.policy.scratch import scratch_key
 from objmeta.stores.errors import StoreError
 from objmeta.stores.protocol import Entry
 
 
-async def examine_cdn(purger: Purger) -> AsyncIterator[Check]:
+async def examine_cdn(purger: Purger) -> AsyncIterator[DoctorCheck]:
     cdn, selected = purger.cdn, Backlog((), purger.rulebook.prefixes()).under(purger.cdn.folder)
     if not selected:
-        yield Check("cdn", Grade.LIMIT, f"{cdn.url}: the policy selects nothing under keyPrefix")
+        yield DoctorCheck(
+            "cdn", Grade.LIMIT, f"{cdn.url}: the policy selects nothing under keyPrefix"
+        )
         return
     try:
         await purger.purge_alone(scratch_key(cdn.folder))
     except StoreError as error:
-        yield Check("cdn", Grade.FAIL, f"{cdn.url}: {error.in_full}")
+        yield DoctorCheck("cdn", Grade.FAIL, f"{cdn.url}: {error.in_full}")
         return
-    yield Check("cdn", Grade.OK, f"{cdn.url}: the purge of a made-up URL was accepted")
+    yield DoctorCheck("cdn", Grade.OK, f"{cdn.url}: the purge of a made-up URL was accepted")
     await purger.find_samples(selected, found := Backlog())
     for key in list(found.chosen_samples())[:1]:
         yield await _edge_check(purger, key)
 
 
-async def _edge_check(purger: Purger, key: str) -> Check:
+async def _edge_check(purger: Purger, key: str) -> DoctorCheck:
     edge, what = Edge(purger), f"{purger.cdn.url}: an object's URL"
     try:
         state = await purger.connect().call(lambda store: store.read(Entry(key)))
         _, reply = await edge.ask(key)
     except StoreError as error:
-        return Check("edge", Grade.LIMIT, f"{what} cannot be checked: {error.reason}")
+        return DoctorCheck("edge", Grade.LIMIT, f"{what} cannot be checked: {error.reason}")
     if not reply.ok:
-        return Check("edge", Grade.LIMIT, f"{unreadable(what, reply)}; Served will be unknown")
+        return DoctorCheck(
+            "edge", Grade.LIMIT, f"{unreadable(what, reply)}; Served will be unknown"
+        )
     if "etag" in reply.headers and not is_the_object(reply, state):
         advice = "it is an older copy, or url and keyPrefix lead elsewhere"
-        return Check("edge", Grade.NOTE, f"{what} gives another ETag than the store: {advice}")
-    return Check("edge", Grade.OK, f"{what} can be read with no credentials")
+        return DoctorCheck(
+            "edge", Grade.NOTE, f"{what} gives another ETag than the store: {advice}"
+        )
+    return DoctorCheck("edge", Grade.OK, f"{what} can be read with no credentials")

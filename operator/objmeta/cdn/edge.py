@@ -15,7 +15,7 @@ from objmeta.policy.intent import same_value
 from objmeta.policy.providers import Provider
 from objmeta.policy.text import printable
 from objmeta.stores.errors import NotFoundError, StoreError, TransientError
-from objmeta.stores.http.session import Reply, Session, Turnstile
+from objmeta.stores.http.session import Reply, RequestLimiter, Session
 from objmeta.stores.protocol import NO_EXTRAS, WITH_TAGS, Entry, ObjectState
 
 DEADLINE = 15.0  # after the CDN has said that it is done
@@ -37,7 +37,7 @@ class Difference(NamedTuple):
 
 
 @dataclass
-class Verdict:
+class EdgeCheck:
     """A URL that is in neither of the others is fresh."""
 
     checked: int = 0
@@ -96,7 +96,7 @@ class Edge:
     async def ask(self, name: str) -> tuple[str, Reply]:
         """With no credentials."""
         purger, path = self._purger, self._site.link(name)
-        session = Session(purger.runtime.transport, purger.trust, Turnstile(), _AS_A_BROWSER)
+        session = Session(purger.runtime.transport, purger.trust, RequestLimiter(), _AS_A_BROWSER)
         return self._site.url(path), await session.send("HEAD", self._site.origin, path, {})
 
     def differences(
@@ -109,7 +109,7 @@ class Edge:
             changed = frozenset(filter(is_sent, (*intent.wanted, *shown)))
         return differences(url, reply, state, sorted(changed), rulebook.spec.provider)
 
-    async def check(self, samples: Samples, seconds: float | None = None) -> Verdict:
+    async def check(self, samples: Samples, seconds: float | None = None) -> EdgeCheck:
         """Until each shows what the store has, or the seconds are up."""
         deadline = time.monotonic() + (DEADLINE if seconds is None else seconds)
         pause, looks = _FIRST_PAUSE, dict[str, _Look]()
@@ -122,7 +122,7 @@ class Edge:
                 break
             await asyncio.sleep(min(pause, left))
             pause *= 2
-        return Verdict(
+        return EdgeCheck(
             sum(look.checked for look in looks.values()),
             {key: list(look.stale) for key, look in looks.items() if look.stale},
             {key: look.unreadable for key, look in looks.items() if look.unreadable},

@@ -11,7 +11,7 @@ from typing import TypeVar
 
 from objmeta.cdn.backlog import Backlog
 from objmeta.cdn.providers import provider_of
-from objmeta.cdn.providers.protocol import Path, Provider, Quota
+from objmeta.cdn.providers.protocol import CdnProvider, Path, Quota
 from objmeta.engine import listing
 from objmeta.engine.connection import LONGEST_RETRY_AFTER, Connection, CredentialSource, Runtime
 from objmeta.engine.tasks import task_group
@@ -38,7 +38,7 @@ _SAMPLED_PREFIXES = 3
 
 
 @dataclass
-class Receipt:
+class PurgeProgress:
     """It is true at every moment, so also after a cancellation."""
 
     left: Backlog
@@ -47,7 +47,9 @@ class Receipt:
     samples: Backlog = field(default_factory=Backlog)  # of the keys that were purged
 
 
-def folded(provider: Provider, backlog: Backlog, most_paths: float, most_folders: int) -> Backlog:
+def folded(
+    provider: CdnProvider, backlog: Backlog, most_paths: float, most_folders: int
+) -> Backlog:
     def fits(candidate: Backlog) -> bool:
         if len(candidate) > most_paths:
             return False
@@ -57,7 +59,7 @@ def folded(provider: Provider, backlog: Backlog, most_paths: float, most_folders
     return backlog.in_folders(fits)
 
 
-def paths_of(provider: Provider, backlog: Backlog) -> dict[Path, list[str]]:
+def paths_of(provider: CdnProvider, backlog: Backlog) -> dict[Path, list[str]]:
     """Each with the keys and prefixes that need it."""
     paths: dict[Path, list[str]] = {}
     for entries, find in (
@@ -98,7 +100,7 @@ class Purger:
         self.trust = credentials.only()
 
     async def purge(
-        self, receipt: Receipt, most_paths: float, *, awaits_tasks: bool = True
+        self, receipt: PurgeProgress, most_paths: float, *, awaits_tasks: bool = True
     ) -> None:
         """Works `receipt.left` off."""
         backlog = receipt.left = receipt.left.under(self.cdn.folder)
@@ -136,7 +138,7 @@ class Purger:
             most_paths = min(most_paths, max(quota.files // 2, 1))
         return folded(self.provider, backlog, most_paths, most_folders)
 
-    async def _purge_entries(self, receipt: Receipt, awaits_tasks: bool) -> None:
+    async def _purge_entries(self, receipt: PurgeProgress, awaits_tasks: bool) -> None:
         """An entry is left until all its paths are done."""
         backlog = receipt.left
         open_paths, tasks = paths_of(self.provider, backlog), {}
@@ -174,13 +176,13 @@ class Purger:
             prefixes = owed.intersection(backlog.prefixes)
             receipt.left = Backlog(owed - prefixes, prefixes, backlog.samples if owed else {})
 
-    async def _purge_each_key(self, receipt: Receipt) -> None:
+    async def _purge_each_key(self, receipt: PurgeProgress) -> None:
         """For a CDN without folders. The bucket says which keys a prefix stands for."""
         whole = receipt.left
         missed, prefixes = Backlog(whole.keys), list(whole.prefixes)
 
         async def attempt(keys: Backlog) -> Backlog:
-            part = Receipt(keys)
+            part = PurgeProgress(keys)
             if not isinstance(receipt.error, BucketError | TransientError):
                 await self._purge_entries(part, awaits_tasks=True)
                 receipt.purged += part.purged

@@ -10,9 +10,9 @@ from operator import or_
 from typing import Protocol
 
 from objmeta.cdn.backlog import Backlog, Samples
-from objmeta.cdn.edge import Difference, Verdict
+from objmeta.cdn.edge import Difference, EdgeCheck
 from objmeta.cdn.providers import provider_of
-from objmeta.cdn.purger import Receipt
+from objmeta.cdn.purger import PurgeProgress
 from objmeta.policy.spec.cdn import Cdn
 from objmeta.stores.errors import StoreError
 
@@ -49,7 +49,7 @@ class PurgeQueue:
         self._send_at = self._check_at = self._probe_at = 0.0
         self._is_untried = True
         self.error: StoreError | None = None
-        self.verdict: Verdict | None = None  # of the last check
+        self.verdict: EdgeCheck | None = None  # of the last check
 
     @property
     def differences(self) -> list[Difference]:
@@ -106,7 +106,7 @@ class PurgeQueue:
         self._sending, self._due, self._is_untried = self._due, Backlog(), False
         return self._sending
 
-    def purged_as(self, receipt: Receipt, interval: float) -> None:
+    def purged_as(self, receipt: PurgeProgress, interval: float) -> None:
         sending, self._sending = self._sending, Backlog()
         self._due |= receipt.left
         if receipt.purged:
@@ -132,7 +132,7 @@ class PurgeQueue:
         self._checking, self._sent = self._sent, Backlog()
         return self._checking.chosen_samples()
 
-    def checked_as(self, verdict: Verdict) -> None:
+    def checked_as(self, verdict: EdgeCheck) -> None:
         checking, self._checking = self._checking, Backlog()
         if verdict.checked or verdict.unreadable or not self.verdict:
             self.verdict = verdict

@@ -32,27 +32,27 @@ class _OfPass(TypedDict):
     strict: bool
 
 
-class Plan(_OnFilesOrCluster, _OfPass):
+class PlanArguments(_OnFilesOrCluster, _OfPass):
     out: Path | None
 
 
-class Apply(_OnFiles, _OfPass):
+class ApplyArguments(_OnFiles, _OfPass):
     journal: Path | None
     plan: Path | None
 
 
-class Doctor(_OnFilesOrCluster):
+class DoctorArguments(_OnFilesOrCluster):
     write: bool
 
 
-class Inspect(_OnFilesOrCluster):
+class InspectArguments(_OnFilesOrCluster):
     key: str
     version_id: str | None
     origin: str | None
     request_headers: str | None
 
 
-class Undo(_OnFilesOrCluster):
+class UndoArguments(_OnFilesOrCluster):
     journals: Sequence[str]
     only_pass: str | None
     list_passes: bool
@@ -60,12 +60,12 @@ class Undo(_OnFilesOrCluster):
     dry_run: bool
 
 
-class Purge(_OnFilesOrCluster):
+class PurgeArguments(_OnFilesOrCluster):
     keys_from: str | None
     everything: bool
 
 
-class Scan(Network):
+class ScanArguments(Network):
     url: str
     endpoint: str | None
     region: str | None
@@ -80,11 +80,11 @@ class _Logging(Network):
     log_level: str
 
 
-class Shard(_Logging):
+class ShardArguments(_Logging):
     shard: tuple[int, int]
 
 
-class Run(_Logging):
+class RunArguments(_Logging):
     namespaces: Sequence[str]
     all_namespaces: bool
     lease: str | None

@@ -22,7 +22,7 @@ import httpx
 import yaml
 
 from objmeta.cli.failure import CommandError, Exit
-from objmeta.sandbox.obs import ACCESS_KEY, SECRET_KEY, Bucket, ObsEmulator
+from objmeta.sandbox.obs import ACCESS_KEY, SECRET_KEY, EmulatedBucket, ObsEmulator
 
 _PATIENCE = 30.0
 _PAGE = "site/index.html"
@@ -113,7 +113,7 @@ def run_demo(*, keep: bool) -> None:
             _linger(manifests, cluster.kubeconfig)
 
 
-def _show_upload(emulator: ObsEmulator, bucket: Bucket, url: str, token: str) -> None:
+def _show_upload(emulator: ObsEmulator, bucket: EmulatedBucket, url: str, token: str) -> None:
     bucket.put(_UPLOAD, b"", {"content-type": "binary/octet-stream"})
     started, earlier = time.monotonic(), len(emulator.requests)
     subject = {"bucket": {"name": bucket.name}, "object": {"key": _UPLOAD}}
@@ -140,7 +140,7 @@ def _free_port() -> int:
         return int(placeholder.getsockname()[1])
 
 
-def _seed(bucket: Bucket) -> Bucket:
+def _seed(bucket: EmulatedBucket) -> EmulatedBucket:
     for key in _SITE:
         headers = {"content-type": "binary/octet-stream", "cache-control": "no-cache"}
         bucket.put(key, key.encode(), headers, metadata={"build": "1234"})

@@ -16,7 +16,7 @@ from objmeta.cli.inputs import load
 from objmeta.cli.purging import purgers_of
 from objmeta.cli.runtime import connect, run_with_runtime
 from objmeta.engine.connection import Connection, Runtime
-from objmeta.engine.doctor.checks import Check, Grade
+from objmeta.engine.doctor.checks import DoctorCheck, Grade
 from objmeta.engine.doctor.examination import examine
 from objmeta.policy.models import Policy
 from objmeta.policy.text import printable
@@ -55,7 +55,7 @@ def run_doctor(
 
 async def _checks(
     policy: Policy, connection: Connection, purgers: Sequence[Purger], write: bool
-) -> AsyncIterator[Check]:
+) -> AsyncIterator[DoctorCheck]:
     async for check in examine(policy.spec, connection, write=write):
         yield check
     for purger in purgers:
@@ -67,7 +67,7 @@ class _Json:
     def __init__(self, policy: Policy) -> None:
         self._policy = policy
 
-    def add(self, check: Check) -> None:
+    def add(self, check: DoctorCheck) -> None:
         self._emit("check", check=check.name, status=check.grade, message=check.message)
 
     def conclude(self, status: Exit, write: bool) -> None:
@@ -84,7 +84,7 @@ class _Text:
         title = f"=== {policy.name}: {bucket.provider} bucket {printable(bucket.name)}"
         click.secho(f"{title}\n", bold=True)
 
-    def add(self, check: Check) -> None:
+    def add(self, check: DoctorCheck) -> None:
         head = f"{check.grade:<6}{check.name:<{_NAME_WIDTH}} "
         width = max(shutil.get_terminal_size().columns, 80) - len(head)
         lines = textwrap.wrap(printable(check.message), width, break_on_hyphens=False)

@@ -17,7 +17,7 @@ from objmeta.cli.inputs import load
 from objmeta.cli.purging import purgers_of
 from objmeta.cli.runtime import connect, run_with_runtime
 from objmeta.engine.claims import Claim, Claims
-from objmeta.engine.claims.standing import Evidence
+from objmeta.engine.claims.claim_state import AccessResult
 from objmeta.engine.connection import Connection, Runtime
 from objmeta.engine.content import Content
 from objmeta.policy.decision import decide
@@ -64,7 +64,7 @@ def inspect_object(
             try:
                 state = await _read(connection, Entry(key, version_id=version_id), headers)
                 claim = Claim.in_line(policy, position, await (await connection.store()).locate())
-                claim.note(Evidence.TRUSTED)
+                claim.note(AccessResult.TRUSTED)
                 runtime.claims.add(claim)
                 await _add_content(claim, runtime.claims, state, connection)
             except StoreError as error:

@@ -55,7 +55,7 @@ def cli(context: click.Context) -> None:
 @click.option("--content", is_flag=True, help="Also read first bytes, for types and encodings.")
 @options.output_as(["text", "json", "policy"], "policy prints one that mends the faults.")
 @options.network
-def scan(**arguments: Unpack[given.Scan]) -> Exit:
+def scan(**arguments: Unpack[given.ScanArguments]) -> Exit:
     """Show what is wrong in a bucket, with no policy.
 
     It writes nothing. URL is obs://BUCKET/PREFIX, or the same with s3:// or swift://.
@@ -86,7 +86,7 @@ def validate(files: tuple[str, ...], strict: bool = False) -> None:
 )
 @options.output
 @options.network
-def doctor(**arguments: Unpack[given.Doctor]) -> Exit:
+def doctor(**arguments: Unpack[given.DoctorArguments]) -> Exit:
     """Check each policy's store, rights and CDNs.
 
     Exits with 0 if all is well, 1 if it works with limits, 2 if it cannot work.
@@ -108,7 +108,7 @@ def doctor(**arguments: Unpack[given.Doctor]) -> Exit:
 @options.strict
 @options.output
 @options.network
-def plan(**arguments: Unpack[given.Plan]) -> Exit:
+def plan(**arguments: Unpack[given.PlanArguments]) -> Exit:
     """Show the drift as a diff, and write nothing.
 
     Exits with 0 if nothing differs, 1 for drift, 2 for an error.
@@ -135,7 +135,7 @@ def plan(**arguments: Unpack[given.Plan]) -> Exit:
 @options.strict
 @options.output
 @options.network
-def apply(**arguments: Unpack[given.Apply]) -> Exit:
+def apply(**arguments: Unpack[given.ApplyArguments]) -> Exit:
     """Run one pass of each policy.
 
     Exits with 0 if all is in sync afterwards, 1 if objects are left drifted or skipped or a
@@ -154,7 +154,7 @@ def apply(**arguments: Unpack[given.Apply]) -> Exit:
 @click.option("--request-headers", help="The Access-Control-Request-Headers to go with --origin.")
 @options.output
 @options.network
-def inspect(**arguments: Unpack[given.Inspect]) -> Exit:
+def inspect(**arguments: Unpack[given.InspectArguments]) -> Exit:
     """Show one object's headers, and the rule behind each field."""
     from objmeta.cli.inspection import inspect_object
 
@@ -176,7 +176,7 @@ def inspect(**arguments: Unpack[given.Inspect]) -> Exit:
 @click.option("--dry-run", is_flag=True, help="Show what would be put back, and write nothing.")
 @options.output
 @options.network
-def undo(**arguments: Unpack[given.Undo]) -> Exit:
+def undo(**arguments: Unpack[given.UndoArguments]) -> Exit:
     """Put back what a journalled pass changed.
 
     Suspend the policy first. Exits as apply does.
@@ -192,7 +192,7 @@ def undo(**arguments: Unpack[given.Undo]) -> Exit:
 @click.option("--all", "everything", is_flag=True, help="Purge all that the policy may select.")
 @options.output
 @options.network
-def purge(**arguments: Unpack[given.Purge]) -> Exit:
+def purge(**arguments: Unpack[given.PurgeArguments]) -> Exit:
     """Purge objects at each policy's CDNs, and check the edge.
 
     Exits with 0 if all is purged, 1 if the edge is still stale, 2 if a purge failed.
@@ -271,7 +271,7 @@ def purge(**arguments: Unpack[given.Purge]) -> Exit:
     help="The most pods in one Job.",
 )
 @options.network
-def run(**arguments: Unpack[given.Run]) -> None:
+def run(**arguments: Unpack[given.RunArguments]) -> None:
     """Run the operator.
 
     It logs in with KUBECONFIG, or the pod's service account.
@@ -286,7 +286,7 @@ def run(**arguments: Unpack[given.Run]) -> None:
 @click.option("--log-format", envvar="OBJMETA_LOG_FORMAT", default="text")
 @options.log_level
 @options.network
-def shard(**arguments: Unpack[given.Shard]) -> int:
+def shard(**arguments: Unpack[given.ShardArguments]) -> int:
     """What a pod of the operator's Job runs: apply --shard, with its order in the environment."""
     from objmeta.cli.sharding import run_shard
 

@@ -16,7 +16,7 @@ from objmeta.cli.reporting import Reporter
 from objmeta.cli.runtime import connect, run_with_runtime
 from objmeta.cli.saved_plans import SavedPlan
 from objmeta.engine.claims import Claim
-from objmeta.engine.claims.standing import Evidence
+from objmeta.engine.claims.claim_state import AccessResult
 from objmeta.engine.connection import Runtime
 from objmeta.engine.journal import FileSink, JournalError
 from objmeta.engine.outcomes import Outcome
@@ -96,7 +96,7 @@ def run_passes(
             )
             one_pass = (saved.pass_for if saved else Pass)(claim, credentials, runtime, options)
             status = max(status, await reporter.follow(one_pass, runtime.long_copies))
-            claim.note(Evidence.INCONCLUSIVE)  # If it has read nothing, the next must not wait.
+            claim.note(AccessResult.INCONCLUSIVE)  # If it has read nothing, the next must not wait.
             if strict and reporter.has_warnings:
                 status = Exit.ERROR
             for note in (*unseen.notes(), *_notes(policy, one_pass, options)):

@@ -10,9 +10,9 @@ from typing import Any, Unpack
 import click
 
 from objmeta.cdn.backlog import Backlog
-from objmeta.cdn.edge import Edge, Verdict
+from objmeta.cdn.edge import Edge, EdgeCheck
 from objmeta.cdn.fields import sent_fields
-from objmeta.cdn.purger import MOST_FOLDERS, Purger, Receipt, folded, paths_of
+from objmeta.cdn.purger import MOST_FOLDERS, PurgeProgress, Purger, folded, paths_of
 from objmeta.cli.arguments import InCluster, Network
 from objmeta.cli.credentials.cdn import source_for_cdn
 from objmeta.cli.failure import CommandError, Exit, tell
@@ -54,7 +54,7 @@ class _Run:
 
     def __init__(self, purger: Purger, shards: int) -> None:
         self.purger, self.url = purger, purger.cdn.url
-        self.due, self.samples, self.verdict = Backlog(), Backlog(), Verdict()
+        self.due, self.samples, self.verdict = Backlog(), Backlog(), EdgeCheck()
         self.purged = self.foreseen = 0
         self.error: StoreError | None = None
         self.has_news = asyncio.Event()
@@ -66,7 +66,7 @@ class _Run:
             self.has_news.set()
 
     async def purge(self, *, awaits_tasks: bool = True) -> None:
-        receipt, self.due = Receipt(self.due), Backlog()
+        receipt, self.due = PurgeProgress(self.due), Backlog()
         try:
             await self.purger.purge(receipt, self.most_paths, awaits_tasks=awaits_tasks)
         finally:

@@ -14,7 +14,7 @@ from objmeta.controller.app import OperatorSettings, StartupError, run_operator
 from objmeta.controller.jobs import JobSettings
 from objmeta.controller.logs import configure_logs
 from objmeta.engine.connection import Runtime
-from objmeta.engine.pacing import Budget
+from objmeta.engine.pacing import RequestShare
 from objmeta.stores.identity.exchanges import TokenExchange
 
 
@@ -57,7 +57,7 @@ def serve(
     )
 
     async def run(runtime: Runtime) -> None:
-        runtime.budget = Budget(max_requests)
+        runtime.budget = RequestShare(max_requests)
         await run_operator(settings, runtime)
 
     configure_logs(as_json=log_format == "json", level=log_level)

@@ -17,7 +17,7 @@ from objmeta.cli.failure import CommandError, Exit, tell
 from objmeta.cli.runtime import run_with_runtime
 from objmeta.controller.logs import configure_logs
 from objmeta.engine import orders
-from objmeta.engine.allowance import Allowance
+from objmeta.engine.allowance import SimpleChangeBudget
 from objmeta.engine.connection import CredentialSource, Runtime
 from objmeta.engine.memory import slot_of
 from objmeta.engine.orders import STALLED_EXIT, Order, ShardReport
@@ -26,7 +26,7 @@ from objmeta.engine.passes import Pass, PassOptions
 from objmeta.engine.progress import Checkpoint
 from objmeta.engine.reports import log_result, summary, to_finding, to_report, to_tally
 from objmeta.engine.shards import Shard
-from objmeta.engine.writer import Brake
+from objmeta.engine.writer import CircuitBreaker
 from objmeta.policy.fields import quoted, to_text, unquoted
 from objmeta.policy.models import Bucket
 from objmeta.policy.text import printable
@@ -75,8 +75,8 @@ class _Pod:
         self._order, self._shard, self._report_file = order, shard, report_file
         after, self._until = shard.range_in(order.cuts)
         self._place, self._share = Checkpoint(after), spec.limits.max_changes or 0
-        self._allowance = Allowance(spec.limits.max_changes, 0, self._reserve)
-        self._brake, self._written = Brake(), Backlog()
+        self._allowance = SimpleChangeBudget(spec.limits.max_changes, 0, self._reserve)
+        self._brake, self._written = CircuitBreaker(), Backlog()
         self.report = ShardReport(is_unfinished=True)
 
     @property

@@ -15,7 +15,7 @@ from objmeta.controller.inventory import Inventory
 from objmeta.controller.jobs import JobSettings
 from objmeta.controller.kube import Kube, KubeError, log_in
 from objmeta.controller.metrics import Metrics
-from objmeta.controller.notifications.mailroom import Mailroom
+from objmeta.controller.notifications.registry import NotificationRegistry
 from objmeta.controller.notifications.webhook import serve_webhook
 from objmeta.controller.probes import serve_probes
 from objmeta.controller.scheduler import Scheduler
@@ -50,15 +50,17 @@ async def run_operator(settings: OperatorSettings, runtime: Runtime) -> None:
         try:
             kube = await stack.enter_async_context(aclosing(Kube(await log_in())))
             metrics = Metrics()
-            mailroom = Mailroom(kube, metrics, has_webhook=settings.webhook_port is not None)
-            await stack.enter_async_context(aclosing(mailroom))
+            notifications = NotificationRegistry(
+                kube, metrics, has_webhook=settings.webhook_port is not None
+            )
+            await stack.enter_async_context(aclosing(notifications))
             services = Services(
                 kube,
                 runtime,
                 metrics,
                 settings.jobs,
                 identities=Identities(settings.token_exchanges),
-                mailroom=mailroom,
+                mailroom=notifications,
             )
             operator = _Operator(settings, services)
             await operator.start(stack)
@@ -89,16 +91,16 @@ class _Operator:
         self._loops: list[asyncio.Task[None]] = []
 
     async def start(self, stack: AsyncExitStack) -> None:
-        settings, mailroom = self._settings, self._services.mailroom
-        assert mailroom
+        settings, notifications = self._settings, self._services.notifications
+        assert notifications
         # kopf would wait in silence for a CRD or a right.
         for resource in await self.inventory.list_policies():
-            mailroom.observe(resource)
+            notifications.observe(resource)
         if settings.webhook_port is not None:
-            await mailroom.await_tokens()
+            await notifications.await_tokens()
             await stack.enter_async_context(
                 serve_webhook(
-                    settings.address, settings.webhook_port, mailroom, self._services.metrics
+                    settings.address, settings.webhook_port, notifications, self._services.metrics
                 )
             )
         if settings.port is not None:
@@ -111,7 +113,7 @@ class _Operator:
             # A client of its own, so that a renewal never queues behind the policies' requests.
             kube = await stack.enter_async_context(aclosing(Kube(await log_in())))
             election = Election(kube, *settings.lease, settings.identity, _own_webhook(settings))
-            mailroom.leader_address = lambda: election.leader_address
+            notifications.leader_address = lambda: election.leader_address
             self._spawn(election.run(self._lead))
         else:
             self._spawn(self._lead())

@@ -17,7 +17,7 @@ from objmeta.engine.memory import Memory
 from objmeta.engine.outcomes import FIELD_LOST, Tally
 from objmeta.engine.pacing import Observer
 from objmeta.engine.passes import Pass
-from objmeta.engine.writer import Brake
+from objmeta.engine.writer import CircuitBreaker
 from objmeta.policy.status import Progress, Status
 from objmeta.stores.errors import BucketError
 
@@ -30,7 +30,7 @@ CHECKPOINT_EVERY = passes.CHECKPOINT_EVERY
 class Runs:
     """It stores nothing itself: it keeps `status.schedule` up to date, and calls back."""
 
-    brake: Brake
+    brake: CircuitBreaker
 
     def __init__(
         self,
@@ -70,7 +70,7 @@ class Runs:
         return self._passes.progress()
 
     def start_afresh(self) -> None:
-        self._state.send(events.Doubt.REQUEST_TAKEN)
+        self._state.send(events.InvalidationReason.REQUEST_TAKEN)
 
     def review_changes(self, *, is_idle: bool = False) -> None:
         self._status.schedule = self._state.to_store().schedule

@@ -33,16 +33,16 @@ class Scheduler:
     def start(self, resources: Iterable[Resource]) -> None:
         """With every policy at once, so that none writes before it knows of its elders."""
         self._is_active = True
-        if self._services.mailroom:
-            self._services.mailroom.is_closing = False
+        if self._services.notifications:
+            self._services.notifications.is_closing = False
         for resource in resources:
             self.observe(resource)
 
     async def stop(self, *, is_leading: bool = True) -> None:
         """Drains. Without the lease, it saves no status."""
         self._is_active = False
-        if is_leading and self._services.mailroom:
-            self._services.mailroom.is_closing = True
+        if is_leading and self._services.notifications:
+            self._services.notifications.is_closing = True
         reconcilers = list(self._tasks.values())
         for reconciler in reconcilers:
             reconciler.stop(reconciler.ending or Ending.SHUTDOWN)
@@ -57,12 +57,12 @@ class Scheduler:
 
     def resources(self) -> list[Resource]:
         served = [r.reconciler.resource for r in self._running.values() if not r.reconciler.ending]
-        mailroom = self._services.mailroom
-        return served if self._is_active or not mailroom else mailroom.resources()
+        notifications = self._services.notifications
+        return served if self._is_active or not notifications else notifications.resources()
 
     def observe(self, resource: Resource) -> None:
-        if self._services.mailroom:  # A standby takes notifications too.
-            self._services.mailroom.observe(resource)
+        if self._services.notifications:  # A standby takes notifications too.
+            self._services.notifications.observe(resource)
         if not self._is_active:
             return
         previous = self._running.get(str(resource))
@@ -91,8 +91,8 @@ class Scheduler:
         task.add_done_callback(self._ended)
 
     def forget(self, resource: Resource) -> None:
-        if self._services.mailroom:
-            self._services.mailroom.forget(resource)
+        if self._services.notifications:
+            self._services.notifications.forget(resource)
         self._end(resource)
 
     def _end(self, resource: Resource) -> None:

@@ -8,8 +8,8 @@ from objmeta.controller.jobs import JobSettings
 from objmeta.controller.kube import Kube
 from objmeta.controller.kube.schema import Crd
 from objmeta.controller.metrics import Metrics
-from objmeta.controller.notifications.mailbox import Mailbox
-from objmeta.controller.notifications.mailroom import Mailroom
+from objmeta.controller.notifications.inbox import Inbox
+from objmeta.controller.notifications.registry import NotificationRegistry
 from objmeta.controller.resource import Resource
 from objmeta.engine.connection import Runtime
 
@@ -22,8 +22,18 @@ class Services:
     jobs: JobSettings | None  # None: this installation runs no Jobs
     secrets: SecretVersions = field(default_factory=SecretVersions)
     identities: Identities = field(default_factory=Identities)
-    mailroom: Mailroom | None = None
+    mailroom: NotificationRegistry | None = None  # The released name of `notifications`.
     crd: Crd = field(default_factory=Crd)
 
-    def mailbox_of(self, resource: Resource) -> Mailbox | None:
-        return self.mailroom.find(resource.namespace, resource.name) if self.mailroom else None
+    @property
+    def notifications(self) -> NotificationRegistry | None:
+        return self.mailroom
+
+    def inbox_of(self, resource: Resource) -> Inbox | None:
+        """Where the policy's notified keys arrive, if it has notifications."""
+        registry = self.notifications
+        return registry.find(resource.namespace, resource.name) if registry else None
+
+    def mailbox_of(self, resource: Resource) -> Inbox | None:
+        """The released name of `inbox_of`."""
+        return self.inbox_of(resource)

@@ -17,7 +17,7 @@ _SMALLEST_BLOCK, _BLOCKS = 64, 20
 _LOTS_AN_INTERVAL = 10
 
 
-class Allowance:
+class SimpleChangeBudget:
     """What a pass spends from. Refusals are given back, or they would block the rest for good."""
 
     def __init__(
@@ -92,7 +92,7 @@ class Allowance:
         self._spare -= count if self._reserve else 0
 
 
-class ChangeBudget(Allowance):
+class ChangeBudget(SimpleChangeBudget):
     """The owner's side of it, over all passes of a policy.
 
     A change counts for one interval from its date. It gets that once no pass is under way, so
@@ -146,3 +146,7 @@ class ChangeBudget(Allowance):
 
 def _sum(lots: list[Lot]) -> int:
     return sum(lot.count for lot in lots)
+
+
+# Released names, which programs may still use.
+from objmeta.engine.allowance import SimpleChangeBudget as Allowance  # noqa: E402, F401

@@ -10,7 +10,8 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 from objmeta.engine.claims import Claims
-from objmeta.engine.pacing import Budget, Pacer
+from objmeta.engine.pacing import Pacer, RequestShare
+from objmeta.engine.pacing import RequestShare as Budget  # as the released default has it
 from objmeta.policy.models import Bucket
 from objmeta.stores.credentials import Credentials
 from objmeta.stores.errors import (
@@ -46,7 +47,7 @@ class Runtime:
     """What the passes of one process share."""
 
     transport: Transport
-    budget: Budget = field(default_factory=lambda: Budget(DEFAULT_BUDGET))
+    budget: RequestShare = field(default_factory=lambda: Budget(DEFAULT_BUDGET))
     claims: Claims = field(default_factory=Claims)
     first_pause: float = 0.1  # before the first retry; each later one is twice as long
     long_copies: set[LongCopy] = field(default_factory=set)  # under way

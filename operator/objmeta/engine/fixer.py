@@ -9,7 +9,8 @@ from functools import partial
 from os.path import commonprefix
 from typing import Protocol
 
-from objmeta.engine.allowance import Allowance
+from objmeta.engine.allowance import SimpleChangeBudget
+from objmeta.engine.allowance import SimpleChangeBudget as Allowance
 from objmeta.engine.connection import Connection
 from objmeta.engine.memory import Memory
 from objmeta.engine.memory.write_back_off import Pause, WriteBackOff
@@ -24,8 +25,8 @@ from objmeta.engine.writer import (
     UnverifiedError,
     Writer,
 )
-from objmeta.engine.writer.rehearsal.kinds import Experience
-from objmeta.engine.writer.rehearsal.trials import Trials, Turn
+from objmeta.engine.writer.rehearsal.canaries import Canaries, CanarySlot
+from objmeta.engine.writer.rehearsal.kinds import KindState
 from objmeta.policy import units
 from objmeta.policy.decision import EditDecision, Question, changes_to_take_back
 from objmeta.policy.decision import decide as decide_edit
@@ -41,8 +42,8 @@ from objmeta.stores.errors import (
     UnsafeChangeError,
 )
 from objmeta.stores.protocol import (
-    BELONGINGS,
     CONTENT,
+    COPY_ATTRIBUTES,
     NO_EXTRAS,
     Edit,
     Entry,
@@ -126,7 +127,7 @@ class Fixer:
     connection: Connection
     writer: Writer | None  # None audits: it reports drift, and does not ask what a write would need
     dry_run: bool = False
-    allowance: Allowance = field(default_factory=Allowance)
+    allowance: SimpleChangeBudget = field(default_factory=Allowance)
     missing_fails: bool = False
     memory: Memory = field(default_factory=Memory)
     any_succeeded: bool = False
@@ -138,14 +139,14 @@ class Fixer:
     counts_writes: bool = False  # It has no effect, as `back_off` has taken its place.
     watcher: Watcher | None = None
     back_off: WriteBackOff | None = None  # The operator has one, since it comes back to each key.
-    trials: Trials | None = field(default=None, init=False)
+    trials: Canaries | None = field(default=None, init=False)
     _failing: str = field(default="", init=False)  # what the keys of those failures start with
     _stop: BucketError | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
         if self.writer:
             kinds = self.memory.kinds
-            self.trials = Trials(self.connection, self.writer, kinds, rehearses=self.rehearses)
+            self.trials = Canaries(self.connection, self.writer, kinds, rehearses=self.rehearses)
 
     @property
     def stop(self) -> BucketError | None:
@@ -160,7 +161,7 @@ class Fixer:
         self, entry: Entry, extras: Extras, decide: Decide, read: Read | None = None
     ) -> Result | None:
         """None if the object is gone or not selected. Raises BucketError to stop the pass."""
-        decision, turn = None, Turn()
+        decision, turn = None, CanarySlot()
         if self.trials and not (self.trials.has_begun or self.dry_run):
             await self.trials.begin(turn)
         try:
@@ -182,7 +183,7 @@ class Fixer:
                         result = await self._settle(state, decision, turn)
                         break
                     except _StaleError:
-                        if turn.floor and BELONGINGS in state.extras:
+                        if turn.floor and COPY_ATTRIBUTES in state.extras:
                             extras |= {CONTENT}
         except BucketError:
             raise
@@ -209,7 +210,7 @@ class Fixer:
         result.version_id = entry.version_id
         return result
 
-    async def _settle(self, state: ObjectState, decision: Decision, turn: Turn) -> Result:
+    async def _settle(self, state: ObjectState, decision: Decision, turn: CanarySlot) -> Result:
         key, found = state.entry.key, decision.changes
         result = Result(key, Outcome.IN_SYNC)
         _withhold_past_expiry(decision)
@@ -228,7 +229,7 @@ class Fixer:
         result.changes, result.withheld = found, decision.withheld
         return result
 
-    async def _change_either_way(self, edit: Edit, turn: Turn) -> Result:
+    async def _change_either_way(self, edit: Edit, turn: CanarySlot) -> Result:
         """One request is best even for a large object: some stores then move no bytes at all."""
         try:
             return await self._change(edit, turn)
@@ -242,7 +243,7 @@ class Fixer:
                     raise
                 raise error from None
 
-    async def _change(self, edit: Edit, turn: Turn) -> Result:
+    async def _change(self, edit: Edit, turn: CanarySlot) -> Result:
         key, writer, trials = edit.state.entry.key, self.writer, self.trials
         if not (writer and trials):
             return Result(key, Outcome.DRIFTED)
@@ -296,7 +297,7 @@ class Fixer:
             )
         return Result(key, Outcome.CORRECTED, warnings=warnings, was_written=True)
 
-    async def _carry_out(self, trials: Trials, edit: Edit, experience: Experience) -> ObjectState:
+    async def _carry_out(self, trials: Canaries, edit: Edit, experience: KindState) -> ObjectState:
         """Makes the edit, and tells the back-off unless the store has refused it whole."""
         if not self.back_off:
             return await trials.carry_out(edit, experience)

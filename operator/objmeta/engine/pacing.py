@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from weakref import WeakSet
 
 from objmeta.policy.models import Limits
-from objmeta.stores.http.session import THROTTLING_STATUSES, Turnstile
+from objmeta.stores.http.session import THROTTLING_STATUSES, RequestLimiter
 from objmeta.stores.protocol import FULL_PAGE
 
 Observer = Callable[[str, int, float], None]  # a request's method, status and seconds
@@ -22,7 +22,7 @@ _PARTS_AT_ONCE = 4
 _MOST_SET_ASIDE = 1000
 
 
-class Budget:
+class RequestShare:
     """Requests in flight over all passes, in equal shares.
 
     No pass waits for another: a new one has its share at once, and the others shrink to theirs
@@ -117,10 +117,12 @@ class Gate:
                 turn.set_result(None)
 
 
-class Pacer(Turnstile):
+class Pacer(RequestLimiter):
     """Halves the concurrency when the store throttles, and lets it creep back to the ceiling."""
 
-    def __init__(self, limits: Limits, budget: Budget, observe: Observer | None = None) -> None:
+    def __init__(
+        self, limits: Limits, budget: RequestShare, observe: Observer | None = None
+    ) -> None:
         rate = limits.requests_per_second
         # More objects under way than a second's requests would only part reads from their writes.
         self._ceiling = min(limits.concurrency, math.ceil(rate)) if rate else limits.concurrency
@@ -194,3 +196,7 @@ class Pacer(Turnstile):
         if asked_at > self._last_cut:
             self._allowed = max(1.0, self.concurrency() / 2)
             self._last_cut = time.monotonic()
+
+
+# Released names, which programs may still use.
+from objmeta.engine.pacing import RequestShare as Budget  # noqa: E402, F401

@@ -8,13 +8,13 @@ from contextlib import aclosing, asynccontextmanager
 
 from objmeta.engine import listing, outcomes
 from objmeta.engine.claims import Claim
-from objmeta.engine.claims.standing import Evidence, evidence_of, evidence_of_pass
+from objmeta.engine.claims.claim_state import AccessResult, access_result_of, access_result_of_pass
 from objmeta.engine.connection import CredentialSource, Runtime
 from objmeta.engine.listing.lister import Lister
 from objmeta.engine.listing.ranges import Pages
-from objmeta.engine.memory.cache import OUTCOME_OF, ListingEnded, Relisted, Surveyed, Verified
+from objmeta.engine.memory.cache import OUTCOME_OF, ListingEnded, ObjectCache, Relisted, Surveyed
 from objmeta.engine.outcomes import Tally
-from objmeta.engine.progress import Checkpoint, Progress, Stretch
+from objmeta.engine.progress import Checkpoint, PassProgress, Stretch
 from objmeta.engine.shards import Cutter
 from objmeta.engine.syncer import PassOptions, Subject, Syncer
 from objmeta.engine.tasks import task_group, with_breaks
@@ -66,7 +66,7 @@ class Pass:
         )
         self._under_way = syncer.pacer.gate_for_objects()
         self._selected: deque[_Item] = deque()
-        self._progress = Progress(options.resume_from or Checkpoint())
+        self._progress = PassProgress(options.resume_from or Checkpoint())
         self._census = Census(claim.rulebook)
         self._findings = {finding.key: finding for finding in options.findings}
         self._clears_leftovers = spec.mode == "Enforce" and not options.dry_run
@@ -91,7 +91,7 @@ class Pass:
         """
         await self._stream(self._dispatch)
         if not self._options.keys:  # A few chosen objects say little of the credentials.
-            self._claim.note(evidence_of_pass(self.tally()))
+            self._claim.note(access_result_of_pass(self.tally()))
             memory, spec = self._syncer.memory, self._spec
             may_rehearse = self._clears_leftovers and spec.rehearse and spec.provider.edits_by_copy
             if may_rehearse and not memory.is_tidy:
@@ -103,7 +103,7 @@ class Pass:
 
         Returns the keys that divide them into a range for each, if any do.
         """
-        cutter, listed = Cutter(), Verified()
+        cutter, listed = Cutter(), ObjectCache()
 
         async def remember(entries: list[Entry], _: asyncio.TaskGroup) -> None:
             async for entry, (intent, context) in with_breaks(self._match, entries):
@@ -114,7 +114,7 @@ class Pass:
         await self._stream(remember)
         await listed.end_pass()
         self._syncer.send(Surveyed(listed))
-        self._claim.note(Evidence.READ)
+        self._claim.note(AccessResult.READ)
         return cutter.cuts(shards) if self._syncer.memory.boundaries.is_in_order else []
 
     async def check_access(self) -> None:
@@ -126,7 +126,7 @@ class Pass:
             else:
                 with contextlib.suppress(NotFoundError, UnsafeChangeError):
                     await self._connection.call(lambda store: store.read(self._named_objects[0]))
-            self._claim.note(Evidence.READ)
+            self._claim.note(AccessResult.READ)
 
     async def recover(self) -> None:
         """Lists once, to learn what of a restored snapshot still holds."""
@@ -158,7 +158,7 @@ class Pass:
                 await self._syncer.locate()
                 yield
         except StoreError as error:
-            self._claim.note(evidence_of(error))
+            self._claim.note(access_result_of(error))
             if isinstance(error, BucketError):
                 raise
             raise error.recast(BucketError) from None
@@ -200,7 +200,7 @@ class Pass:
         else:
             async with aclosing(self._lister.in_order(self._progress.checkpoint.key)) as pages:
                 async for page in pages:
-                    self._claim.note(Evidence.READ)
+                    self._claim.note(AccessResult.READ)
                     yield page
 
     async def _dispatch(self, page: list[Entry], tasks: asyncio.TaskGroup) -> None:

@@ -22,7 +22,7 @@ class Stretch:
     holders: int = 1
 
 
-class Progress:
+class PassProgress:
     def __init__(self, checkpoint: Checkpoint) -> None:
         self.checkpoint = checkpoint
         self._open: deque[Stretch] = deque()
@@ -45,3 +45,7 @@ class Progress:
         for stretch in self._open:
             total.merge(stretch.tally)
         return total
+
+
+# Released names, which programs may still use.
+from objmeta.engine.progress import PassProgress as Progress  # noqa: E402, F401

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from functools import partial
 from os.path import commonprefix
 
-from objmeta.engine.allowance import Allowance
+from objmeta.engine.allowance import SimpleChangeBudget
 from objmeta.engine.claims import Claim
-from objmeta.engine.claims.standing import Evidence
+from objmeta.engine.claims.claim_state import AccessResult
 from objmeta.engine.connection import Connection, CredentialSource, Runtime
 from objmeta.engine.content import Content
 from objmeta.engine.fixer import Decision, Fixer, Watcher
@@ -21,7 +21,7 @@ from objmeta.engine.outcomes import DEFERRED, Outcome, Result
 from objmeta.engine.pacing import Observer, Pacer
 from objmeta.engine.progress import Checkpoint
 from objmeta.engine.shards import Shard
-from objmeta.engine.writer import Brake, Writer
+from objmeta.engine.writer import CircuitBreaker, Writer
 from objmeta.policy.auto import media_type
 from objmeta.policy.content_types import GENERIC_TYPES
 from objmeta.policy.decision import Question, decide, needs_tags
@@ -45,8 +45,8 @@ class PassOptions:
     keys: NamedKeys | None = None  # in place of the listing
     # For a pass and a work queue that run side by side.
     pacer: Pacer | None = None
-    allowance: Allowance | None = None
-    brake: Brake | None = None
+    allowance: SimpleChangeBudget | None = None
+    brake: CircuitBreaker | None = None
     # Of the last pass. They stand for those of their objects that are known, and so not read.
     findings: Sequence[Result] = ()
     # In place of the memory's cache: one that has an owner, and the way to that owner.
@@ -95,7 +95,7 @@ class Syncer:
             connection,
             writer if spec.mode == "Enforce" else None,
             dry_run=options.dry_run,
-            allowance=options.allowance or Allowance(max_changes, start.changes_made),
+            allowance=options.allowance or SimpleChangeBudget(max_changes, start.changes_made),
             missing_fails=bool(spec.named_objects),
             memory=memory,
             # A part of a pass does not know how the others fare.
@@ -140,7 +140,7 @@ class Syncer:
             self.send(ObjectRead(entry, context, result))
         if result and result.outcome is not Outcome.IN_SYNC:
             if result.outcome is Outcome.CORRECTED:
-                claim.note(Evidence.TRUSTED)
+                claim.note(AccessResult.TRUSTED)
             if self._options.on_result:
                 self._options.on_result(result)
             if self._options.on_decided and subject.decided:
@@ -155,7 +155,7 @@ class Syncer:
         if not self.has_found_any:
             # This comes first, as it can give a higher policy its fields back.
             self.has_found_any = True
-            claim.note(Evidence.READ)
+            claim.note(AccessResult.READ)
         if self._options.row_of:
             state.facts = self._options.row_of(state)
         is_same = state.size == subject.size

@@ -15,7 +15,7 @@ from objmeta.policy.intent import same_value
 from objmeta.policy.models import Policy
 from objmeta.policy.providers import Provider
 from objmeta.stores.errors import BucketError
-from objmeta.stores.protocol import BELONGINGS, NO_EXTRAS, WITH_TAGS, ObjectState
+from objmeta.stores.protocol import COPY_ATTRIBUTES, NO_EXTRAS, WITH_TAGS, ObjectState
 
 
 class Undo:
@@ -56,7 +56,7 @@ class Undo:
         entry = history[0].entry
         has_tags = any(c.field.startswith(TAGS) for record in history for c in record.changes)
         extras = WITH_TAGS if has_tags else NO_EXTRAS
-        extras |= {BELONGINGS} if _unconfirmed(history) else NO_EXTRAS
+        extras |= {COPY_ATTRIBUTES} if _unconfirmed(history) else NO_EXTRAS
         result = await self._fixer.fix(entry, extras, partial(rewind, history, self._provider))
         return result or Result(entry.key, Outcome.SKIPPED, (), "Deleted", "the object is gone")
 

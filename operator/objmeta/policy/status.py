@@ -104,7 +104,7 @@ class Progress(Report):
     """A digest of each policy that the Job gives way to."""
 
 
-class Ledger(_Part):
+class CacheSnapshot(_Part):
     parts: str
     """For each of 1,024 parts of the key space, a digest of the known entries of the listing."""
     newest: str = ""
@@ -178,7 +178,7 @@ class Schedule(_Part):
     """Whether the credentials have worked, and not been refused since."""
     secret_missing_since: float | None = None
     """After an hour without its Secret, the policy no longer counts in conflicts."""
-    ledger: Ledger | None = None
+    ledger: CacheSnapshot | None = None
     """What routine passes need not read. Absent for up to 1,000 objects, which are all read."""
 
 
@@ -224,3 +224,7 @@ class Status(_Part):
     """How far a long pass has come. Absent between passes."""
     schedule: Schedule | None = None
     """For the operator's own use: all that it needs to go on after a restart."""
+
+
+# Released names, which programs may still use.
+from objmeta.policy.status import CacheSnapshot as Ledger  # noqa: E402, F401

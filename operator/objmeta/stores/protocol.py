@@ -32,7 +32,9 @@ class Page(NamedTuple):
 Extras = frozenset[str]
 NO_EXTRAS: Extras = frozenset()
 WITH_TAGS: Extras = frozenset([TAGS])
-BELONGINGS = "belongings"  # all that a copy could drop. `prepare` adds it if the edit is a copy.
+COPY_ATTRIBUTES = (
+    "belongings"  # all that a copy could drop. `prepare` adds it if the edit is a copy.
+)
 CONTENT = "content"
 
 CONTENT_UNREADABLE = "ContentUnreadable"
@@ -62,7 +64,7 @@ class ObjectState:
     etag_is_digest: bool = True  # so that the same content has the same ETag after a copy
     checksums: dict[str, str] = field(default_factory=dict)  # of the whole content
     sample: Sample | None = None  # with CONTENT, unless the object is archived
-    # The rest but the last two are known with BELONGINGS.
+    # The rest but the last two are known with COPY_ATTRIBUTES.
     traits: frozenset[str] = frozenset()  # what else could make the store treat it otherwise
     unknown_headers: frozenset[str] = frozenset()  # which we can neither set nor call harmless
     grants: tuple[str, ...] = ()  # the names in `kept` that make up its ACL
@@ -87,11 +89,15 @@ class ObjectState:
         return {**self.fields, **self.facts} if self.facts else self.fields
 
 
-class Lessons(NamedTuple):
+class ObservedQuirks(NamedTuple):
     """What edits of the same kind have shown of the store."""
 
     renews_etag: bool = False  # of content that stays the same
     defaults: Fields = MappingProxyType({})  # what it shows for an object that has no such field
+
+
+# This is the released name, and `Edit` was released with it as a default.
+from objmeta.stores.protocol import ObservedQuirks as Lessons  # noqa: E402
 
 
 @dataclass(frozen=True, slots=True)
@@ -101,7 +107,7 @@ class Edit:
     is_named: Callable[[str], bool]  # whether the policy has a say on a field, changed or not
     consulted: frozenset[str] = frozenset()  # the fields by which the rules chose these changes
     in_parts: bool = False  # the copy is made through `Uploads`, and not by `Store.write`
-    lessons: Lessons = Lessons()  # noqa: RUF009
+    lessons: ObservedQuirks = Lessons()  # noqa: RUF009
     calls: Sequence[Sequence[Change]] = ()  # the changes in the order of their calls, if it matters
     # Of the changes that were made before a failure, this gives those that must not stay.
     to_take_back: Callable[[Sequence[Change]], Sequence[Change]] | None = None
@@ -113,7 +119,7 @@ class Edit:
     @property
     def is_copy(self) -> bool:
         """Known once the edit is prepared."""
-        return BELONGINGS in self.state.extras and not all(
+        return COPY_ATTRIBUTES in self.state.extras and not all(
             change.field.startswith(self.state.restorable) for change in self.changes
         )
 
@@ -250,3 +256,7 @@ class Store(Protocol):
 
     async def experiment(self, scratch: ObjectState) -> Sequence[Observation]:
         """Sends a scratch object the calls whose effect objmeta does not rely on."""
+
+
+# Released names, which programs may still use.
+BELONGINGS = COPY_ATTRIBUTES

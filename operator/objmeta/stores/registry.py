@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from objmeta.policy.models import Bucket
 from objmeta.stores.credentials import Credentials
-from objmeta.stores.http.session import Session, Turnstile
+from objmeta.stores.http.session import RequestLimiter, Session
 from objmeta.stores.http.transport import Transport
 from objmeta.stores.obs import store as obs
 from objmeta.stores.protocol import Store
@@ -35,10 +35,10 @@ def open_store(
     bucket: Bucket,
     credentials: Credentials,
     transport: Transport,
-    turnstile: Turnstile | None = None,
+    turnstile: RequestLimiter | None = None,
 ) -> Store:
     """Sends nothing yet."""
-    session = Session(transport, credentials, turnstile or Turnstile())
+    session = Session(transport, credentials, turnstile or RequestLimiter())
     return _DRIVERS[bucket.provider].open(bucket, credentials, session)
 
 

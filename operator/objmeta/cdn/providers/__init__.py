@@ -1,19 +1,5 @@
-"""A module for each way to purge."""
+"""The ways to purge, with a module for each kind of CDN."""
 
-from objmeta.cdn.providers.cloudflare import Cloudflare
-from objmeta.cdn.providers.cloudfront import CloudFront
-from objmeta.cdn.providers.http import Http
-from objmeta.cdn.providers.huawei import Huawei
-from objmeta.cdn.providers.protocol import Provider
-from objmeta.policy.spec.cdn import Cdn
+from objmeta.cdn.providers.registry import provider_of
 
-_PROVIDERS: dict[str, type[Provider]] = {
-    "http": Http,
-    "huawei": Huawei,
-    "cloudfront": CloudFront,
-    "cloudflare": Cloudflare,
-}
-
-
-def provider_of(cdn: Cdn) -> Provider:
-    return _PROVIDERS[cdn.provider](cdn)
+__all__ = ["provider_of"]

@@ -3,13 +3,13 @@
 import json
 from collections.abc import Sequence
 
-from objmeta.cdn.providers.protocol import Limits, Path, Provider, json_in
+from objmeta.cdn.providers.protocol import CdnProvider, Path, PurgeLimits, json_in
 from objmeta.policy.spec.cdn import TOKEN_KEY
 from objmeta.stores.credentials import Credentials
 
 
-class Cloudflare(Provider):
-    limits = Limits(files_a_call=100, folders_a_call=100, seconds_a_file=1 / 700)
+class Cloudflare(CdnProvider):
+    limits = PurgeLimits(files_a_call=100, folders_a_call=100, seconds_a_file=1 / 700)
     own_apis = ("https://api.cloudflare.com",)
     rights = "id is the zone's, and that cdnToken has the permission Cache Purge for it"
 

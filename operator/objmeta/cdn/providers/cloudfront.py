@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from xml.sax.saxutils import escape
 
-from objmeta.cdn.providers.protocol import Limits, Path, Provider, task_id
+from objmeta.cdn.providers.protocol import CdnProvider, Path, PurgeLimits, task_id
 from objmeta.stores.credentials import Credentials
 from objmeta.stores.errors import StoreError, ThrottledError
 from objmeta.stores.http.session import Reply
@@ -15,8 +15,10 @@ _NOT_UNSAFE = "/!$&'()*+,:;=@"  # by RFC 1738. An escape of any of them would ma
 _THROTTLING = ("TooManyInvalidationsInProgress", "Throttling")
 
 
-class CloudFront(Provider):
-    limits = Limits(files_a_call=150, folders_a_call=1, seconds_a_file=1 / 150, seconds_a_folder=1)
+class CloudFront(CdnProvider):
+    limits = PurgeLimits(
+        files_a_call=150, folders_a_call=1, seconds_a_file=1 / 150, seconds_a_folder=1
+    )
     own_apis = ("https://cloudfront.amazonaws.com",)
     rights = "the keys have cloudfront:CreateInvalidation and cloudfront:GetInvalidation"
 

@@ -2,15 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 
-from objmeta.cdn.providers.protocol import Limits, Path, Provider
+from objmeta.cdn.providers.protocol import CdnProvider, Path, PurgeLimits
 from objmeta.policy.spec.cdn import TOKEN_KEY
 from objmeta.stores.credentials import Credentials
 
 _NOT_CACHED = (404, 412)  # from nginx's modules
 
 
-class Http(Provider):
-    limits = Limits(files_a_call=1, folders_a_call=0, calls_at_once=16)
+class Http(CdnProvider):
+    limits = PurgeLimits(files_a_call=1, folders_a_call=0, calls_at_once=16)
     rights = "the cache takes PURGE from this address, and with this token"
 
     async def purge(self, paths: Sequence[Path], reference: str) -> None:

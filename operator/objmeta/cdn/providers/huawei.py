@@ -8,9 +8,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from objmeta.cdn.providers.protocol import (
-    Limits,
+    CdnProvider,
     Path,
-    Provider,
+    PurgeLimits,
     Quota,
     json_in,
     not_understood,
@@ -25,8 +25,8 @@ _OBS_KEYS = ("OBS_ACCESS_KEY_ID", "OBS_SECRET_ACCESS_KEY", "OBS_SECURITY_TOKEN")
 _S3_KEYS = ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN")
 
 
-class Huawei(Provider):
-    limits = Limits(files_a_call=1000, folders_a_call=100)
+class Huawei(CdnProvider):
+    limits = PurgeLimits(files_a_call=1000, folders_a_call=100)
     own_apis = ("https://cdn.myhuaweicloud.com", "https://cdn.myhuaweicloud.eu")
     rights = "the keys have the role CDN RefreshAndPreheatAccess"
 

@@ -12,7 +12,7 @@ from objmeta.cdn.urls import Site, names_of
 from objmeta.policy.spec.cdn import Cdn
 from objmeta.stores.credentials import Credentials
 from objmeta.stores.errors import CredentialsError, StoreError, TransientError
-from objmeta.stores.http.session import Reply, Session, Turnstile, error_by_status
+from objmeta.stores.http.session import Reply, RequestLimiter, Session, error_by_status
 from objmeta.stores.http.signer import Signer
 from objmeta.stores.http.transport import Transport
 
@@ -24,7 +24,7 @@ class Path(NamedTuple):
     is_folder: bool = False  # or any other wildcard
 
 
-class Limits(NamedTuple):
+class PurgeLimits(NamedTuple):
     files_a_call: int
     folders_a_call: int  # 0: it cannot purge a folder
     seconds_a_file: float = 0
@@ -39,8 +39,8 @@ class Quota(NamedTuple):
     folders: int | None = None
 
 
-class Provider(ABC):
-    limits: ClassVar[Limits]
+class CdnProvider(ABC):
+    limits: ClassVar[PurgeLimits]
     own_apis: ClassVar[Sequence[str]] = ()  # the first is the default
     rights: ClassVar[str]  # what to check after a refusal
 
@@ -68,7 +68,7 @@ class Provider(ABC):
     def open(self, credentials: Credentials, transport: Transport) -> None:
         """Raises StoreError if they lack something."""
         self._credentials = credentials
-        self._session = Session(transport, credentials, Turnstile(), self._own_headers())
+        self._session = Session(transport, credentials, RequestLimiter(), self._own_headers())
         self._log_in(credentials)
 
     async def quota(self) -> Quota:

@@ -5,7 +5,7 @@ import re
 from collections.abc import Collection, Iterator
 from itertools import islice
 
-from objmeta.cli.key_lists.items import Format, Item, item_of
+from objmeta.cli.key_lists.items import Format, ListItem, item_of
 from objmeta.cli.key_lists.manifests import as_inventory, as_manifest
 from objmeta.cli.key_lists.tables import as_table
 from objmeta.cli.key_lists.text import ListFile
@@ -17,11 +17,11 @@ _TRANSFER = re.compile(r"(?:\(dryrun\) )?(upload|copy|move|download|delete)( fai
 _CHATTER = re.compile(r"Completed [\d.]+ .*(remaining|file\(s\)).*|warning: Skipping file .*")
 
 
-def literal_items(file: ListFile) -> Iterator[Item]:
+def literal_items(file: ListFile) -> Iterator[ListItem]:
     # Only at \n: a key may hold any other separator. Its spaces are its own too.
     for number, line in enumerate(file.lines("\n"), 1):
         if key := line.removesuffix("\r\n") if line.endswith("\r\n") else line.removesuffix("\n"):
-            yield Item(number, key)
+            yield ListItem(number, key)
 
 
 def likely_format(file: ListFile, columns: Collection[str]) -> Format:
@@ -42,7 +42,7 @@ def _lines(file: ListFile) -> Iterator[tuple[int, str]]:
     return ((number, line.rstrip("\r\n")) for number, line in enumerate(file.lines(""), 1))
 
 
-def _transfers(file: ListFile) -> Iterator[Item]:
+def _transfers(file: ListFile) -> Iterator[ListItem]:
     for number, text in _lines(file):
         if not text.strip() or _CHATTER.fullmatch(text):
             continue
@@ -63,7 +63,7 @@ def _record_in(text: str) -> dict[str, object] | None:
     return record if isinstance(record, dict) and record.keys() & {"type", "pass"} else None
 
 
-def _records(file: ListFile) -> Iterator[Item]:
+def _records(file: ListFile) -> Iterator[ListItem]:
     """Of -o json, a saved plan or a journal."""
     for number, text in _lines(file):
         if (record := _record_in(text)) is None:
@@ -79,4 +79,4 @@ def _records(file: ListFile) -> Iterator[Item]:
             )
             if not (isinstance(key, str) and isinstance(bucket, str) and isinstance(version, str)):
                 raise file.error(number, "its key is not text; make the file again")
-            yield Item(number, key, bucket, version)
+            yield ListItem(number, key, bucket, version)

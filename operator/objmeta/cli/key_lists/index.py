@@ -6,7 +6,7 @@ import weakref
 from collections.abc import Iterable, Iterator
 from os.path import commonprefix
 
-from objmeta.cli.key_lists.items import Item
+from objmeta.cli.key_lists.items import ListItem
 from objmeta.cli.key_lists.text import ListFile
 from objmeta.engine.listing.named_keys import flaw_of
 from objmeta.engine.spool import disk_errors
@@ -16,7 +16,7 @@ _MOST_BUCKETS = 10_000
 
 
 class Index:
-    def __init__(self, file: ListFile, items: Iterable[Item]) -> None:
+    def __init__(self, file: ListFile, items: Iterable[ListItem]) -> None:
         """Raises ListError for a line that cannot be right."""
         self._database = database = sqlite3.connect(
             "", check_same_thread=False
@@ -72,7 +72,7 @@ class Index:
         )
         return dict(json.loads(found[0])) if found and found[0] else {}
 
-    def _rows(self, file: ListFile, items: Iterable[Item]) -> Iterator[tuple[str | int, ...]]:
+    def _rows(self, file: ListFile, items: Iterable[ListItem]) -> Iterator[tuple[str | int, ...]]:
         for line, key, bucket, version, row in items:
             if flaw := flaw_of(key):
                 raise file.error(line, f"the key {flaw}; write one key a line, in UTF-8")

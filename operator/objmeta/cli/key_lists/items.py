@@ -10,7 +10,7 @@ from objmeta.policy.providers import PROVIDERS
 _URL = re.compile(rf"(?:{'|'.join(PROVIDERS)})://([^/]+)/(.*)", re.DOTALL)
 
 
-class Item(NamedTuple):
+class ListItem(NamedTuple):
     line: int
     key: str
     bucket: str = ""
@@ -20,15 +20,15 @@ class Item(NamedTuple):
 
 class Format(NamedTuple):
     name: str
-    items: Iterator[Item]
+    items: Iterator[ListItem]
     columns: frozenset[str] = frozenset()
 
 
-def item_of(line: int, text: str) -> Item:
+def item_of(line: int, text: str) -> ListItem:
     """Without quotes and outer blanks; from a URL, or a path with ./"""
     text = text.strip(" \t")
     if len(text) > 1 and text[0] == text[-1] and text[0] in "\"'":
         text = text[1:-1]
     if url := _URL.fullmatch(text):
-        return Item(line, url[2], url[1])
-    return Item(line, text.removeprefix("./"))
+        return ListItem(line, url[2], url[1])
+    return ListItem(line, text.removeprefix("./"))

@@ -8,7 +8,7 @@ from itertools import islice
 from pathlib import PurePosixPath
 from urllib.parse import unquote, unquote_plus
 
-from objmeta.cli.key_lists.items import Format, Item
+from objmeta.cli.key_lists.items import Format, ListItem
 from objmeta.cli.key_lists.tables import rows_of
 from objmeta.cli.key_lists.text import ListFile
 
@@ -43,7 +43,9 @@ def as_inventory(file: ListFile, first_lines: list[str]) -> Format | None:
     return Format("an inventory", _inventory_items(file, names, "VersionId" in columns))
 
 
-def _inventory_items(manifest: ListFile, names: list[str], has_versions: bool) -> Iterator[Item]:
+def _inventory_items(
+    manifest: ListFile, names: list[str], has_versions: bool
+) -> Iterator[ListItem]:
     here = manifest.path.absolute().parent
     for name in names:
         places = (
@@ -55,7 +57,9 @@ def _inventory_items(manifest: ListFile, names: list[str], has_versions: bool) -
             yield from _items(file, True, has_versions)
 
 
-def _items(file: ListFile, is_inventory: bool, has_versions: bool | None = None) -> Iterator[Item]:
+def _items(
+    file: ListFile, is_inventory: bool, has_versions: bool | None = None
+) -> Iterator[ListItem]:
     for number, cells in rows_of(file, ","):
         if not any(cells):
             continue
@@ -70,4 +74,4 @@ def _items(file: ListFile, is_inventory: bool, has_versions: bool | None = None)
         )
         version = rest[0] if rest and (is_version if has_versions is None else has_versions) else ""
         if flags[1:] != ["true"] or not (version or is_version):  # Else it is a delete marker.
-            yield Item(number, unquote_plus(key, errors="surrogateescape"), bucket, version)
+            yield ListItem(number, unquote_plus(key, errors="surrogateescape"), bucket, version)

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Collection, Iterator
 from itertools import islice
 
-from objmeta.cli.key_lists.items import Format, Item, item_of
+from objmeta.cli.key_lists.items import Format, ListItem, item_of
 from objmeta.cli.key_lists.text import ListFile
 from objmeta.policy.rulebook.stored_values import column_name
 from objmeta.policy.templates import ROW
@@ -68,7 +68,7 @@ def _items(
     header: int,
     names: list[str],
     wanted: Collection[str],
-) -> Iterator[Item]:
+) -> Iterator[ListItem]:
     for number, cells in rows:
         if number <= header or not any(cell.strip() for cell in cells):
             continue
@@ -88,4 +88,4 @@ def _items(
         url = item_of(number, row[_KEY])
         key, bucket = (url.key, url.bucket) if url.bucket else (row[_KEY], row.get(_BUCKET, ""))
         version = next(filter(None, map(row.get, _VERSIONS)), "")
-        yield Item(number, key, bucket.strip(), version.strip(), kept)
+        yield ListItem(number, key, bucket.strip(), version.strip(), kept)

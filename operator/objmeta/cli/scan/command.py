@@ -12,7 +12,7 @@ from objmeta.cli.credentials.finding import source_for
 from objmeta.cli.failure import CommandError, Exit, tell
 from objmeta.cli.reporting import progress_bar
 from objmeta.cli.runtime import run_with_runtime
-from objmeta.cli.scan.output import Report, show
+from objmeta.cli.scan.output import ScanReport, show
 from objmeta.engine.claims import Claim
 from objmeta.engine.connection import Connection, Runtime
 from objmeta.engine.listing.named_keys import NamedKeys
@@ -81,7 +81,7 @@ class _Scan:
         done = self.survey.objects.total()
         return f"{done:,} read" if done else "listing", done, self.total
 
-    async def run(self, runtime: Runtime, read_all: bool) -> Report:
+    async def run(self, runtime: Runtime, read_all: bool) -> ScanReport:
         claim, spec, chosen = Claim.in_line(self.policy, 0), self.policy.spec, None
         credentials = source_for(self.policy, Manifests(), runtime.transport)
         with progress_bar(self.policy.metadata.name, self.progress):
@@ -104,7 +104,7 @@ class _Scan:
             )
         self.survey.finish()
         del tally.counts[Outcome.IN_SYNC], tally.counts[Outcome.DRIFTED]
-        return Report(self.survey, Draft(self.policy, self.survey), chosen, tally)
+        return ScanReport(self.survey, Draft(self.policy, self.survey), chosen, tally)
 
     def _take(self, state: ObjectState) -> None:
         if state.is_link or is_folder_marker(state.fields.get(CONTENT_TYPE)):

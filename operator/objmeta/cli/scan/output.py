@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from objmeta.engine.listing.sampling import Sample
+from objmeta.engine.listing.sampling import ListingSample
 from objmeta.engine.outcomes import Tally
 from objmeta.policy.scan.draft import Draft
 from objmeta.policy.scan.survey import OTHERS, SHOWN_FIELDS, Survey
@@ -20,10 +20,10 @@ from objmeta.policy.text import count_of, printable
 _MOST_ROWS, _VALUES_A_CELL, _WIDEST = 15, 2, 120
 
 
-class Report(NamedTuple):
+class ScanReport(NamedTuple):
     survey: Survey
     draft: Draft
-    sample: Sample | None  # None if all were read
+    sample: ListingSample | None  # None if all were read
     unread: Tally
 
     @property
@@ -45,7 +45,7 @@ class Report(NamedTuple):
         return text + (f"; {unread:,} could not be read." if unread else ".")
 
 
-def show(report: Report, output: str) -> None:
+def show(report: ScanReport, output: str) -> None:
     if output == "policy":
         click.echo(report.draft.as_yaml(f"Drafted by objmeta scan. {report.coverage}"), nl=False)
     elif output == "json":
@@ -59,7 +59,7 @@ def show(report: Report, output: str) -> None:
             console.print(part)
 
 
-def _json_lines(report: Report) -> Iterator[dict[str, Any]]:
+def _json_lines(report: ScanReport) -> Iterator[dict[str, Any]]:
     survey = report.survey
     for ending, count in _ranked(survey.objects):
         usage = {name: dict(_ranked(survey.usage[ending, name])) for name in SHOWN_FIELDS}
@@ -85,7 +85,7 @@ def _json_lines(report: Report) -> Iterator[dict[str, Any]]:
     }
 
 
-def _text(report: Report) -> Iterator[Table | Text]:
+def _text(report: ScanReport) -> Iterator[Table | Text]:
     survey = report.survey
     if not survey.objects:
         yield Text("No object was read; check the prefix.")

@@ -9,7 +9,7 @@ from urllib.parse import quote
 from kubernetes.aio import config
 
 from objmeta.controller.kube import Kube, KubeError, log_in
-from objmeta.controller.reconciler.planning import taken_up
+from objmeta.controller.reconciler.planning import migrate_status
 from objmeta.controller.resource import (
     Resource,
     path_of_secret,
@@ -99,7 +99,7 @@ def _elders(
     line = by_precedence(sorted(line, key=lambda pair: pair[0].rank), lambda pair: pair[1])
     elders = []
     for resource, other in line[: [pair[0] for pair in line].index(own)]:
-        schedule = taken_up(resource.status, other.spec, resource.generation).schedule
+        schedule = migrate_status(resource.status, other.spec, resource.generation).schedule
         is_rival = other.spec.writes and other.spec.bucket.name == policy.spec.bucket.name
         if is_rival and schedule and schedule.counts_in_conflicts:
             elders.append((other, schedule.location))

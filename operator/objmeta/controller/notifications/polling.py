@@ -1,4 +1,4 @@
-"""Takes a queue's messages into a mailbox, and deletes each once all its keys are settled."""
+"""Takes a queue's messages into a inbox, and deletes each once all its keys are settled."""
 
 import asyncio
 import time
@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from objmeta.controller.credentials import secrets
 from objmeta.controller.notifications.bodies import UnreadableError
-from objmeta.controller.notifications.mailbox import KeysNotified, Mailbox
+from objmeta.controller.notifications.inbox import Inbox, KeysNotified
 from objmeta.engine.connection import CredentialSource
 from objmeta.engine.tasks import task_group
 from objmeta.stores.errors import StoreError
@@ -22,13 +22,13 @@ class Poller:
     def __init__(
         self,
         url: str,
-        mailbox: Mailbox,
+        inbox: Inbox,
         credentials: CredentialSource,
         transport: Transport,
         may_work: Callable[[], bool],
     ) -> None:
         self._url = url
-        self._mailbox = mailbox
+        self._inbox = inbox
         self._credentials = credentials
         self._transport = transport
         self._may_work = may_work
@@ -47,9 +47,9 @@ class Poller:
                 try:
                     await self._receive()
                     failures = 0
-                    self._mailbox.complain("receive", None)
+                    self._inbox.set_error("receive", None)
                 except StoreError as error:
-                    self._mailbox.complain("receive", f"cannot read the queue: {error.message}")
+                    self._inbox.set_error("receive", f"cannot read the queue: {error.message}")
                     self._opened, failures = None, min(failures + 1, 10)
                     await asyncio.sleep(min(2.0**failures / 2, _LONGEST_PAUSE))
 
@@ -65,7 +65,7 @@ class Poller:
 
     async def _take(self, message: Message) -> None:
         try:
-            keys = await self._mailbox.keys_in(message.body.encode(errors="replace"), "sqs")
+            keys = await self._inbox.keys_in(message.body.encode(errors="replace"), "sqs")
         except UnreadableError:
             return  # It is left to the queue's own redrive.
         if not keys:
@@ -82,7 +82,7 @@ class Poller:
                     self._settled.put_nowait(receipt)
 
         self._waiting += 1
-        self._mailbox.send(KeysNotified(keys, on_key))
+        self._inbox.send(KeysNotified(keys, on_key))
 
     async def _delete_settled(self) -> None:
         while True:
@@ -91,14 +91,14 @@ class Poller:
                 receipts.append(self._settled.get_nowait())
             try:
                 await (await self._queue()).delete(receipts)
-                self._mailbox.complain("delete", None)
+                self._inbox.set_error("delete", None)
             except StoreError as error:  # They come again, and cost a read each.
-                self._mailbox.complain("delete", f"cannot delete messages: {error.message}")
+                self._inbox.set_error("delete", f"cannot delete messages: {error.message}")
 
     async def _queue(self) -> Queue:
         if not self._opened or time.time() >= self._opened[0]:
             credentials = (await self._credentials()).due_by(time.time() + secrets.POLL_EVERY / 2)
-            region = self._mailbox.policy.spec.bucket.region
+            region = self._inbox.policy.spec.bucket.region
             queue = Queue(self._url, region, credentials, self._transport)
             self._opened = credentials.renew_at, queue
         return self._opened[1]

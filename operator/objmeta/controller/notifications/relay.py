@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 
 import aiohttp
 
-from objmeta.controller.notifications.mailbox import KeysLost, KeysNotified, Mailbox
+from objmeta.controller.notifications.inbox import Inbox, KeysLost, KeysNotified
 from objmeta.controller.notifications.tokens import Token, sign
 from objmeta.policy.fields import to_bytes
 
@@ -40,25 +40,25 @@ def fits(headers: Mapping[str, str], body: bytes) -> bool:
     return SIGNATURE not in headers or hashlib.sha256(body).hexdigest() in headers[SIGNATURE]
 
 
-async def relay_keys(mailbox: Mailbox, leader_address: Callable[[], str | None]) -> None:
+async def relay_keys(inbox: Inbox, leader_address: Callable[[], str | None]) -> None:
     async with aiohttp.ClientSession(timeout=_TIMEOUT) as session:
         while True:
-            await mailbox.has_backlog.wait()
+            await inbox.has_backlog.wait()
             address = leader_address()
-            if not (address and mailbox.token and await _hand_over(mailbox, address, session)):
+            if not (address and inbox.token and await _hand_over(inbox, address, session)):
                 await asyncio.sleep(_PAUSE)
 
 
-async def _hand_over(mailbox: Mailbox, address: str, session: aiohttp.ClientSession) -> bool:
-    assert mailbox.token
-    backlog, is_done = mailbox.take_backlog(_BATCH), False
+async def _hand_over(inbox: Inbox, address: str, session: aiohttp.ClientSession) -> bool:
+    assert inbox.token
+    backlog, is_done = inbox.take_backlog(_BATCH), False
     keys = [key for event in backlog if isinstance(event, KeysNotified) for key in event.keys]
     has_overflowed = any(isinstance(event, KeysLost) for event in backlog)
     body = json.dumps({"keys": keys}).encode()
-    headers = signed(mailbox.token, mailbox.path, OVERFLOW if has_overflowed else KEYS, body)
+    headers = signed(inbox.token, inbox.path, OVERFLOW if has_overflowed else KEYS, body)
     try:
         async with session.post(
-            f"http://{address}{mailbox.path}",
+            f"http://{address}{inbox.path}",
             data=body,
             headers=headers,
             allow_redirects=False,
@@ -68,5 +68,5 @@ async def _hand_over(mailbox: Mailbox, address: str, session: aiohttp.ClientSess
         pass
     finally:
         for event in () if is_done else backlog:
-            mailbox.send(event)
+            inbox.send(event)
     return is_done

@@ -14,8 +14,8 @@ from aiohttp.http import HttpProcessingError
 from objmeta.controller.metrics import Metrics
 from objmeta.controller.notifications import relay
 from objmeta.controller.notifications.bodies import MAX_BODY_BYTES, TooLargeError, UnreadableError
-from objmeta.controller.notifications.mailbox import KeysLost, KeysNotified, Mailbox
-from objmeta.controller.notifications.mailroom import Mailroom
+from objmeta.controller.notifications.inbox import Inbox, KeysLost, KeysNotified
+from objmeta.controller.notifications.registry import NotificationRegistry
 from objmeta.controller.notifications.tokens import is_valid
 
 _BODY_SECONDS = 10
@@ -38,11 +38,11 @@ class _Line:
         self.rests_until = 0.0
 
 
-class Webhook:
-    def __init__(self, mailroom: Mailroom, metrics: Metrics) -> None:
-        self._mailroom = mailroom
+class WebhookHandler:
+    def __init__(self, registry: NotificationRegistry, metrics: Metrics) -> None:
+        self._registry = registry
         self._metrics = metrics
-        self._lines: WeakKeyDictionary[Mailbox, _Line] = WeakKeyDictionary()
+        self._lines: WeakKeyDictionary[Inbox, _Line] = WeakKeyDictionary()
 
     async def handle(self, request: web.BaseRequest) -> web.Response:
         try:
@@ -54,34 +54,32 @@ class Webhook:
     async def _answer(self, request: web.BaseRequest) -> web.Response:
         match request.method, request.rel_url.raw_path.removesuffix("/").split("/"):
             case "POST", ["", "hooks", namespace, name]:
-                mailbox = self._mailroom.find(namespace, name)
+                inbox = self._registry.find(namespace, name)
             case "GET" | "HEAD", _:  # MinIO and load balancers probe before they send.
                 return _reply(200, "POST to /hooks/NAMESPACE/NAME")
             case _:
                 return _reply(404, "POST to /hooks/NAMESPACE/NAME")
-        token = mailbox.token if mailbox else None
+        token = inbox.token if inbox else None
         is_known = sum(is_valid(offered, token) for offered in _tokens_in(request))
         is_known += relay.is_signed(request.headers, token, f"/hooks/{namespace}/{name}")
-        if not (is_known and mailbox):
+        if not (is_known and inbox):
             self._metrics.webhook_refusals.inc()
             return _reply(401, "wrong path or token; see the policy's status.notifications")
         relayed = request.headers.get(relay.HEADER)
-        if relayed and self._mailroom.leader_address():
+        if relayed and self._registry.leader_address():
             return _reply(503, "this replica stands by")
-        line = self._lines.get(mailbox) or self._lines.setdefault(mailbox, _Line())
+        line = self._lines.get(inbox) or self._lines.setdefault(inbox, _Line())
         if relayed == relay.OVERFLOW or line.length >= _MOST_IN_LINE:
-            mailbox.send(KeysLost())
+            inbox.send(KeysLost())
         if line.length >= _MOST_IN_LINE:
-            return await self._acknowledge(mailbox, "a pass will follow")
+            return await self._acknowledge(inbox, "a pass will follow")
         line.length += 1
         try:
-            return await self._accept(request, mailbox, line)
+            return await self._accept(request, inbox, line)
         finally:
             line.length -= 1
 
-    async def _accept(
-        self, request: web.BaseRequest, mailbox: Mailbox, line: _Line
-    ) -> web.Response:
+    async def _accept(self, request: web.BaseRequest, inbox: Inbox, line: _Line) -> web.Response:
         async with line.reading:
             try:
                 body = await _body_of(request)
@@ -95,34 +93,34 @@ class Webhook:
                 started = time.monotonic()
                 try:
                     is_relayed = relay.HEADER in request.headers
-                    keys = await mailbox.keys_in(body, None if is_relayed else "webhook")
+                    keys = await inbox.keys_in(body, None if is_relayed else "webhook")
                 except UnreadableError as error:
                     return _reply(413 if isinstance(error, TooLargeError) else 400, str(error))
                 finally:
                     line.rests_until = (now := time.monotonic()) + _REST * (now - started)
         if keys:
-            mailbox.send(KeysNotified(keys))
+            inbox.send(KeysNotified(keys))
         elif request.headers.get(relay.HEADER) != relay.OVERFLOW:
             return _reply(202, "accepted; selected keys: 0")
-        return await self._acknowledge(mailbox, f"selected keys: {len(keys)}")
+        return await self._acknowledge(inbox, f"selected keys: {len(keys)}")
 
-    async def _acknowledge(self, mailbox: Mailbox, text: str) -> web.Response:
+    async def _acknowledge(self, inbox: Inbox, text: str) -> web.Response:
         """Once a crash would no longer hide the keys."""
-        if self._mailroom.is_closing:
+        if self._registry.is_closing:
             return _reply(503, "this replica is shutting down; send it again")
-        if mailbox.owner:
+        if inbox.owner:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(_SAVE_SECONDS):
-                    await mailbox.owner.secure()
+                    await inbox.owner.persist_pending_keys()
         return _reply(202, f"accepted; {text}")
 
 
 @asynccontextmanager
 async def serve_webhook(
-    address: str | None, port: int, mailroom: Mailroom, metrics: Metrics
+    address: str | None, port: int, registry: NotificationRegistry, metrics: Metrics
 ) -> AsyncIterator[None]:
     server = web.Server(
-        Webhook(mailroom, metrics).handle,
+        WebhookHandler(registry, metrics).handle,
         access_log=None,
         logger=_silent,
         auto_decompress=False,

@@ -5,7 +5,7 @@ from enum import Enum, Flag, auto
 from typing import NamedTuple
 
 from objmeta.cdn.backlog import Backlog
-from objmeta.controller.notifications.mailbox import MailboxEvent
+from objmeta.controller.notifications.inbox import InboxEvent
 from objmeta.controller.reconciler.purges import PurgeEvent
 from objmeta.engine.claims import RivalsChanged, RivalWrites
 from objmeta.engine.memory.cache import CacheEvent, Surveyed
@@ -14,13 +14,13 @@ from objmeta.policy.status import KeySet, Progress
 from objmeta.stores.errors import SpecError, StoreError
 
 
-class Voids(Flag):
+class Invalidates(Flag):
     CACHE = auto()
     CHECKPOINT = auto()  # and that a full pass has been made
     VERDICT = auto()  # InSync is unknown until a pass has run, which it soon does
 
 
-class Doubt(Enum):
+class InvalidationReason(Enum):
     """An event after which less is known."""
 
     RULES_CHANGED = auto()
@@ -36,18 +36,20 @@ class Doubt(Enum):
     RIVAL_GONE = auto()
 
 
-VOIDS = {
-    Doubt.RULES_CHANGED: Voids.CACHE | Voids.CHECKPOINT,
-    Doubt.EDITS_MISSED: Voids.CACHE | Voids.CHECKPOINT,
-    Doubt.SUSPENDED: Voids.CACHE | Voids.CHECKPOINT,
-    Doubt.STALLED: Voids.CACHE | Voids.CHECKPOINT,
-    Doubt.REQUEST_TAKEN: Voids.CACHE | Voids.CHECKPOINT,
-    Doubt.JOB_ABANDONED: Voids.CACHE | Voids.CHECKPOINT,
-    Doubt.BUCKET_MOVED: Voids.CACHE | Voids.CHECKPOINT | Voids.VERDICT,
-    Doubt.KEYS_LOST: Voids.CACHE | Voids.VERDICT,
-    Doubt.RIVAL_JOB: Voids.CACHE | Voids.VERDICT,
-    Doubt.KEYS_DROPPED: Voids.VERDICT,
-    Doubt.RIVAL_GONE: Voids.VERDICT,
+INVALIDATES = {
+    InvalidationReason.RULES_CHANGED: Invalidates.CACHE | Invalidates.CHECKPOINT,
+    InvalidationReason.EDITS_MISSED: Invalidates.CACHE | Invalidates.CHECKPOINT,
+    InvalidationReason.SUSPENDED: Invalidates.CACHE | Invalidates.CHECKPOINT,
+    InvalidationReason.STALLED: Invalidates.CACHE | Invalidates.CHECKPOINT,
+    InvalidationReason.REQUEST_TAKEN: Invalidates.CACHE | Invalidates.CHECKPOINT,
+    InvalidationReason.JOB_ABANDONED: Invalidates.CACHE | Invalidates.CHECKPOINT,
+    InvalidationReason.BUCKET_MOVED: Invalidates.CACHE
+    | Invalidates.CHECKPOINT
+    | Invalidates.VERDICT,
+    InvalidationReason.KEYS_LOST: Invalidates.CACHE | Invalidates.VERDICT,
+    InvalidationReason.RIVAL_JOB: Invalidates.CACHE | Invalidates.VERDICT,
+    InvalidationReason.KEYS_DROPPED: Invalidates.VERDICT,
+    InvalidationReason.RIVAL_GONE: Invalidates.VERDICT,
 }
 
 
@@ -145,8 +147,8 @@ class KeyReturned(NamedTuple):
 
 
 Event = (
-    Doubt | Requested | SecretSeen | CrdSeen | SpecRefused | Suspended | AccessChecked
+    InvalidationReason | Requested | SecretSeen | CrdSeen | SpecRefused | Suspended | AccessChecked
     | PassStarted | RotationDue | Checkpointed | LossSeen | PassEnded | PassStopped
     | JobStarted | JobEnded | KeyDone | KeyPostponed | KeyReturned
-    | PurgeEvent | CacheEvent | MailboxEvent | RivalWrites | RivalsChanged
+    | PurgeEvent | CacheEvent | InboxEvent | RivalWrites | RivalsChanged
 )  # fmt: skip

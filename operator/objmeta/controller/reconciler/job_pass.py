@@ -13,7 +13,7 @@ from objmeta.controller.reconciler.purges import STORED_BYTES
 from objmeta.controller.reconciler.state import PolicyState
 from objmeta.controller.resource import Resource
 from objmeta.controller.services import Services
-from objmeta.engine.claims.standing import Evidence, evidence_of_pass
+from objmeta.engine.claims.claim_state import AccessResult, access_result_of_pass
 from objmeta.engine.memory.cache import CacheEvent, Surveyed
 from objmeta.engine.outcomes import FIELD_LOST, Outcome, Tally
 from objmeta.engine.reports import log_result
@@ -42,7 +42,7 @@ class JobPass:
                 raise BucketError(FIELD_LOST, "a write harmed an object")
         tally, corrected = result.tally, result.tally.counts[Outcome.CORRECTED]
         passes.on_correction(corrected)
-        passes.claim.note(evidence_of_pass(tally))
+        passes.claim.note(access_result_of_pass(tally))
         if tally.counts[Outcome.DRIFTED] and state.changes_left and passes.claim.policy.spec.writes:
             # Each pod had an equal share of maxChanges, and some had more to do than others.
             tally = await passes.run(None)
@@ -82,11 +82,13 @@ class JobPass:
             await state.save()
 
         def goes_on() -> bool:
-            return not (state.brake.is_on or is_job_outdated(state.status, state.wishes))
+            return not (state.brake.is_on or is_job_outdated(state.status, state.inputs))
 
         try:
             if state.job:
-                passes.claim.note(Evidence.READ)  # Its credentials worked when the Job was made.
+                passes.claim.note(
+                    AccessResult.READ
+                )  # Its credentials worked when the Job was made.
             else:
                 await self._launch(jobs, passes)
             assert state.job

@@ -98,7 +98,7 @@ class Passes:
         return progress
 
     def progress_of(self, tally: Tally, job: str | None = None) -> Progress:
-        generation = self.state.wishes.generation
+        generation = self.state.inputs.generation
         return Progress(
             **dict(to_report(tally)), generation=generation, request=self.request, job=job
         )

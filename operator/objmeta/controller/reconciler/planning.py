@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 from objmeta.controller.conditions import READY, STALLED, SUSPENDED, is_stalled
 from objmeta.controller.jobs import JobSettings
-from objmeta.controller.reconciler.events import Doubt
-from objmeta.engine.claims.standing import Standing
+from objmeta.controller.reconciler.events import InvalidationReason
+from objmeta.engine.claims.claim_state import ClaimState
 from objmeta.engine.outcomes import FIELD_LOST
 from objmeta.policy import units
 from objmeta.policy.models import Spec
@@ -40,7 +40,7 @@ class Step(NamedTuple):
     is_requested: bool = False  # by a person, so all is read, and maxChanges counts afresh
 
 
-class Wishes(NamedTuple):
+class ReconcileInputs(NamedTuple):
     """What the cluster holds beside the spec and the status."""
 
     generation: int
@@ -51,22 +51,22 @@ class Wishes(NamedTuple):
     has_keys: bool = False  # in its work queue
 
 
-def next_step(spec: Spec, status: Status, wishes: Wishes, now: float) -> Step:
-    """For a status that `taken_up` has been through."""
+def next_step(spec: Spec, status: Status, inputs: ReconcileInputs, now: float) -> Step:
+    """For a status that `migrate_status` has been through."""
     schedule, progress = status.schedule, status.progress
     assert schedule
-    is_edited = status.observed_generation != wishes.generation
-    is_requested = wishes.request != status.last_handled_reconcile_at
+    is_edited = status.observed_generation != inputs.generation
+    is_requested = inputs.request != status.last_handled_reconcile_at
     if spec.suspend:
         return Step(Action.SUSPEND if is_edited or is_requested else Action.WAIT)
-    if progress and (progress.job or progress.request == wishes.request):
+    if progress and (progress.job or progress.request == inputs.request):
         return Step(Action.RESUME)  # A running Job is seen through before a new request.
     if is_requested:
         return Step(Action.FULL, is_requested=True)
     a_pass = Step(Action.ROUTINE if schedule.is_surveyed else Action.FULL)
     if is_edited:
         return a_pass
-    has_new_secret = wishes.secret_version not in (None, schedule.secret_version)
+    has_new_secret = inputs.secret_version not in (None, schedule.secret_version)
     if is_stalled(status):  # Our restart is no sign that a person has looked.
         may_be_back = has_new_secret and schedule.secret_missing_since
         return Step(Action.CHECK if may_be_back else Action.WAIT)
@@ -74,7 +74,7 @@ def next_step(spec: Spec, status: Status, wishes: Wishes, now: float) -> Step:
         due = now if has_new_secret else schedule.tried_at + back_off(spec, schedule.failures)
     else:
         due = _pass_time(spec, schedule)
-    if schedule.missed_keys_at and not wishes.is_beside_job:
+    if schedule.missed_keys_at and not inputs.is_beside_job:
         due = min(due, max(schedule.missed_keys_at, schedule.tried_at) + _BURST)
     if now >= due or progress:
         return a_pass
@@ -99,12 +99,12 @@ def is_idle(spec: Spec, status: Status, generation: int) -> bool:
     return spec.suspend or not (status.progress or is_edited or owes_pass)
 
 
-def is_job_outdated(status: Status, wishes: Wishes) -> bool:
+def is_job_outdated(status: Status, inputs: ReconcileInputs) -> bool:
     """Its pods know neither of an edit nor of a new rival."""
     progress = status.progress
     assert progress
-    has_new_rival = not wishes.holders.issubset(progress.elders or ())
-    return progress.generation != wishes.generation or has_new_rival
+    has_new_rival = not inputs.holders.issubset(progress.elders or ())
+    return progress.generation != inputs.generation or has_new_rival
 
 
 def note_on(spec: Spec, jobs: JobSettings | None) -> str | None:
@@ -122,8 +122,8 @@ def rotation_gap(spec: Spec, schedule: Schedule, now: float) -> float | None:
     return max(gap, interval) if gap >= _LEAST_JITTERED * interval else None
 
 
-def standing_in(schedule: Schedule) -> Standing:
-    return Standing(schedule.counts_in_conflicts, schedule.secret_missing_since)
+def stored_claim_state(schedule: Schedule) -> ClaimState:
+    return ClaimState(schedule.counts_in_conflicts, schedule.secret_missing_since)
 
 
 def last_generation(status: Status) -> int:
@@ -132,18 +132,18 @@ def last_generation(status: Status) -> int:
     return max(0, status.observed_generation, *seen)
 
 
-def doubts_of_edit(stored: Status, spec: Spec, edits: int) -> list[Doubt]:
+def invalidations_of_edit(stored: Status, spec: Spec, edits: int) -> list[InvalidationReason]:
     """`edits` is how many generations lie between the two."""
     was_suspended = any(condition.reason == SUSPENDED for condition in stored.conditions)
     found = {
-        Doubt.RULES_CHANGED: stored.schedule and stored.schedule.basis != spec.basis,
-        Doubt.EDITS_MISSED: edits > 1,
-        Doubt.SUSPENDED: edits and (spec.suspend or was_suspended),
+        InvalidationReason.RULES_CHANGED: stored.schedule and stored.schedule.basis != spec.basis,
+        InvalidationReason.EDITS_MISSED: edits > 1,
+        InvalidationReason.SUSPENDED: edits and (spec.suspend or was_suspended),
     }
     return [doubt for doubt, holds in found.items() if holds]
 
 
-def taken_up(stored: Status, spec: Spec, generation: int) -> Status:
+def migrate_status(stored: Status, spec: Spec, generation: int) -> Status:
     """The status as it holds for this spec, whichever spec or release it was written for."""
     status = stored.model_copy(deep=True)
     schedule = status.schedule or _inferred(status, spec, generation)

@@ -9,9 +9,9 @@ from os.path import commonprefix
 from typing import NamedTuple
 
 from objmeta.cdn.backlog import Backlog
-from objmeta.cdn.edge import Verdict
+from objmeta.cdn.edge import EdgeCheck
 from objmeta.cdn.fields import sent_fields
-from objmeta.cdn.purger import Receipt
+from objmeta.cdn.purger import PurgeProgress
 from objmeta.cdn.queue import PurgeQueue
 from objmeta.controller.conditions import Served
 from objmeta.engine.allowance import Reserve
@@ -42,12 +42,12 @@ class WriteEnded(NamedTuple):
 
 class Purged(NamedTuple):
     cdn: int
-    receipt: Receipt
+    receipt: PurgeProgress
 
 
 class EdgeChecked(NamedTuple):
     cdn: int
-    verdict: Verdict
+    verdict: EdgeCheck
 
 
 class EdgeProbed(NamedTuple):

@@ -10,7 +10,7 @@ from functools import partial
 
 from objmeta.cdn.backlog import Backlog
 from objmeta.cdn.edge import Edge
-from objmeta.cdn.purger import Purger, Receipt
+from objmeta.cdn.purger import PurgeProgress, Purger
 from objmeta.controller.credentials import credentials_of, credentials_of_cdn
 from objmeta.controller.reconciler import purges
 from objmeta.controller.reconciler.passes import Passes
@@ -46,7 +46,7 @@ class Purging:
 
     async def try_a_last_time(self) -> None:
         """For a policy that is deleted, and so leaves no status to go on from."""
-        receipt = Receipt(self._queue.unsent)
+        receipt = PurgeProgress(self._queue.unsent)
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_LAST_TRY):
                 await self._purger.purge(receipt, self._queue.paths_left, awaits_tasks=False)
@@ -68,8 +68,8 @@ class Purging:
                 is_fresh = not (verdict.stale or verdict.unreadable)
                 self._state.send(purges.EdgeProbed(self._index, is_fresh))
 
-    async def _purge(self, backlog: Backlog, most_paths: float) -> Receipt:
-        await self._purger.purge(receipt := Receipt(backlog), most_paths)
+    async def _purge(self, backlog: Backlog, most_paths: float) -> PurgeProgress:
+        await self._purger.purge(receipt := PurgeProgress(backlog), most_paths)
         if receipt.purged:
             level = logging.INFO if self._queue.can_fold else logging.DEBUG  # Those may cost.
             self._log(level, f"purged {count_of(receipt.purged, 'path')}")

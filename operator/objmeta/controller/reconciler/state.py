@@ -14,11 +14,11 @@ from objmeta.cdn.queue import PurgeQueueReader
 from objmeta.controller.conditions import Served, StatusEditor
 from objmeta.controller.kube import KubeError
 from objmeta.controller.metrics import PolicyMetrics
-from objmeta.controller.notifications import mailbox as mail
-from objmeta.controller.notifications.mailroom import MAX_WAITING
+from objmeta.controller.notifications import inbox as mail
+from objmeta.controller.notifications.registry import MAX_WAITING
 from objmeta.controller.reconciler import events, planning, purges
-from objmeta.controller.reconciler.events import VOIDS, Doubt, Event, Voids
-from objmeta.controller.reconciler.planning import Action, Step, Wishes
+from objmeta.controller.reconciler.events import INVALIDATES, Event, Invalidates, InvalidationReason
+from objmeta.controller.reconciler.planning import Action, ReconcileInputs, Step
 from objmeta.controller.reconciler.saving import Saver
 from objmeta.controller.reconciler.transitions import Context, after, copy_of, last_tally
 from objmeta.controller.reconciler.work_queue import WorkQueue, storable
@@ -31,7 +31,7 @@ from objmeta.engine.memory.write_back_off import WriteBackOff
 from objmeta.engine.outcomes import DEFERRED, MAX_CHANGES, STOPPED, Result, Tally
 from objmeta.engine.syncer import PassOptions
 from objmeta.engine.tasks import wait_for
-from objmeta.engine.writer import Brake
+from objmeta.engine.writer import CircuitBreaker
 from objmeta.policy import units
 from objmeta.policy.fields import unquoted
 from objmeta.policy.models import Spec
@@ -53,14 +53,14 @@ class PolicyState:
         self.save = save or self._saver.save
         self._services = services
         self._status = copy_of(resource.status)
-        self._wishes = Wishes(planning.last_generation(resource.status), None, None)
-        self._cache = memory.verified if memory else cache.Verified()
+        self._inputs = ReconcileInputs(planning.last_generation(resource.status), None, None)
+        self._cache = memory.verified if memory else cache.ObjectCache()
         self._budget = ChangeBudget([], self.save)
         self._queue = WorkQueue(lambda failures: planning.back_off(self._spec, failures))
         self._back_off = WriteBackOff(longest=0)  # until there is a spec
         self._purges = purges.Purges((resource.status.schedule or Schedule()).purges)
         self._so_far: Tally | None = None  # in the pass under way, if this process has heard
-        self._mailbox: mail.Mailbox | None = None
+        self._inbox: mail.Inbox | None = None
         self._dropped_fields: frozenset[str] | None = None  # by the cluster's CRD
         self._is_loaded = self._is_taking_keys = False
         self._taking_until = self._pass_started_at = 0.0
@@ -68,7 +68,7 @@ class PolicyState:
         self.claim: Claim | None = None
         self.staked: Claim | None = None  # that, or a stand-in for it
         self.memory = memory or Memory()  # what saves requests, and no verdict rests on
-        self.brake = Brake()
+        self.brake = CircuitBreaker()
         self.metrics = PolicyMetrics(services.metrics, resource.namespace, resource.name)
 
     # What others may read
@@ -86,9 +86,9 @@ class PolicyState:
         return self._status.progress.job if self._status.progress else None
 
     @property
-    def wishes(self) -> Wishes:
+    def inputs(self) -> ReconcileInputs:
         request = self._schedule.request or self._status.last_handled_reconcile_at
-        return self._wishes._replace(request=request, has_keys=bool(self._queue.keys()))
+        return self._inputs._replace(request=request, has_keys=bool(self._queue.keys()))
 
     @property
     def changes_left(self) -> int | None:
@@ -100,7 +100,7 @@ class PolicyState:
 
     @property
     def is_reconciling(self) -> bool:
-        return StatusEditor(self._status, self._wishes.generation).is_reconciling
+        return StatusEditor(self._status, self._inputs.generation).is_reconciling
 
     @property
     def is_working_on_keys(self) -> bool:
@@ -113,7 +113,7 @@ class PolicyState:
         return self._takes_keys and not (self.brake.is_on or queue.is_holding or queue.is_overdue)
 
     def next_step(self) -> Step:
-        return planning.next_step(self._spec, self._status, self.wishes, time.time())
+        return planning.next_step(self._spec, self._status, self.inputs, time.time())
 
     def purge_queue(self, cdn: int) -> PurgeQueueReader:
         return self._purges.queues[cdn]
@@ -149,28 +149,28 @@ class PolicyState:
     def follow(self, resource: Resource, claim: Claim | None) -> None:
         """Moves on to a generation, once the last has drained. An invalid one has no claim."""
         self._record_standing()
-        stored, seen = self._status, self._wishes.generation
+        stored, seen = self._status, self._inputs.generation
         self.claim = claim
-        self._wishes = self._wishes._replace(generation=resource.generation)
+        self._inputs = self._inputs._replace(generation=resource.generation)
         self._saver.follow(resource)
         stored.schedule = stored.schedule or (None if claim else Schedule())
         if claim:
             spec = claim.policy.spec
-            self._status = planning.taken_up(stored, spec, resource.generation)
+            self._status = planning.migrate_status(stored, spec, resource.generation)
             claim.location = self._schedule.location
-            claim.stand(planning.standing_in(self._schedule))
+            claim.stand(planning.stored_claim_state(self._schedule))
         if not self._is_loaded:
             self._load()
         self._purges.follow(claim.policy.spec if claim else None)
         if claim:
             self._budget.follow(spec)
             self._back_off.longest = units.seconds(spec.interval)
-            for doubt in planning.doubts_of_edit(stored, spec, resource.generation - seen):
+            for doubt in planning.invalidations_of_edit(stored, spec, resource.generation - seen):
                 self.send(doubt)
-        self._mailbox = self._services.mailbox_of(resource)
-        if self._mailbox:
+        self._inbox = self._services.inbox_of(resource)
+        if self._inbox:
             self.metrics.watch_waiting(self._queue.waiting)
-            self._mailbox.attach(self)
+            self._inbox.attach(self)
         self._review()
 
     def stake(self, claim: Claim | None) -> None:
@@ -193,7 +193,7 @@ class PolicyState:
             return
         match event:
             case cache.BucketMoved():
-                self.send(Doubt.BUCKET_MOVED)
+                self.send(InvalidationReason.BUCKET_MOVED)
             case cache.ObjectRead() | cache.Surveyed() | cache.Relisted() | cache.ListingEnded():
                 self._cache.handle(event)
                 return
@@ -206,8 +206,8 @@ class PolicyState:
                 self._enqueue([] if self._queue.is_failing(key) else [key])
             case mail.KeysLost():
                 self.metrics.overflowed()
-                self.send(Doubt.KEYS_LOST)
-            case mail.MailboxChanged():
+                self.send(InvalidationReason.KEYS_LOST)
+            case mail.InboxChanged():
                 pass
             case events.KeyPostponed(key, seconds):
                 self._queue.add_postponed(key, seconds)
@@ -216,8 +216,10 @@ class PolicyState:
             case events.KeyDone(key, result):
                 self._finish(key, result)
             case events.SecretSeen(version):
-                self._wishes = self._wishes._replace(secret_version=version)
-                if self.claim and self.claim.standing == planning.standing_in(self._schedule):
+                self._inputs = self._inputs._replace(secret_version=version)
+                if self.claim and self.claim.standing == planning.stored_claim_state(
+                    self._schedule
+                ):
                     return
             case events.CrdSeen(missing):
                 if missing == self._dropped_fields:
@@ -253,13 +255,13 @@ class PolicyState:
         """What it does beside the status, and then to the status."""
         queue, budget = self._queue, self._budget
         match event:
-            case Doubt():
-                if Voids.CACHE in VOIDS[event]:
+            case InvalidationReason():
+                if Invalidates.CACHE in INVALIDATES[event]:
                     self._cache.clear()
-                if event is Doubt.RULES_CHANGED:
+                if event is InvalidationReason.RULES_CHANGED:
                     self.memory = Memory()
                     self._back_off.clear()
-                elif event is Doubt.REQUEST_TAKEN:
+                elif event is InvalidationReason.REQUEST_TAKEN:
                     self.memory.start_afresh()
                     self._back_off.clear()
                     budget.renew()
@@ -283,7 +285,7 @@ class PolicyState:
             case events.PassStopped():
                 budget.release()
                 self._purges.end_pass()
-                self.brake = Brake()  # From here on, the status decides what is written.
+                self.brake = CircuitBreaker()  # From here on, the status decides what is written.
             case events.JobStarted(surveyed=surveyed):
                 self._cache.handle(surveyed)
                 budget.lend()
@@ -295,16 +297,16 @@ class PolicyState:
                 self.memory.is_tidy = False
                 budget.refund(changes_left)
             case RivalsChanged(_, holders, is_beside_job):
-                was_beside_job = self._wishes.is_beside_job
-                self._wishes = self._wishes._replace(holders=holders, is_beside_job=is_beside_job)
+                was_beside_job = self._inputs.is_beside_job
+                self._inputs = self._inputs._replace(holders=holders, is_beside_job=is_beside_job)
                 if was_beside_job != is_beside_job:
-                    self.send(Doubt.RIVAL_JOB)
+                    self.send(InvalidationReason.RIVAL_JOB)
         self._change_status(event)
         if isinstance(event, events.PassEnded):
             self._queue_retries()
 
     def _change_status(self, event: Event) -> None:
-        context = Context(self.wishes, time.time())
+        context = Context(self.inputs, time.time())
         if self.claim:
             note = planning.note_on(self._spec, self._services.jobs)
             context = context._replace(rules=len(self._spec.rules), note=note)
@@ -317,16 +319,16 @@ class PolicyState:
         for key in keys:
             self._cache.forget_key(key)
             self._queue.add(key, waiter)
-        mailroom = self._services.mailroom
-        if self._queue.places > (mailroom.capacity() if mailroom else MAX_WAITING):
+        notifications = self._services.notifications
+        if self._queue.places > (notifications.capacity() if notifications else MAX_WAITING):
             self._queue.clear()
-            if self._mailbox:
+            if self._inbox:
                 self.metrics.overflowed()
-            self.send(Doubt.KEYS_DROPPED)
+            self.send(InvalidationReason.KEYS_DROPPED)
 
     def _finish(self, key: str, result: Result | None) -> None:
         item, retry_keys = self._queue.finish(key, result), self._schedule.retry_keys
-        if result and self._mailbox:
+        if result and self._inbox:
             self.metrics.notified_object(result, time.monotonic() - item.received_at)
         if retry_keys or item.was_unsettled:
             self._change_status(events.KeyDone(key, result, item.failures))
@@ -349,13 +351,13 @@ class PolicyState:
             if claim.delegated != bool(self.job):
                 claim.delegated = bool(self.job)
                 self._services.runtime.claims.review(claim)
-            if not (claim.delegated or self._wishes.is_beside_job):
+            if not (claim.delegated or self._inputs.is_beside_job):
                 queue.release(DEFERRED)
             if not self.brake.is_on:
                 queue.release(STOPPED)
             if not queue.is_busy:
                 queue.release(MAX_CHANGES, self._budget.left)
-            is_idle = planning.is_idle(self._spec, self._status, self._wishes.generation)
+            is_idle = planning.is_idle(self._spec, self._status, self._inputs.generation)
             claim.is_idle.set() if is_idle else claim.is_idle.clear()
         self._has_changed.set()
 
@@ -365,7 +367,7 @@ class PolicyState:
 
     # How it is stored
 
-    async def secure(self) -> bool:
+    async def persist_pending_keys(self) -> bool:
         """Returns once a crash would not hide what it was sent, and whether that took time."""
         if not self._takes_keys:
             return False
@@ -395,7 +397,7 @@ class PolicyState:
             self._review_budget()
             self._review()
             await self._saver.save_or_log()
-            if self._queue.keys() or (self._mailbox and self._mailbox.received_at):
+            if self._queue.keys() or (self._inbox and self._inbox.received_at):
                 await asyncio.sleep(_REPORT_EVERY)
 
     async def close(self) -> None:
@@ -408,10 +410,10 @@ class PolicyState:
     def abandon(self) -> None:
         """If it may hold keys that are not stored, the next leader is told that some are lost."""
         self.stake(None)
-        if self._mailbox and self._mailbox.owner is self:
-            self._mailbox.attach(None)
+        if self._inbox and self._inbox.owner is self:
+            self._inbox.attach(None)
             if self._is_taking_keys:
-                self._mailbox.send(mail.KeysLost())
+                self._inbox.send(mail.KeysLost())
 
     def _load(self) -> None:
         self._is_loaded, schedule = True, self._schedule
@@ -422,7 +424,7 @@ class PolicyState:
             self._queue.add(unquoted(key), is_overdue=True)
         self._queue_retries()
         if schedule.is_taking_keys:
-            self.send(Doubt.KEYS_LOST)
+            self.send(InvalidationReason.KEYS_LOST)
         self._schedule.ledger = None  # It would be copied with each event.
 
     def to_store(self) -> Status:
@@ -430,8 +432,8 @@ class PolicyState:
         self._record_standing()
         self._review_budget()
         queue, now = self._queue, time.time()
-        editor = StatusEditor(self._status, self._wishes.generation)
-        self._saver.announce([editor.notified(self._mailbox.report() if self._mailbox else None)])
+        editor = StatusEditor(self._status, self._inputs.generation)
+        self._saver.announce([editor.notified(self._inbox.report() if self._inbox else None)])
         if self.claim and self._takes_keys:
             editor.reconsider(self._so_far, queue.unsettled(), is_overdue=queue.is_overdue)
         if self.claim:
@@ -473,7 +475,7 @@ class PolicyState:
 
     @property
     def _takes_keys(self) -> bool:
-        editor = StatusEditor(self._status, self._wishes.generation)
+        editor = StatusEditor(self._status, self._inputs.generation)
         is_stalled = editor.is_stalled and not editor.is_new_generation
         return self.claim is not None and not (self._spec.suspend or is_stalled)
 

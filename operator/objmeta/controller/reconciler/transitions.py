@@ -6,8 +6,8 @@ from typing import NamedTuple
 from objmeta.controller import conditions
 from objmeta.controller.conditions import StatusEditor
 from objmeta.controller.reconciler import events
-from objmeta.controller.reconciler.events import VOIDS, Doubt, Event, Voids
-from objmeta.controller.reconciler.planning import Wishes
+from objmeta.controller.reconciler.events import INVALIDATES, Event, Invalidates, InvalidationReason
+from objmeta.controller.reconciler.planning import ReconcileInputs
 from objmeta.engine.claims import RivalsChanged
 from objmeta.engine.outcomes import Outcome, Result, Tally
 from objmeta.engine.reports import to_finding, to_tally
@@ -18,7 +18,7 @@ from objmeta.stores.errors import SpecError
 
 
 class Context(NamedTuple):
-    wishes: Wishes
+    inputs: ReconcileInputs
     now: float
     rules: int = 0  # how many the spec has
     note: str | None = None  # for the conditions' messages
@@ -27,13 +27,13 @@ class Context(NamedTuple):
 class Transition(NamedTuple):
     status: Status
     announcements: list[conditions.Event]
-    doubt: Doubt | None  # that follows from the event
+    doubt: InvalidationReason | None  # that follows from the event
 
 
 def after(before: Status, event: Event, context: Context) -> Transition:
-    status, (wishes, now, rules, note) = copy_of(before), context
+    status, (inputs, now, rules, note) = copy_of(before), context
     editor, schedule, progress = (
-        StatusEditor(status, wishes.generation),
+        StatusEditor(status, inputs.generation),
         status.schedule,
         status.progress,
     )
@@ -41,8 +41,8 @@ def after(before: Status, event: Event, context: Context) -> Transition:
     told: list[conditions.Event | None] = []
     doubt = None
     match event:
-        case Doubt():
-            _void(status, schedule, VOIDS[event], now)
+        case InvalidationReason():
+            _void(status, schedule, INVALIDATES[event], now)
         case events.Requested(request):
             # The watch, lists and reads overtake each other, so an earlier one can come again.
             earlier = status.last_handled_reconcile_at, progress and progress.request
@@ -52,18 +52,21 @@ def after(before: Status, event: Event, context: Context) -> Transition:
             told.append(editor.crd_seen(missing))
         case events.SpecRefused(error):
             told += editor.warned(()), editor.stopped(error, Tally(), None)
-            status.last_handled_reconcile_at, doubt = wishes.request, Doubt.STALLED
+            status.last_handled_reconcile_at, doubt = inputs.request, InvalidationReason.STALLED
         case events.Suspended(warnings):
             told += editor.warned(warnings), editor.suspended()
-            if wishes.request != status.last_handled_reconcile_at:
-                status.last_handled_reconcile_at, doubt = wishes.request, Doubt.REQUEST_TAKEN
+            if inputs.request != status.last_handled_reconcile_at:
+                status.last_handled_reconcile_at, doubt = (
+                    inputs.request,
+                    InvalidationReason.REQUEST_TAKEN,
+                )
         case events.AccessChecked():
-            schedule.secret_version = wishes.secret_version
+            schedule.secret_version = inputs.secret_version
         case events.PassStarted(pass_id, request, resumed):
-            status.progress = resumed or Progress(generation=wishes.generation, request=request)
-            schedule.pass_id, schedule.secret_version = pass_id, wishes.secret_version
+            status.progress = resumed or Progress(generation=inputs.generation, request=request)
+            schedule.pass_id, schedule.secret_version = pass_id, inputs.secret_version
             schedule.retry_keys = []
-            if not (resumed or wishes.is_beside_job):
+            if not (resumed or inputs.is_beside_job):
                 schedule.missed_keys_at = None
             if editor.is_new_generation or request != status.last_handled_reconcile_at:
                 editor.started()
@@ -89,27 +92,27 @@ def after(before: Status, event: Event, context: Context) -> Transition:
             told.append(editor.stopped(error, Tally(), None))
             # A request from before a loss is no sign that a person has looked at it.
             is_loss = editor.has_lost_fields
-            status.last_handled_reconcile_at = wishes.request if is_loss else request
-            schedule.secret_version, schedule.tried_at = wishes.secret_version, now
+            status.last_handled_reconcile_at = inputs.request if is_loss else request
+            schedule.secret_version, schedule.tried_at = inputs.secret_version, now
             schedule.failures, schedule.retry_keys = schedule.failures + 1, []
-            doubt = Doubt.STALLED if isinstance(error, SpecError) else None
+            doubt = InvalidationReason.STALLED if isinstance(error, SpecError) else None
         case events.JobStarted(name, request, _, purges):
             schedule.job_purges = purges
-            started = Progress(generation=wishes.generation, request=request, job=name)
-            started.elders, schedule.rotated_at = sorted(wishes.holders) or None, now
+            started = Progress(generation=inputs.generation, request=request, job=name)
+            started.elders, schedule.rotated_at = sorted(inputs.holders) or None, now
             editor.progressed(started, f"starting the Job {name}")
         case events.JobEnded(kept, _, unsettled_slots) if progress:
             status.progress = Progress(generation=progress.generation, request=progress.request)
             schedule.kept_job, schedule.is_surveyed = kept, True
-            doubt = Doubt.JOB_ABANDONED if unsettled_slots is None else None
+            doubt = InvalidationReason.JOB_ABANDONED if unsettled_slots is None else None
         case events.KeyDone():
             told.append(_key_done(editor, schedule, event, context))
         case RivalsChanged(elders, holders):
             if progress and progress.elders:
                 progress.elders = sorted(holders.intersection(progress.elders)) or None
             has_given_way = progress or not status.objects or status.objects.skipped
-            if not elders.issuperset(schedule.elders or ()) and (has_given_way or wishes.has_keys):
-                doubt = Doubt.RIVAL_GONE
+            if not elders.issuperset(schedule.elders or ()) and (has_given_way or inputs.has_keys):
+                doubt = InvalidationReason.RIVAL_GONE
             schedule.elders = sorted(elders) or None
     if schedule.request == status.last_handled_reconcile_at:
         schedule.request = None
@@ -126,12 +129,12 @@ def last_tally(status: Status) -> Tally:
     return to_tally(Report(objects=status.objects or Counts(), findings=status.findings or []))
 
 
-def _void(status: Status, schedule: Schedule, voids: Voids, now: float) -> None:
-    if Voids.CHECKPOINT in voids:
+def _void(status: Status, schedule: Schedule, voids: Invalidates, now: float) -> None:
+    if Invalidates.CHECKPOINT in voids:
         schedule.is_surveyed, schedule.pass_ended_at = False, 0
         if not (status.progress and status.progress.job):  # A Job is named until it is stopped.
             status.progress = None
-    if Voids.VERDICT in voids:
+    if Invalidates.VERDICT in voids:
         schedule.missed_keys_at = schedule.missed_keys_at or now
 
 

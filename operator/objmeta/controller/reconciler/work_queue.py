@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from itertools import islice
 
-from objmeta.controller.notifications.mailbox import Waiter, places_of
+from objmeta.controller.notifications.inbox import Waiter, places_of
 from objmeta.engine.outcomes import DEFERRED, MAX_CHANGES, STOPPED, Outcome, Result, Tally
 from objmeta.policy.fields import quoted
 
@@ -26,7 +26,7 @@ def storable(keys: Collection[str]) -> list[str] | None:
 
 
 @dataclass(slots=True)
-class Item:
+class QueuedKey:
     received_at: float
     waiters: tuple[Waiter, ...] = ()  # for the next read
     served: tuple[Waiter, ...] = ()  # by the read under way
@@ -45,7 +45,7 @@ class WorkQueue:
 
     def __init__(self, back_off: Callable[[int], float]) -> None:
         self._back_off = back_off
-        self._items: dict[str, Item] = {}
+        self._items: dict[str, QueuedKey] = {}
         self._ready: OrderedDict[str, float] = OrderedDict()  # and since when
         self._taken: dict[str, float] = {}
         self._resting: dict[str, asyncio.TimerHandle] = {}
@@ -122,7 +122,7 @@ class WorkQueue:
         item.waiters, item.served, item.is_repeated = item.waiters + item.served, (), False
         self._make_ready(key, self._taken.pop(key))
 
-    def finish(self, key: str, result: Result | None) -> Item:
+    def finish(self, key: str, result: Result | None) -> QueuedKey:
         item = self._items[key]
         del self._taken[key]
         served, item.served = item.served, ()
@@ -167,9 +167,9 @@ class WorkQueue:
         for key in [key for key in self._items if key not in self._taken]:
             self._drop(key)
 
-    def _item(self, key: str) -> Item:
+    def _item(self, key: str) -> QueuedKey:
         if key not in self._items:
-            self._items[key] = Item(time.monotonic())
+            self._items[key] = QueuedKey(time.monotonic())
             self.places += places_of(key)
         return self._items[key]
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from functools import partial
 
 from objmeta.controller.credentials import secrets, version_of_access
-from objmeta.controller.notifications.mailbox import Mailbox
+from objmeta.controller.notifications.inbox import Inbox
 from objmeta.controller.reconciler import events
 from objmeta.controller.reconciler.passes import Passes, as_store_errors
 from objmeta.engine.listing.named_keys import intent_of
@@ -24,8 +24,8 @@ log = logging.getLogger(__name__)
 
 
 class Workers:
-    def __init__(self, passes: Passes, mailbox: Mailbox | None) -> None:
-        self._passes, self._mailbox = passes, mailbox
+    def __init__(self, passes: Passes, inbox: Inbox | None) -> None:
+        self._passes, self._inbox = passes, inbox
         self._state, self._claim, self._services = passes.state, passes.claim, passes.services
         self._at_work = passes.pacer.gate_for_objects()
         self._taken: set[str] = set()
@@ -79,13 +79,15 @@ class Workers:
         with self._working_on(key, syncer), self._services.runtime.budget.joined(syncer.pacer):
             result = await syncer.sync(Entry(key), subject)
             self._failures = 0
-            self._complain("bucket", None)
+            self._set_error("bucket", None)
             if result and (result.outcome is Outcome.FAILED or result.reason == REVERTED):
-                self._complain("object", f"{key}: {result.reason}: {result.message}")
+                self._set_error("object", f"{key}: {result.reason}: {result.message}")
             elif result and result.was_written:
-                self._complain("object", None)
+                self._set_error("object", None)
             if result and result.outcome in (Outcome.DRIFTED, Outcome.SKIPPED):
-                await self._state.secure()  # Its sender is about to hear that it is dealt with.
+                await (
+                    self._state.persist_pending_keys()
+                )  # Its sender is about to hear that it is dealt with.
             self._hand_in(events.KeyDone(key, result))
             if (stop := syncer.fixer.stop) and not self._state.brake.is_on:
                 raise stop
@@ -107,12 +109,12 @@ class Workers:
                 log.warning(
                     "keys have to wait: %s", error.in_full, extra={"policy": self._passes.name}
                 )
-                self._complain("bucket", problem)
+                self._set_error("bucket", problem)
 
     def _hand_in(self, event: events.KeyDone | events.KeyReturned) -> None:
         self._taken.remove(event.key)
         self._state.send(event)
 
-    def _complain(self, part: str, problem: str | None) -> None:
-        if self._mailbox:
-            self._mailbox.complain(part, problem)
+    def _set_error(self, part: str, problem: str | None) -> None:
+        if self._inbox:
+            self._inbox.set_error(part, problem)

@@ -13,11 +13,11 @@ class Grade(StrEnum):
     FAIL = "fail"
 
 
-class Check(NamedTuple):
+class DoctorCheck(NamedTuple):
     name: str
     grade: Grade
     message: str  # never with an object's key
 
 
-def of_error(name: str, grade: Grade, error: StoreError) -> Check:
-    return Check(name, grade, error.in_full)
+def of_error(name: str, grade: Grade, error: StoreError) -> DoctorCheck:
+    return DoctorCheck(name, grade, error.in_full)

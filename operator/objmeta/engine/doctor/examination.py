@@ -6,7 +6,7 @@ from contextlib import aclosing
 
 from objmeta.engine import listing
 from objmeta.engine.connection import Connection
-from objmeta.engine.doctor.checks import Check, Grade, of_error
+from objmeta.engine.doctor.checks import DoctorCheck, Grade, of_error
 from objmeta.engine.doctor.probes import Probes
 from objmeta.engine.doctor.settings import bucket_checks, connection_checks
 from objmeta.policy.fields import Change
@@ -26,18 +26,18 @@ _CHECK_OF_REASON = {
 }
 
 
-async def examine(spec: Spec, connection: Connection, *, write: bool) -> AsyncIterator[Check]:
+async def examine(spec: Spec, connection: Connection, *, write: bool) -> AsyncIterator[DoctorCheck]:
     """Ends at a failure after which nothing else can be tried."""
     try:
         description = await connection.call(lambda store: store.describe())
         for check in connection_checks(description, time.time()):
             yield check
         entries = await _find_objects(spec, connection)
-        yield Check("credentials", Grade.OK, f"accepted, from {connection.source}")
+        yield DoctorCheck("credentials", Grade.OK, f"accepted, from {connection.source}")
         for check in bucket_checks(description, spec.provider):
             yield check
         if not spec.named_objects:
-            yield Check("rights", Grade.OK, "may list")
+            yield DoctorCheck("rights", Grade.OK, "may list")
         async for check in _reading_checks(spec, connection, entries):
             yield check
         if write:
@@ -47,7 +47,7 @@ async def examine(spec: Spec, connection: Connection, *, write: bool) -> AsyncIt
     except StoreError as error:
         fallback = "credentials" if isinstance(error, CredentialsError) else "bucket"
         if isinstance(error, CredentialsError) and connection.source:
-            yield Check("credentials", Grade.NOTE, f"from {connection.source}")
+            yield DoctorCheck("credentials", Grade.NOTE, f"from {connection.source}")
         yield of_error(_CHECK_OF_REASON.get(error.reason, fallback), Grade.FAIL, error)
 
 
@@ -65,7 +65,7 @@ async def _find_objects(spec: Spec, connection: Connection) -> list[Entry]:
 
 async def _reading_checks(
     spec: Spec, connection: Connection, entries: list[Entry]
-) -> AsyncIterator[Check]:
+) -> AsyncIterator[DoctorCheck]:
     """On the first of them that is there: a listing also shows what has just expired."""
     missing = None
     for entry in entries:
@@ -75,7 +75,7 @@ async def _reading_checks(
             return
         except UnsafeChangeError as error:
             message = f"the first object would be skipped as {error.reason}: {error.message}"
-            yield Check("objects", Grade.LIMIT, message)
+            yield DoctorCheck("objects", Grade.LIMIT, message)
             return
         except NotFoundError as error:
             missing = error
@@ -83,22 +83,24 @@ async def _reading_checks(
             error.store_says = None  # It may name the object, and this report is for sharing.
             raise
     if missing and spec.named_objects:
-        yield Check("objects", Grade.FAIL, f"the first object is missing: {missing.message}")
+        yield DoctorCheck("objects", Grade.FAIL, f"the first object is missing: {missing.message}")
     elif missing and spec.provider.addressed_by:
         message = f"objects are listed, but not found; check bucket.addressing: {missing.message}"
-        yield Check("objects", Grade.FAIL, message)
+        yield DoctorCheck("objects", Grade.FAIL, message)
     else:
-        yield Check("rights", Grade.NOTE, "no selected object was found to try reading on")
+        yield DoctorCheck("rights", Grade.NOTE, "no selected object was found to try reading on")
 
 
-async def _checks_on(spec: Spec, connection: Connection, entry: Entry) -> AsyncIterator[Check]:
+async def _checks_on(
+    spec: Spec, connection: Connection, entry: Entry
+) -> AsyncIterator[DoctorCheck]:
     intent = Rulebook(spec).intent(entry.key, entry.size)
     extras = WITH_TAGS if intent and intent.names_tags else NO_EXTRAS
     state = await connection.call(lambda store: store.read(entry, extras))
-    yield Check("rights", Grade.OK, "may read an object's metadata")
+    yield DoctorCheck("rights", Grade.OK, "may read an object's metadata")
     if intent and spec.mode == "Enforce":
         any_change = Change("cacheControl", state.fields.get("cacheControl"), "no-cache")
         changes = intent.drift(state.fields, time.time()) or [any_change]
         edit = Edit(state, changes, intent.names, in_parts=True)  # so that no size is too large
         await connection.call(lambda store: store.prepare(edit))
-        yield Check("rights", Grade.OK, "may read all that an edit has to keep")
+        yield DoctorCheck("rights", Grade.OK, "may read all that an edit has to keep")

@@ -6,7 +6,7 @@ from contextlib import AbstractAsyncContextManager
 from typing import NamedTuple
 
 from objmeta.engine.connection import Connection
-from objmeta.engine.doctor.checks import Check, Grade, of_error
+from objmeta.engine.doctor.checks import DoctorCheck, Grade, of_error
 from objmeta.engine.outcomes import FIELD_LOST
 from objmeta.engine.writer import LossError, NotConvergingError, Writer
 from objmeta.engine.writer.rehearsal.twins import made_up_content, scratch_object
@@ -52,27 +52,27 @@ class Probes:
         self._beside = beside
         self._fields = dict(_COMMON_FIELDS)
 
-    async def run(self) -> AsyncIterator[Check]:
+    async def run(self) -> AsyncIterator[DoctorCheck]:
         if not await self._connection.call(lambda s: s.may_discard(scratch_key(self._beside))):
             cause = "the credentials may not delete, or the bucket would keep or lock the objects"
-            yield Check("scratch", Grade.LIMIT, f"no write was tried: {cause}")
+            yield DoctorCheck("scratch", Grade.LIMIT, f"no write was tried: {cause}")
             return
-        yield Check("rights", Grade.OK, "may delete scratch objects")
+        yield DoctorCheck("rights", Grade.OK, "may delete scratch objects")
         async with self._scratch() as entry:
             state = await self._read(entry)
             if lost := [
                 name for name, text in self._fields.items() if state.fields.get(name) != text
             ]:
-                yield Check("upload", Grade.NOTE, f"not shown as sent: {', '.join(lost)}")
+                yield DoctorCheck("upload", Grade.NOTE, f"not shown as sent: {', '.join(lost)}")
             else:
-                yield Check("upload", Grade.OK, "keeps the standard headers and custom keys")
+                yield DoctorCheck("upload", Grade.OK, "keeps the standard headers and custom keys")
             seen = await self._connection.attempt(lambda store: store.experiment(state))
         for probe in self._probes():
             yield await self._try(probe)
         for question, answer, risk in seen:
             words = {True: "yes", False: "no", None: "could not be tried"}[answer]
             message = f"{question}: {words}" + (f"; {risk}" if risk else "")
-            yield Check("behaviour", Grade.LIMIT if risk else Grade.NOTE, message)
+            yield DoctorCheck("behaviour", Grade.LIMIT if risk else Grade.NOTE, message)
 
     def _probes(self) -> Iterator[_Probe]:
         provider = self._spec.provider
@@ -97,7 +97,7 @@ class Probes:
         for name in dict.fromkeys(filter(None, declared)) or provider.storage_classes[1:2]:
             yield _Probe(f"move to {name}", {STORAGE_CLASS: name}, STORAGE_CLASS)
 
-    async def _try(self, probe: _Probe) -> Check:
+    async def _try(self, probe: _Probe) -> DoctorCheck:
         try:
             async with self._scratch() as entry:
                 await self._edit(entry, probe)
@@ -110,7 +110,7 @@ class Probes:
             return of_error(probe.name, self._grade(probe, error), error)
         if probe.widens:
             self._fields |= {name: value for name, value in probe.wanted.items() if value}
-        return Check(probe.name, Grade.OK, "done, and all else is kept")
+        return DoctorCheck(probe.name, Grade.OK, "done, and all else is kept")
 
     async def _edit(self, entry: Entry, probe: _Probe) -> None:
         state = await self._read(entry, with_tags=probe.concerns == "tags")

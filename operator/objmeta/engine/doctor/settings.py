@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from ipaddress import ip_address
 
-from objmeta.engine.doctor.checks import Check, Grade
+from objmeta.engine.doctor.checks import DoctorCheck, Grade
 from objmeta.policy import units
 from objmeta.policy.providers import Provider
 from objmeta.stores.description import Description
@@ -11,54 +11,60 @@ from objmeta.stores.description import Description
 _SKEW_TO_MEND = 300  # seconds; stores refuse requests from 900
 
 
-def connection_checks(description: Description, now: float) -> Iterator[Check]:
+def connection_checks(description: Description, now: float) -> Iterator[DoctorCheck]:
     origin = description.origin
-    yield Check("name", Grade.OK, f"{origin.host} answers")
+    yield DoctorCheck("name", Grade.OK, f"{origin.host} answers")
     if origin.scheme == "https":
-        yield Check("tls", Grade.OK, "the certificate is trusted")
+        yield DoctorCheck("tls", Grade.OK, "the certificate is trusted")
     elif _is_loopback(origin.host):
-        yield Check("tls", Grade.NOTE, "none, on this machine")
+        yield DoctorCheck("tls", Grade.NOTE, "none, on this machine")
     else:
-        yield Check("tls", Grade.LIMIT, "none: metadata and tokens travel in the clear; use https")
+        yield DoctorCheck(
+            "tls", Grade.LIMIT, "none: metadata and tokens travel in the clear; use https"
+        )
     if not (theirs := units.instant(description.date or "")):
-        yield Check("clock", Grade.NOTE, "the store does not tell its time")
+        yield DoctorCheck("clock", Grade.NOTE, "the store does not tell its time")
     elif (skew := abs(theirs.timestamp() - now)) > _SKEW_TO_MEND:
-        yield Check("clock", Grade.LIMIT, f"{skew:,.0f} s off the store's; set it")
+        yield DoctorCheck("clock", Grade.LIMIT, f"{skew:,.0f} s off the store's; set it")
     else:
-        yield Check("clock", Grade.OK, "agrees with the store's")
+        yield DoctorCheck("clock", Grade.OK, "agrees with the store's")
 
 
-def bucket_checks(description: Description, provider: Provider) -> Iterator[Check]:
-    yield Check("server", Grade.OK, description.server)
-    yield from (Check("server", Grade.NOTE, limit) for limit in description.limits)
+def bucket_checks(description: Description, provider: Provider) -> Iterator[DoctorCheck]:
+    yield DoctorCheck("server", Grade.OK, description.server)
+    yield from (DoctorCheck("server", Grade.NOTE, limit) for limit in description.limits)
     copies = provider.edits_by_copy
     if description.versioning is None:
-        yield Check("versioning", Grade.NOTE, "the credentials may not read it")
+        yield DoctorCheck("versioning", Grade.NOTE, "the credentials may not read it")
     elif description.versioning == "Enabled":
-        yield Check("versioning", Grade.OK, "on; each copy adds a version" if copies else "on")
+        yield DoctorCheck(
+            "versioning", Grade.OK, "on; each copy adds a version" if copies else "on"
+        )
     else:
-        yield Check("versioning", Grade.OK, "suspended" if description.versioning else "off")
+        yield DoctorCheck("versioning", Grade.OK, "suspended" if description.versioning else "off")
     if description.has_locks is None:
-        yield Check("locks", Grade.NOTE, "the credentials may not read the bucket's settings")
+        yield DoctorCheck("locks", Grade.NOTE, "the credentials may not read the bucket's settings")
     else:
-        yield Check("locks", Grade.OK, "on" if description.has_locks else "off")
+        yield DoctorCheck("locks", Grade.OK, "on" if description.has_locks else "off")
     if copies:
         yield from _default_checks(description)
 
 
-def _default_checks(description: Description) -> Iterator[Check]:
+def _default_checks(description: Description) -> Iterator[DoctorCheck]:
     """A copy is a new object, so it gets these."""
     retention, encryption = description.default_retention, description.default_encryption
     if retention:
         message = f"retention {retention}: objects that a copy would newly lock are skipped"
-        yield Check("defaults", Grade.LIMIT, message)
+        yield DoctorCheck("defaults", Grade.LIMIT, message)
     if encryption is None:
         message = "the credentials may not read the default encryption, which a copy could gain"
-        yield Check("defaults", Grade.NOTE, message)
+        yield DoctorCheck("defaults", Grade.NOTE, message)
     elif "kms" in encryption:
-        yield Check("defaults", Grade.NOTE, "a KMS key: objects without encryption are skipped")
+        yield DoctorCheck(
+            "defaults", Grade.NOTE, "a KMS key: objects without encryption are skipped"
+        )
     elif not retention:
-        yield Check("defaults", Grade.OK, "none that a copy would gain")
+        yield DoctorCheck("defaults", Grade.OK, "none that a copy would gain")
 
 
 def _is_loopback(host: str) -> bool:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from objmeta.engine import listing
 from objmeta.engine.connection import Connection
 from objmeta.engine.listing.ranges import Boundaries, Consume, Pages
-from objmeta.engine.pacing import Budget, Pacer
+from objmeta.engine.pacing import Pacer, RequestShare
 from objmeta.policy.rulebook import Rulebook
 from objmeta.stores.errors import BucketError
 
@@ -16,7 +16,7 @@ class Lister:
     connection: Connection
     rulebook: Rulebook
     boundaries: Boundaries
-    budget: Budget
+    budget: RequestShare
     pacer: Pacer
     last_key: str | None = None
 

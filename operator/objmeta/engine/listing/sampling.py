@@ -16,14 +16,14 @@ PAGES_A_STAGE = 50
 _DEPTHS = (None, 1000, 2, 1)
 
 
-class Sample(NamedTuple):
+class ListingSample(NamedTuple):
     keys: list[str]
     listed: int
     is_all_listed: bool
     listed_keys: frozenset[str] = frozenset()
 
 
-async def sample(connection: Connection, rulebook: Rulebook) -> Sample:
+async def sample(connection: Connection, rulebook: Rulebook) -> ListingSample:
     folders: dict[str, set[str]] = defaultdict(set)
     prefix, count, is_all_listed = rulebook.spec.prefix, 0, True
     after: str | None = ""
@@ -47,7 +47,7 @@ async def sample(connection: Connection, rulebook: Rulebook) -> Sample:
         for rank, key in enumerate(sorted(keys, key=key_hash))
     )
     keys = [key for *_, key in ranked]
-    return Sample(sorted(keys[:SAMPLE_SIZE]), len(keys), is_all_listed, frozenset(keys))
+    return ListingSample(sorted(keys[:SAMPLE_SIZE]), len(keys), is_all_listed, frozenset(keys))
 
 
 def _past_folder(key: str, prefix: str, depth: int | None) -> str | None:

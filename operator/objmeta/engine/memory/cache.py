@@ -19,7 +19,7 @@ from typing import NamedTuple, Protocol
 
 from objmeta.engine.outcomes import DEFERRED, MAX_CHANGES, TOO_MANY_KINDS, Outcome, Result
 from objmeta.policy.fields import quoted, to_bytes, unquoted
-from objmeta.policy.status import Ledger
+from objmeta.policy.status import CacheSnapshot
 from objmeta.stores.protocol import Entry
 
 SLOTS = 1024
@@ -59,13 +59,13 @@ class ObjectRead(NamedTuple):
 class Surveyed(NamedTuple):
     """All that a Job is about to bring in sync."""
 
-    listed: "Verified"
+    listed: "ObjectCache"
 
 
 class Relisted(NamedTuple):
     """To compare with a restored snapshot."""
 
-    listed: "Verified"
+    listed: "ObjectCache"
 
 
 class ListingEnded(NamedTuple):
@@ -87,7 +87,7 @@ class CacheReader(Protocol):
 
     def ask(self, entry: Entry, context: str, *, may_change: bool) -> Known | None: ...
 
-    def blank(self) -> "Verified": ...
+    def blank(self) -> "ObjectCache": ...
 
 
 def key_hash(key: str) -> int:
@@ -99,7 +99,7 @@ def slot_of(key: str) -> int:
     return key_hash(key) % SLOTS
 
 
-class Verified:
+class ObjectCache:
     """`context` is whatever else an outcome rests on, such as the policies that outrank ours."""
 
     def __init__(self) -> None:
@@ -145,9 +145,9 @@ class Verified:
             return None
         return known
 
-    def blank(self) -> "Verified":
+    def blank(self) -> "ObjectCache":
         """An empty one, to `offer` a listing to."""
-        blank = Verified()
+        blank = ObjectCache()
         blank._newest, blank.last_key = self._newest, self.last_key
         return blank
 
@@ -210,7 +210,7 @@ class Verified:
             self._digests.clear()
         self._mark ^= 1
 
-    def ledger(self) -> Ledger | None:
+    def ledger(self) -> CacheSnapshot | None:
         """The snapshot. For each slot: what is known of most of its objects, and their digest."""
         self.has_forgotten = False
         if self._stored is None and len(self) <= MIN_ROTATION:
@@ -219,14 +219,14 @@ class Verified:
             if slot not in self._digests:
                 self._digests[slot] = _digest(self._records(slot))
         parts = _PARTS.pack(*self._stored or map(self._digests.get, range(SLOTS)))
-        return Ledger(
+        return CacheSnapshot(
             parts="\n".join(re.findall(f".{{1,{_LINE}}}", base64.b64encode(parts).decode())),
             newest=self._newest,
             last_key=quoted(self.last_key),
             next_slot=self.next_slot,
         )
 
-    def restore(self, ledger: Ledger) -> None:
+    def restore(self, ledger: CacheSnapshot) -> None:
         """Nothing is known by it until a listing has been offered, and `confirm` called."""
         self.clear()
         try:

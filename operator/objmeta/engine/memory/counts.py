@@ -5,7 +5,7 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Hashable
 
 
-class Counts:
+class WriteCounts:
     """They start over after so many seconds."""
 
     def __init__(self, seconds: float) -> None:

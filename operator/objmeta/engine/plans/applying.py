@@ -6,10 +6,10 @@ from functools import partial
 from io import BytesIO
 
 from objmeta.engine.claims import Claim
-from objmeta.engine.claims.standing import evidence_of, evidence_of_pass
+from objmeta.engine.claims.claim_state import access_result_of, access_result_of_pass
 from objmeta.engine.connection import CredentialSource, Runtime
 from objmeta.engine.outcomes import Outcome, Result, Tally
-from objmeta.engine.plans.steps import NOT_PLANNED, Step, confine
+from objmeta.engine.plans.steps import NOT_PLANNED, PlannedEdit, confine
 from objmeta.engine.records import parse_records
 from objmeta.engine.replay import CHANGED_SINCE, Replay
 from objmeta.engine.spool import Spool
@@ -29,7 +29,7 @@ class Copies:
             if record.new_etag:
                 self._etags.add(record.entry, (record.etag, record.new_etag))
 
-    def of(self, step: Step) -> set[str]:
+    def of(self, step: PlannedEdit) -> set[str]:
         etags = {step.etag}
         for old, new in self._etags.of(step.entry):
             if old in etags:
@@ -44,7 +44,7 @@ class PlannedPass:
         credentials: CredentialSource,
         runtime: Runtime,
         options: PassOptions,
-        steps: Iterable[Step],
+        steps: Iterable[PlannedEdit],
         copies: Copies | None = None,  # shared by the policies of one bucket
     ) -> None:
         self._claim, self._copies = claim, copies
@@ -64,12 +64,12 @@ class PlannedPass:
             await self._syncer.locate()
             tally = await self._replay.run(self._steps, self._take)
         except StoreError as error:
-            self._claim.note(evidence_of(error))
+            self._claim.note(access_result_of(error))
             raise
-        self._claim.note(evidence_of_pass(tally))
+        self._claim.note(access_result_of_pass(tally))
         return tally
 
-    async def _take(self, step: Step) -> Result:
+    async def _take(self, step: PlannedEdit) -> Result:
         entry, rulebook = step.entry, self._claim.rulebook
         intent = rulebook.intent(entry.key, step.size)
         if not intent or (

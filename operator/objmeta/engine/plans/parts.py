@@ -13,7 +13,7 @@ class PlanError(Exception):
     pass
 
 
-class Part(NamedTuple):
+class PlanSection(NamedTuple):
     policy: str
     bucket: str
     location: str
@@ -33,7 +33,9 @@ def digest_of_rules(spec: Spec) -> str:
     return hashlib.sha256(json.dumps(deciding, sort_keys=True).encode()).hexdigest()
 
 
-def parts_for(policies: Sequence[Policy], parts: Sequence[Part], source: str) -> dict[str, Part]:
+def parts_for(
+    policies: Sequence[Policy], parts: Sequence[PlanSection], source: str
+) -> dict[str, PlanSection]:
     """By the policies' names. Raises PlanError unless they are exactly those of the plan."""
     left, found = list(parts), {}
     # An exact name goes first, since one without a namespace matches any.

@@ -8,8 +8,8 @@ from io import TextIOWrapper
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from objmeta.engine.plans.parts import Part, PlanError
-from objmeta.engine.plans.steps import Step
+from objmeta.engine.plans.parts import PlanError, PlanSection
+from objmeta.engine.plans.steps import PlannedEdit
 from objmeta.engine.records import MAX_LINE_BYTES, parse_changes
 from objmeta.engine.spool import Spool
 from objmeta.policy.fields import to_bytes
@@ -21,8 +21,8 @@ _DAMAGED = "the plan is cut short or damaged here; fetch it again, or plan again
 
 
 class Plan(NamedTuple):
-    parts: list[Part]
-    steps: Mapping[str, Spool[Step]]  # by the policy's name in the plan; empty for any other
+    parts: list[PlanSection]
+    steps: Mapping[str, Spool[PlannedEdit]]  # by the policy's name in the plan; empty for any other
 
 
 def is_plan(path: Path) -> bool:
@@ -32,7 +32,7 @@ def is_plan(path: Path) -> bool:
 
 
 def read_plan(path: Path) -> Plan:
-    steps: dict[str, Spool[Step]] = defaultdict(Spool)
+    steps: dict[str, Spool[PlannedEdit]] = defaultdict(Spool)
     parts = None
     with closing(_lines(path)) as lines:
         _check_heading(path, next(lines, ("", {}))[1])
@@ -90,9 +90,9 @@ def _check_heading(path: Path, data: dict[str, Any]) -> None:
         )
 
 
-def _step(data: dict[str, Any]) -> Step:
+def _step(data: dict[str, Any]) -> PlannedEdit:
     entry = Entry(data["key"], version_id=data.get("versionId"))
-    step = Step(
+    step = PlannedEdit(
         entry, data["etag"], data["size"], parse_changes(data["changes"]), data["consulted"]
     )
     if not (
@@ -107,8 +107,8 @@ def _step(data: dict[str, Any]) -> Step:
     return step
 
 
-def _part(data: dict[str, Any]) -> Part:
-    *texts, objects = part = Part(*(data[name] for name in Part._fields))
+def _part(data: dict[str, Any]) -> PlanSection:
+    *texts, objects = part = PlanSection(*(data[name] for name in PlanSection._fields))
     if not (all(isinstance(text, str) for text in texts) and isinstance(objects, int)):
         raise ValueError
     return part

@@ -15,7 +15,7 @@ from objmeta.stores.protocol import Entry, ObjectState
 NOT_PLANNED = "NotPlanned"
 
 
-class Step(NamedTuple):
+class PlannedEdit(NamedTuple):
     entry: Entry
     etag: str
     size: int
@@ -23,7 +23,9 @@ class Step(NamedTuple):
     consulted: Mapping[str, str | None]  # the fields by which the rules chose, as they were
 
 
-def step_for(state: ObjectState, intent: Intent, decision: Decision, result: Result) -> Step | None:
+def step_for(
+    state: ObjectState, intent: Intent, decision: Decision, result: Result
+) -> PlannedEdit | None:
     """What a dry run would have written, if anything."""
     changes = tuple(change for change in result.changes if change.field not in result.withheld)
     # A skip for the sake of withheld fields lets the others be changed.
@@ -35,11 +37,15 @@ def step_for(state: ObjectState, intent: Intent, decision: Decision, result: Res
         consulted.add(CONTENT_ENCODING)
     entry = Entry(state.entry.key, version_id=state.entry.version_id)
     seen = {name: state.fields.get(name) for name in sorted(consulted)}
-    return Step(entry, state.etag, state.size, changes, seen)
+    return PlannedEdit(entry, state.etag, state.size, changes, seen)
 
 
 def confine(
-    step: Step, copies: Collection[str], provider: Provider, state: ObjectState, decision: Decision
+    step: PlannedEdit,
+    copies: Collection[str],
+    provider: Provider,
+    state: ObjectState,
+    decision: Decision,
 ) -> None:
     """Withholds all that the plan did not show. It adds nothing, so no value comes from the file.
 
@@ -66,7 +72,7 @@ def _is_made(change: Change, wanted: Collection[str], state: ObjectState, of: Pr
 
 
 def _what_changed(
-    step: Step, due: list[Change], copies: Collection[str], state: ObjectState
+    step: PlannedEdit, due: list[Change], copies: Collection[str], state: ObjectState
 ) -> str | None:
     if state.size != step.size or state.etag not in (step.etag, *copies):
         return "the content"

@@ -10,7 +10,7 @@ from typing import Any
 from objmeta.engine.claims import Claim
 from objmeta.engine.fixer import Decision
 from objmeta.engine.outcomes import Result
-from objmeta.engine.plans.parts import Part, PlanError, digest_of_rules
+from objmeta.engine.plans.parts import PlanError, PlanSection, digest_of_rules
 from objmeta.engine.plans.reading import FORMAT_VERSION, is_plan
 from objmeta.engine.plans.steps import step_for
 from objmeta.policy.intent import Intent
@@ -64,10 +64,10 @@ class PlanWriter:
             with suppress(OSError):
                 self._path.unlink()
 
-    def _part(self, claim: Claim) -> Part:
+    def _part(self, claim: Claim) -> PlanSection:
         name, spec = claim.policy.name, claim.policy.spec
         assert claim.location
-        return Part(
+        return PlanSection(
             name, spec.bucket.name, claim.location, digest_of_rules(spec), self.counts[name]
         )
 

@@ -56,7 +56,7 @@ def safest_order(forecast: Forecast, policy: int, fields: Fields, edit: Sequence
             bool(lost) or not moved.items() <= end.fields.items(),
             len(set(vanished_values(fields, end.fields, whole_trace)) - gone_anyway),
             end.fields != goal.fields,
-            not forecast.keeps_wish(policy, fields, made)
+            not forecast.keeps_solo_end(policy, fields, made)
             or bool(forecast.undone(policy, fields, made)),
         )
 

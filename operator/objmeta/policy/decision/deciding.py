@@ -93,7 +93,7 @@ def changes_to_take_back(
     def may_stay(part: list[Change]) -> bool:
         end = forecast.end(policy, with_changes(fields, part))
         is_same_end = end.fields == forecast.end(policy, fields).fields
-        return is_same_end and forecast.keeps_wish(policy, fields, part)
+        return is_same_end and forecast.keeps_solo_end(policy, fields, part)
 
     try:
         staying = largest_part(made, may_stay)
@@ -108,11 +108,11 @@ def _decide_by_forecast(
     """The last of the intents is ours."""
     forecast = Forecast(intents, now)
     policy = len(intents) - 1
-    wish = forecast.wish(policy, fields)
+    solo = forecast.solo(policy, fields)
     turn = forecast.turn(policy, forecast.end(policy - 1, fields).fields)
     busy_rival = forecast.first_with_work(policy, fields)
 
-    edit = turn.edit if busy_rival is None else wish.changes
+    edit = turn.edit if busy_rival is None else solo.changes
     if busy_rival is not None or refused:
         allowed = [change for change in edit if change.field not in refused]
         edit = largest_part(allowed, lambda part: _need_not_wait(forecast, policy, fields, part))
@@ -123,30 +123,30 @@ def _decide_by_forecast(
         calls = safest_order(forecast, policy, fields, part)
         unordered = [change for change in edit if change not in part]
 
-    objections = [*_own_objections(wish.settled), *turn.objections]
+    objections = [*_own_objections(solo.settled), *turn.objections]
     # An edit can wake a higher policy, which then takes a field that was as we wanted it.
     objections += forecast.turn(policy, turn.end.fields).objections
-    left_out = [each.field for each in wish.changes if not (each in edit or each.field in refused)]
+    left_out = [each.field for each in solo.changes if not (each in edit or each.field in refused)]
     if busy_rival is not None and not objections and not refused:
         objections += (Objection(name, CONFLICT, _WAITS, busy_rival) for name in left_out)
     text = f"{', '.join(change.field for change in unordered)} {_NO_SAFE_ORDER}"
     objections += (Objection(name, WOULD_LOSE_VALUE, text) for name, _, _ in unordered)
-    changes = _with_kept_sources(wish.changes, wish.settled, fields)
-    return EditDecision(wish.settled, changes, calls, list(dict.fromkeys(objections)))
+    changes = _with_kept_sources(solo.changes, solo.settled, fields)
+    return EditDecision(solo.settled, changes, calls, list(dict.fromkeys(objections)))
 
 
 def _need_not_wait(forecast: Forecast, policy: int, fields: Fields, part: list[Change]) -> bool:
     """Whether this part may be written now, ahead of the higher policies and of the rest."""
     owned = forecast.owned_targets(policy, fields)
     written = {change.field for change in part}
-    if written & owned.keys() or not forecast.keeps_wish(policy, fields, part):
+    if written & owned.keys() or not forecast.keeps_solo_end(policy, fields, part):
         return False
     if forecast.undone(policy, fields, part):
         return False
     left = with_changes(fields, part)
     # Busy policies answer in any order, and a quick one could undo what a slow one would restore.
     if forecast.first_with_work(policy, fields) is not None and any(
-        not set(forecast.wish(n, left).changes) <= set(forecast.wish(n, fields).changes)
+        not set(forecast.solo(n, left).changes) <= set(forecast.solo(n, fields).changes)
         for n in range(policy)
     ):
         return False

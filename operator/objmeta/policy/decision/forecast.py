@@ -31,7 +31,7 @@ class ForecastError(Exception):
     """The end cannot be foreseen: the edits go round, or there are too many to play through."""
 
 
-class Wish(NamedTuple):
+class SoloResult(NamedTuple):
     """What one policy would make of some fields if it were alone."""
 
     settled: Intent
@@ -60,19 +60,19 @@ class Forecast:
     def __init__(self, intents: Sequence[Intent], now: float) -> None:
         self._intents = intents
         self._now = now
-        self._wishes: dict[Hashable, Wish] = {}
+        self._solo_results: dict[Hashable, SoloResult] = {}
         self._turns: dict[Hashable, Turn] = {}
         self._turns_under_way: set[Hashable] = set()
 
-    def wish(self, policy: int, fields: Fields) -> Wish:
+    def solo(self, policy: int, fields: Fields) -> SoloResult:
         key = policy, frozenset(fields.items())
-        if key not in self._wishes:
-            if len(self._wishes) == _MOST_SETTLINGS:
+        if key not in self._solo_results:
+            if len(self._solo_results) == _MOST_SETTLINGS:
                 raise ForecastError
             settled = self._intents[policy].settled(fields, self._now)
             changes = settled.drift(fields, self._now)
-            self._wishes[key] = Wish(settled, changes, with_changes(fields, changes))
-        return self._wishes[key]
+            self._solo_results[key] = SoloResult(settled, changes, with_changes(fields, changes))
+        return self._solo_results[key]
 
     def end(self, policy: int, fields: Fields) -> End:
         """Where this policy and the higher ones come to rest."""
@@ -93,14 +93,14 @@ class Forecast:
             self._turns_under_way.remove(key)
         return self._turns[key]
 
-    def keeps_wish(self, policy: int, fields: Fields, part: Sequence[Change]) -> bool:
+    def keeps_solo_end(self, policy: int, fields: Fields, part: Sequence[Change]) -> bool:
         """Whether the policy would still want the same end after writing only this part.
 
         It would not after writing a marker without what the marker stands for, or after removing
         a source without writing its target.
         """
         left = with_changes(fields, part)
-        return self.wish(policy, left).end == self.wish(policy, fields).end
+        return self.solo(policy, left).end == self.solo(policy, fields).end
 
     def undone(self, policy: int, fields: Fields, part: Sequence[Change]) -> list[Objection]:
         """The changes that the higher policies would take back, at once or as soon as they can."""
@@ -118,7 +118,7 @@ class Forecast:
         waiting = {}
         for position in reversed(range(policy)):
             lost = {objection.field for objection in self.turn(position, at_rest).objections}
-            for change in self.wish(position, at_rest).changes:
+            for change in self.solo(position, at_rest).changes:
                 if change.field not in lost:
                     waiting[change.field] = position
         return waiting
@@ -127,7 +127,7 @@ class Forecast:
         """All that the rules do with stored values, from these fields to that end."""
         trace = end.trace
         for position in range(policy + 1):
-            trace |= self.wish(position, fields).settled.trace
+            trace |= self.solo(position, fields).settled.trace
         return trace
 
     def lost_by(self, policy: int, fields: Fields, part: Sequence[Change]) -> list[str]:
@@ -142,15 +142,15 @@ class Forecast:
         return next((n for n in range(policy) if self.turn(n, fields).edit), None)
 
     def _take_turn(self, policy: int, fields: Fields) -> Turn:
-        wish = self.wish(policy, fields)
-        if not wish.changes:
+        solo = self.solo(policy, fields)
+        if not solo.changes:
             return Turn([], [], End(fields))
         contested = self._contested(policy, fields)
-        free = [change for change in wish.changes if change.field not in contested]
+        free = [change for change in solo.changes if change.field not in contested]
 
         def is_safe(part: list[Change]) -> bool:
             return (
-                self.keeps_wish(policy, fields, part)
+                self.keeps_solo_end(policy, fields, part)
                 and not self.undone(policy, fields, part)
                 and not self._harm(policy, fields, part)
             )
@@ -160,7 +160,7 @@ class Forecast:
         if not edit:
             return Turn([], objections, End(fields))
         end = self.end(policy, with_changes(fields, edit))
-        return Turn(edit, objections, End(end.fields, wish.settled.trace | end.trace))
+        return Turn(edit, objections, End(end.fields, solo.settled.trace | end.trace))
 
     def _objections_to_rest(
         self, policy: int, fields: Fields, edit: list[Change], free: list[Change]
@@ -169,7 +169,7 @@ class Forecast:
         rest = [change for change in free if change not in edit]
         for added in [*([change] for change in rest), rest] if rest else []:
             part = [*edit, *added]
-            if not self.keeps_wish(policy, fields, part):
+            if not self.keeps_solo_end(policy, fields, part):
                 continue  # It only waits for another field.
             for cause in self.undone(policy, fields, part) or self._harm(policy, fields, part):
                 yield from (cause._replace(field=change.field) for change in added)
@@ -181,7 +181,7 @@ class Forecast:
         owners = self.owned_targets(policy, fields)
         contested = {
             name: Objection(name, CONFLICT, _OWNED, owners[name])
-            for name, _, _ in self.wish(policy, fields).changes
+            for name, _, _ in self.solo(policy, fields).changes
             if name in owners
         }
         while found := self._first_clash(policy, fields, contested):
@@ -211,8 +211,8 @@ class Forecast:
     def _edit_without(
         self, policy: int, fields: Fields, contested: Mapping[str, Objection]
     ) -> list[Change]:
-        free = [each for each in self.wish(policy, fields).changes if each.field not in contested]
-        return largest_part(free, lambda part: self.keeps_wish(policy, fields, part))
+        free = [each for each in self.solo(policy, fields).changes if each.field not in contested]
+        return largest_part(free, lambda part: self.keeps_solo_end(policy, fields, part))
 
     def _harm(self, policy: int, fields: Fields, part: Sequence[Change]) -> list[Objection]:
         """What would be wrong at the end if this part were written, apart from its own fields."""
@@ -232,7 +232,7 @@ class Forecast:
 
     def _blocked_fields(self, policy: int, fields: Fields) -> frozenset[str]:
         """The fields that a policy's own rules keep it from changing. It cannot defend those."""
-        settled = self.wish(policy, fields).settled
+        settled = self.solo(policy, fields).settled
         return settled.unstable | settled.spared
 
     def _objection_to_loss(self, policy: int, fields: Fields, source: str) -> Objection:

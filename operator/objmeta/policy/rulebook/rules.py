@@ -214,7 +214,7 @@ def _constant(name: str, text: str, provider: Provider) -> Wanted:
     return templates.renderer(name, text, provider)("")
 
 
-class Condition(NamedTuple):
+class RuleCondition(NamedTuple):
     part: str  # where or unless
     field: str
     pattern: str
@@ -228,10 +228,10 @@ class Condition(NamedTuple):
         return matches == (self.part == "where")
 
 
-def conditions_of(match: Match | None, provider: Provider) -> list[Condition]:
+def conditions_of(match: Match | None, provider: Provider) -> list[RuleCondition]:
     parts = {"where": match.where, "unless": match.unless} if match else {}
     return [
-        Condition(
+        RuleCondition(
             part,
             canonical(name),
             pattern,

@@ -12,7 +12,7 @@ from objmeta.policy.fields import Change, Fields, with_changes
 from objmeta.policy.intent import Intent
 from objmeta.policy.moves import KeptSource, Trace, lost_values
 from objmeta.policy.rulebook.kept_sources import explain_kept_source
-from objmeta.policy.rulebook.rules import CompiledRule, Condition
+from objmeta.policy.rulebook.rules import CompiledRule, RuleCondition
 from objmeta.policy.rulebook.tracing import Tracer
 
 
@@ -22,7 +22,7 @@ class Round(NamedTuple):
     intent: Intent  # its `rules` are those that applied
     changes: list[Change]
     # For each rule that did not apply: the first condition that failed, and the value it saw.
-    obstacles: dict[int, tuple[Condition, str | None]]
+    obstacles: dict[int, tuple[RuleCondition, str | None]]
 
 
 @dataclass(frozen=True, slots=True)

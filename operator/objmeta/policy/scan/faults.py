@@ -114,7 +114,7 @@ class Remedy(NamedTuple):
     source: str | None = None  # a custom key that is moved to the field
 
 
-class Finding(NamedTuple):
+class ScanFinding(NamedTuple):
     kind: Kind
     field: str
     remedy: Remedy | None
@@ -122,7 +122,7 @@ class Finding(NamedTuple):
     after: str | None
 
 
-def findings_in(key: str, seen: Fields, has_original: bool = False) -> Iterator[Finding]:
+def findings_in(key: str, seen: Fields, has_original: bool = False) -> Iterator[ScanFinding]:
     """Each takes the earlier ones for mended.
 
     `has_original`: the key less its .gz is in the bucket too, so this one is no download.
@@ -136,16 +136,16 @@ def findings_in(key: str, seen: Fields, has_original: bool = False) -> Iterator[
     yield from _of_caching(key, fields.get(CACHE_CONTROL))
 
 
-def _of_custom_keys(key: str, fields: Fields) -> Iterator[Finding]:
+def _of_custom_keys(key: str, fields: Fields) -> Iterator[ScanFinding]:
     for field, source in _MOVABLE.items():
         value, stored = fields.get(source, ""), fields.get(field)
         is_blank = not stored or (field == CONTENT_TYPE and stored in OBS.blank_content_types)
         if value and is_blank and not (field == CONTENT_TYPE and _IS_NOT_MOVED(value)):
             remedy = Remedy(field, Scope.ALL, "", None, source)
-            yield Finding(Kind.CUSTOM_KEY, field, remedy, stored, value)
+            yield ScanFinding(Kind.CUSTOM_KEY, field, remedy, stored, value)
 
 
-def _of_encoding(key: str, fields: Fields, *, has_original: bool) -> Iterator[Finding]:
+def _of_encoding(key: str, fields: Fields, *, has_original: bool) -> Iterator[ScanFinding]:
     """Clients unpack what gains an encoding, so no download may get one."""
     encoding = fields.get(CONTENT_ENCODING)
     mended = encoding and values.mended_encoding(encoding)
@@ -161,14 +161,14 @@ def _of_encoding(key: str, fields: Fields, *, has_original: bool) -> Iterator[Fi
         if wanted != encoding:
             kind = Kind.NO_ENCODING if wanted else Kind.FALSE_ENCODING
             remedy = Remedy(CONTENT_ENCODING, Scope.OTHER_THAN_COMPRESSED, None, AUTO)
-            yield Finding(kind, CONTENT_ENCODING, remedy, encoding, wanted)
+            yield ScanFinding(kind, CONTENT_ENCODING, remedy, encoding, wanted)
     elif not encoding and (implied := content.encoding_by_bytes(key, None, None, fields)):
         kind = Kind.NO_ENCODING if has_original else Kind.COMPRESSED
         remedy = Remedy(CONTENT_ENCODING, Scope.COMPRESSED, "", AUTO)
-        yield Finding(kind, CONTENT_ENCODING, remedy, None, implied)
+        yield ScanFinding(kind, CONTENT_ENCODING, remedy, None, implied)
 
 
-def _of_type(key: str, fields: Fields) -> Iterator[Finding]:
+def _of_type(key: str, fields: Fields) -> Iterator[ScanFinding]:
     stored, encoding, auto = fields.get(CONTENT_TYPE), fields.get(CONTENT_ENCODING), auto_type(key)
     by_name = auto.resolve(stored, encoding) if auto else stored
     is_blank = media_type(stored) in GENERIC_TYPES
@@ -176,16 +176,16 @@ def _of_type(key: str, fields: Fields) -> Iterator[Finding]:
         fitting := content.type_by_bytes(key, by_name, stored, encoding, fields) or by_name
     ) != stored:
         kind = Kind.BLANK_TYPE if is_blank else Kind.WRONG_TYPE
-        yield Finding(
+        yield ScanFinding(
             kind, CONTENT_TYPE, Remedy(CONTENT_TYPE, Scope.ALL, None, AUTO), stored, fitting
         )
     elif stored and (mended := values.mended_type(stored)) != stored:
         yield _by_value(Kind.WRONG_TYPE, CONTENT_TYPE, Scope.ALL, stored, mended)
     elif is_blank:
-        yield Finding(Kind.UNTYPED, CONTENT_TYPE, None, stored, stored)
+        yield ScanFinding(Kind.UNTYPED, CONTENT_TYPE, None, stored, stored)
 
 
-def _of_caching(key: str, stored: str | None) -> Iterator[Finding]:
+def _of_caching(key: str, stored: str | None) -> Iterator[ScanFinding]:
     if stored and (mended := _mended_caching(stored)) != stored:
         scope = Scope.ALL
         if _is_long(mended):  # Nobody has seen what that does to a page, since it never worked.
@@ -200,7 +200,7 @@ def _of_caching(key: str, stored: str | None) -> Iterator[Finding]:
             )
     elif not is_guarded(stored) and Scope.HASHED_ASSETS.holds(key):
         remedy = Remedy(CACHE_CONTROL, Scope.HASHED_ASSETS, None, FOR_GOOD)
-        yield Finding(Kind.UNCACHED_ASSET, CACHE_CONTROL, remedy, stored, FOR_GOOD)
+        yield ScanFinding(Kind.UNCACHED_ASSET, CACHE_CONTROL, remedy, stored, FOR_GOOD)
     elif not stored and Scope.HTML.holds(key):
         yield _by_value(Kind.UNCHECKED_PAGE, CACHE_CONTROL, Scope.HTML, stored, "no-cache")
 
@@ -217,8 +217,10 @@ def _checked_on_each_use(caching: str) -> str:
     return "private, no-cache" if "private" in caching.lower() else "no-cache"
 
 
-def _by_value(kind: Kind, field: str, scope: Scope, stored: str | None, to: str | None) -> Finding:
-    return Finding(kind, field, Remedy(field, scope, stored or "", to), stored, to)
+def _by_value(
+    kind: Kind, field: str, scope: Scope, stored: str | None, to: str | None
+) -> ScanFinding:
+    return ScanFinding(kind, field, Remedy(field, scope, stored or "", to), stored, to)
 
 
 _mended_caching = lru_cache(maxsize=1024)(cache_control.mended)

@@ -2,7 +2,8 @@
 
 from objmeta.sandbox.obs.auth import ACCESS_KEY, SECRET_KEY, Account
 from objmeta.sandbox.obs.emulator import Exchange, Intercept, ObsEmulator
-from objmeta.sandbox.obs.model import Bucket, StoredObject
+from objmeta.sandbox.obs.model import EmulatedBucket, StoredObject
+from objmeta.sandbox.obs.model import EmulatedBucket as Bucket
 from objmeta.sandbox.obs.quirks import Quirks
 
 __all__ = [
@@ -10,6 +11,7 @@ __all__ = [
     "SECRET_KEY",
     "Account",
     "Bucket",
+    "EmulatedBucket",
     "Exchange",
     "Intercept",
     "ObsEmulator",

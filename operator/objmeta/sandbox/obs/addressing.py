@@ -5,11 +5,11 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from urllib.parse import parse_qsl, quote, unquote
 
-from objmeta.sandbox.obs.model import Bucket
+from objmeta.sandbox.obs.model import EmulatedBucket
 
 
 @dataclass(frozen=True)
-class Address:
+class RequestAddress:
     bucket: str | None
     key: str | None
     query: dict[str, str]
@@ -23,22 +23,22 @@ class Address:
         return f"/{self.custom_domain or self.bucket}/{quote(self.key or '')}"
 
 
-def resolve(host: str, target: str, buckets: Collection[Bucket]) -> Address:
+def resolve(host: str, target: str, buckets: Collection[EmulatedBucket]) -> RequestAddress:
     """Split the raw request target by hand: a URL library would fold `..` and `//` in keys."""
     path, _, query_string = target.removeprefix("/").partition("?")
     query = dict(parse_qsl(query_string, keep_blank_values=True))
     hostname = _without_port(host).lower()
     for bucket in buckets:
         if bucket.custom_domain == hostname:
-            return Address(bucket.name, unquote(path) or None, query, hostname)
+            return RequestAddress(bucket.name, unquote(path) or None, query, hostname)
     if hostname == "localhost" or _is_ip_address(hostname):
         name, _, path = path.partition("/")
     else:
         name = _virtual_host_bucket(hostname, buckets)
-    return Address(name or None, unquote(path) or None, query)
+    return RequestAddress(name or None, unquote(path) or None, query)
 
 
-def _virtual_host_bucket(hostname: str, buckets: Collection[Bucket]) -> str:
+def _virtual_host_bucket(hostname: str, buckets: Collection[EmulatedBucket]) -> str:
     # Bucket names may contain dots, so the first label is only a fallback.
     known = (bucket.name for bucket in buckets if hostname.startswith(f"{bucket.name}."))
     return max(known, key=len, default=hostname.partition(".")[0])
@@ -55,3 +55,7 @@ def _is_ip_address(hostname: str) -> bool:
     except ValueError:
         return False
     return True
+
+
+# Released names, which programs may still use.
+from objmeta.sandbox.obs.addressing import RequestAddress as Address  # noqa: E402, F401

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from email.utils import parsedate_to_datetime
 
-from objmeta.sandbox.obs.addressing import Address
+from objmeta.sandbox.obs.addressing import RequestAddress
 from objmeta.sandbox.obs.quirks import Quirks
 from objmeta.sandbox.obs.wire import ObsError
 
@@ -48,7 +48,7 @@ class Account:
 
 def authenticate(
     method: str,
-    address: Address,
+    address: RequestAddress,
     headers: Mapping[str, str],
     accounts: Mapping[str, Account],
     quirks: Quirks,
@@ -89,7 +89,7 @@ def _check_date(text: str, now: datetime) -> None:
         raise ObsError(403, "RequestTimeTooSkewed", "The request's date is too far from now.")
 
 
-def _string_to_sign(method: str, address: Address, headers: Mapping[str, str]) -> str:
+def _string_to_sign(method: str, address: RequestAddress, headers: Mapping[str, str]) -> str:
     subresources = "&".join(
         f"{name}={value}" if value else name
         for name, value in sorted(address.query.items())

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from datetime import datetime
 
 from objmeta.sandbox.obs.auth import Account
-from objmeta.sandbox.obs.model import Bucket, DeleteMarker, StoredObject, Version
+from objmeta.sandbox.obs.model import DeleteMarker, EmulatedBucket, StoredObject, Version
 from objmeta.sandbox.obs.quirks import Quirks
 from objmeta.sandbox.obs.wire import ObsError
 
@@ -16,7 +16,7 @@ VERSION_ID_LENGTH = 32
 @dataclass(frozen=True)
 class Call:
     method: str
-    bucket: Bucket
+    bucket: EmulatedBucket
     key: str  # empty in a call on the bucket itself
     query: dict[str, str]
     headers: dict[str, str]

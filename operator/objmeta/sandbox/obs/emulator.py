@@ -10,10 +10,10 @@ from datetime import UTC, datetime, timedelta
 
 from aiohttp import web
 
-from objmeta.sandbox.obs.addressing import Address, resolve
+from objmeta.sandbox.obs.addressing import RequestAddress, resolve
 from objmeta.sandbox.obs.auth import ACCESS_KEY, SECRET_KEY, Account, authenticate
 from objmeta.sandbox.obs.call import Call
-from objmeta.sandbox.obs.model import Bucket
+from objmeta.sandbox.obs.model import EmulatedBucket
 from objmeta.sandbox.obs.quirks import Quirks
 from objmeta.sandbox.obs.routing import dispatch
 from objmeta.sandbox.obs.server import serve_in_thread
@@ -46,7 +46,7 @@ class ObsEmulator:
     def __init__(self, quirks: Quirks | None = None) -> None:
         self.quirks = quirks or Quirks()
         self.accounts = {ACCESS_KEY: Account(SECRET_KEY)}
-        self.buckets: dict[str, Bucket] = {}
+        self.buckets: dict[str, EmulatedBucket] = {}
         self.page_size = 1000
         self.clock_skew = timedelta(0)
         self.requests: deque[Exchange] = deque(maxlen=100_000)
@@ -68,8 +68,8 @@ class ObsEmulator:
         tagging: bool = True,
         custom_domain: str | None = None,
         cors_origins: Iterable[str] = (),
-    ) -> Bucket:
-        self.buckets[name] = Bucket(
+    ) -> EmulatedBucket:
+        self.buckets[name] = EmulatedBucket(
             name, self.now, versioned, requester_pays, tagging, custom_domain, tuple(cors_origins)
         )
         return self.buckets[name]
@@ -89,7 +89,7 @@ class ObsEmulator:
         return {"address": address, "bucket": address.bucket, "key": address.key}
 
     async def _handle(self, request: web.Request) -> web.StreamResponse:
-        address: Address = request["address"]
+        address: RequestAddress = request["address"]
         headers = _folded_headers(request)
         exchange = Exchange(request.method, address.bucket, address.key, address.query, headers)
         self.requests.append(exchange)
@@ -114,7 +114,7 @@ class ObsEmulator:
         return response
 
     def _respond(
-        self, method: str, address: Address, headers: dict[str, str], body: bytes
+        self, method: str, address: RequestAddress, headers: dict[str, str], body: bytes
     ) -> web.Response:
         request_id = secrets.token_hex(16).upper()
         try:
@@ -131,7 +131,9 @@ class ObsEmulator:
         )
         return response
 
-    def _admit(self, method: str, address: Address, headers: dict[str, str], body: bytes) -> Call:
+    def _admit(
+        self, method: str, address: RequestAddress, headers: dict[str, str], body: bytes
+    ) -> Call:
         quirks, now = self.quirks, self.now()
         account = authenticate(method, address, headers, self.accounts, quirks, now)
         bucket = self.buckets.get(address.bucket or "")

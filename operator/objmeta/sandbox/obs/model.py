@@ -64,7 +64,7 @@ Version = StoredObject | DeleteMarker
 
 
 @dataclass(eq=False)
-class Bucket:
+class EmulatedBucket:
     """A bucket, safe to use from any thread."""
 
     name: str
@@ -159,3 +159,7 @@ class Bucket:
 
 def _lower_names(pairs: Mapping[str, str]) -> dict[str, str]:
     return {name.lower(): value for name, value in pairs.items()}
+
+
+# Released names, which programs may still use.
+from objmeta.sandbox.obs.model import EmulatedBucket as Bucket  # noqa: E402, F401

@@ -49,7 +49,7 @@ class Reply(NamedTuple):
         return self.headers.get("etag", "").strip('"'), int(size)
 
 
-class Turnstile:
+class RequestLimiter:
     """Every request passes through one. This one neither holds them up nor counts them."""
 
     def try_to_enter(self) -> bool:
@@ -68,7 +68,7 @@ class Session:
         self,
         transport: Transport,
         credentials: Credentials,
-        turnstile: Turnstile,
+        turnstile: RequestLimiter,
         fixed_headers: Mapping[str, str] | None = None,
     ) -> None:
         """`fixed_headers` is for a Host or an Accept-Encoding other than the usual."""
@@ -162,3 +162,7 @@ def _retry_after(reply: Reply) -> float | None:
         return int(text)
     moment = units.instant(text)
     return max(0.0, moment.timestamp() - time.time()) if moment else None
+
+
+# Released names, which programs may still use.
+from objmeta.stores.http.session import RequestLimiter as Turnstile  # noqa: E402, F401

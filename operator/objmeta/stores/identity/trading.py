@@ -13,7 +13,7 @@ from objmeta.policy.models import Identity
 from objmeta.stores.credentials import Credentials
 from objmeta.stores.errors import CredentialsError, StoreError, TransientError, malformed
 from objmeta.stores.http.endpoints import EndpointRules
-from objmeta.stores.http.session import Reply, Session, Turnstile, error_by_status
+from objmeta.stores.http.session import Reply, RequestLimiter, Session, error_by_status
 from objmeta.stores.http.transport import Transport
 from objmeta.stores.rest import xml
 from objmeta.stores.rest.failures import error_code
@@ -42,7 +42,7 @@ async def trade(token: str, identity: Identity, url: str, like: Transport) -> Cr
 class _Exchange:
     def __init__(self, url: httpx.URL, transport: Transport, identity: Identity) -> None:
         self._url = url
-        self._session = Session(transport, Credentials({}, "nowhere"), Turnstile())
+        self._session = Session(transport, Credentials({}, "nowhere"), RequestLimiter())
         self._identity = identity
 
     async def at_iam(self, token: str) -> tuple[dict[str, str], str]:

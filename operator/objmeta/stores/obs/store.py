@@ -34,7 +34,7 @@ from objmeta.stores.obs.experiments import Experiments
 from objmeta.stores.obs.signing import ObsAuth
 from objmeta.stores.once import Once
 from objmeta.stores.protocol import (
-    BELONGINGS,
+    COPY_ATTRIBUTES,
     FULL_PAGE,
     NO_EXTRAS,
     Edit,
@@ -122,7 +122,7 @@ class ObsStore(RestStore):
             state.kept["x-obs-expiration"] = ""  # Its date may count from the last change.
         state.restorable = (TAGS,)
         state.is_link = state.headers.get("x-obs-object-type") == "Symlink"
-        if TAGS in extras or BELONGINGS in extras:
+        if TAGS in extras or COPY_ATTRIBUTES in extras:
             await self._read_tags(state)
         return state
 

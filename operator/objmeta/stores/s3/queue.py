@@ -9,7 +9,7 @@ import httpx
 
 from objmeta.stores.credentials import Credentials
 from objmeta.stores.errors import StoreError, malformed
-from objmeta.stores.http.session import Session, Turnstile, identifier
+from objmeta.stores.http.session import RequestLimiter, Session, identifier
 from objmeta.stores.http.transport import Transport
 from objmeta.stores.s3.signing import auth_for
 
@@ -33,7 +33,7 @@ class Queue:
         self._origin = httpx.URL(url).copy_with(path="/")
         in_host = _REGION.search(self._origin.host)
         self._auth = auth_for(credentials, in_host[1] if in_host else region, "sqs")
-        self._session = Session(transport, credentials, Turnstile())
+        self._session = Session(transport, credentials, RequestLimiter())
 
     async def receive(self) -> list[Message]:
         wanted = {"MaxNumberOfMessages": BATCH, "WaitTimeSeconds": _WAIT_SECONDS}

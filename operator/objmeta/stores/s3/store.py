@@ -28,8 +28,8 @@ from objmeta.stores.errors import (
 )
 from objmeta.stores.http.session import MAX_LISTING_BYTES, Reply, Session, encode_path
 from objmeta.stores.protocol import (
-    BELONGINGS,
     CONTENT,
+    COPY_ATTRIBUTES,
     FULL_PAGE,
     NO_EXTRAS,
     Edit,
@@ -47,8 +47,8 @@ from objmeta.stores.rest.settings import FIRST_BYTE
 from objmeta.stores.rest.store import Query, RestStore, at_version, xml_headers
 from objmeta.stores.s3 import servers
 from objmeta.stores.s3.acl import FULL_CONTROL, GRANT_PREFIX, acl_document, grants_in, private_owner
-from objmeta.stores.s3.belongings import RESTORABLE, Belongings
 from objmeta.stores.s3.checksums import WITH_CHECKSUMS, announcement
+from objmeta.stores.s3.copy_attributes import RESTORABLE, CopyAttributes
 from objmeta.stores.s3.copying import (
     carried_headers,
     check_copyable,
@@ -68,7 +68,7 @@ from objmeta.stores.s3.signing import auth_for
 from objmeta.stores.s3.subresources import Subresources
 from objmeta.stores.s3.twins import TwinUpload
 
-_BELONGINGS = frozenset([BELONGINGS])
+_COPY_ATTRIBUTES = frozenset([COPY_ATTRIBUTES])
 _SIZE_REFUSED = ("EntityTooLarge", "InvalidRequest", "InvalidArgument", "NotImplemented")
 
 
@@ -89,7 +89,7 @@ class S3Store(RestStore):
         self._server = servers.AWS if is_aws else servers.UNKNOWN
         self._sender = Sender(bucket.name, self._send, self._list_buckets)
         self._subresources = found = Subresources(self._send)
-        self._belongings = Belongings(
+        self._copy_attributes = CopyAttributes(
             self._send, self._settings, found, self._header_map, self._read_tags
         )
         self.uploads = S3Uploads(bucket.name, self._send, self._sender, found, self._create_upload)
@@ -128,8 +128,8 @@ class S3Store(RestStore):
             self._settings.note_versions()
         if state.version == "null" and not entry.version_id:
             state.version = None
-        if BELONGINGS in extras:
-            await self._belongings.read(state, self._server, with_tags=TAGS in extras)
+        if COPY_ATTRIBUTES in extras:
+            await self._copy_attributes.read(state, self._server, with_tags=TAGS in extras)
         elif TAGS in extras:
             await self._read_tags(state)
         if CONTENT in extras:
@@ -149,9 +149,9 @@ class S3Store(RestStore):
             check_copyable(edit)
             self._forces_download |= forces_download(state.headers)
             self._server.check_copy(edit)
-            if BELONGINGS not in state.extras:
-                await self._belongings.read(state, self._server)
-            await self._belongings.check_defaults(state)
+            if COPY_ATTRIBUTES not in state.extras:
+                await self._copy_attributes.read(state, self._server)
+            await self._copy_attributes.check_defaults(state)
             if edit.in_parts:  # Some servers take no ACL at the start of an upload.
                 state.fragile += (GRANT_PREFIX,)
         if state.unreadable:
@@ -209,7 +209,7 @@ class S3Store(RestStore):
             # A twin can do without, and its owner then shows who we are.
             del headers[FULL_CONTROL]
             await upload.run(headers, None)
-            self._sender.caller = private_owner(await self.read(twin.entry, _BELONGINGS)) or ""
+            self._sender.caller = private_owner(await self.read(twin.entry, _COPY_ATTRIBUTES)) or ""
         if tags := [Change(TAGS + k, None, v) for k, v in members(like.fields, TAGS).items()]:
             try:
                 await self._write_tags(Edit(twin, tags, bool))
@@ -217,7 +217,7 @@ class S3Store(RestStore):
                 if error.reason != "AccessDenied":  # A twin without tags is better than none.
                     raise
         if like.is_shared:  # Some servers take an ACL only by its own call.
-            twin, wanted = await self.read(twin.entry, _BELONGINGS), grants_in(like.kept)
+            twin, wanted = await self.read(twin.entry, _COPY_ATTRIBUTES), grants_in(like.kept)
             if grants_in(twin.kept) != wanted:
                 grants = [Change(name, None, value) for name, value in wanted.items()]
                 with contextlib.suppress(StoreError):
@@ -232,7 +232,7 @@ class S3Store(RestStore):
     async def experiment(self, scratch: ObjectState) -> Sequence[Observation]:
         obeys: bool | None = False
         try:
-            await self._belongings.read(scratch, self._server)
+            await self._copy_attributes.read(scratch, self._server)
             await self._copy(Edit(scratch, (), bool), NO_SUCH_ETAG)
         except StoreError as error:
             obeys = True if error.reason == "PreconditionFailed" else None

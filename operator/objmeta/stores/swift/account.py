@@ -44,7 +44,7 @@ def _login_for(credentials: Credentials, region: str | None, session: Session) -
     return login
 
 
-class Account:
+class SwiftAccount:
     def __init__(self, credentials: Credentials, region: str | None, session: Session) -> None:
         self._credentials = credentials
         self._region = region
@@ -121,3 +121,7 @@ def check(reply: Reply, needed: str) -> Reply:
 def _describe(reply: Reply) -> str:
     transaction = identifier(reply.headers.get("x-trans-id"))
     return f"HTTP {reply.status}" + (f" (request {transaction})" if transaction else "")
+
+
+# Released names, which programs may still use.
+from objmeta.stores.swift.account import SwiftAccount as Account  # noqa: E402, F401

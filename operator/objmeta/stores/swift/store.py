@@ -40,7 +40,7 @@ from objmeta.stores.protocol import (
     Receipt,
     Rehearsal,
 )
-from objmeta.stores.swift.account import Account, check
+from objmeta.stores.swift.account import SwiftAccount, check
 from objmeta.stores.swift.limits import check_limits, parse_limits
 
 _READ, _WRITE = "read access to the container", "write access to the container"
@@ -63,7 +63,7 @@ class SwiftStore:
 
     def __init__(self, bucket: Bucket, credentials: Credentials, session: Session) -> None:
         self._container = bucket.name
-        self._account = Account(credentials, bucket.region, session)
+        self._account = SwiftAccount(credentials, bucket.region, session)
         self._limits: Once[dict[str, int]] = Once()
 
     async def locate(self) -> str:

@@ -9,7 +9,7 @@ from objmeta.policy.content_types import CONTENT_TYPES
 from objmeta.policy.fields import CONTENT_TYPE, METADATA, STORAGE_CLASS, Fields, group_of, members
 from objmeta.policy.templates import extension
 from objmeta.stores.errors import UnsafeChangeError
-from objmeta.stores.protocol import Edit, Lessons
+from objmeta.stores.protocol import Edit, ObservedQuirks
 
 Kind = Hashable
 
@@ -54,29 +54,29 @@ _MOST_KINDS = 4096
 
 
 @dataclass
-class Experience:
+class KindState:
     is_rehearsed: bool = False
     is_proven: bool = False  # on a real object
     refusals: tuple[UnsafeChangeError, ...] = ()  # each of the whole kind, or of some fields
-    lessons: Lessons = Lessons()  # noqa: RUF009
+    lessons: ObservedQuirks = ObservedQuirks()  # noqa: RUF009
 
 
-class Knowledge:
+class KindCache:
     """Valid for one spec."""
 
     def __init__(self) -> None:
-        self._kinds: dict[Kind, Experience] = {}
+        self._kinds: dict[Kind, KindState] = {}
         self.floor = asyncio.Lock()  # held by whoever tries something new, in any pass
         self.floor_for_large = asyncio.Lock()  # so that no small object waits for a long copy
 
-    def of(self, edit: Edit) -> tuple[Kind, Experience]:
+    def of(self, edit: Edit) -> tuple[Kind, KindState]:
         kind = kind_of(edit)
         if kind not in self._kinds and len(self._kinds) >= FINE_KINDS:
             kind = kind_of(edit, coarse=True)
         if kind not in self._kinds:
             if len(self._kinds) >= _MOST_KINDS:
                 self._kinds.popitem()
-            self._kinds[kind] = Experience()
+            self._kinds[kind] = KindState()
         return kind, self._kinds[kind]
 
     def clear(self) -> None:

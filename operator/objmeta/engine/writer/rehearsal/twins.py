@@ -22,7 +22,7 @@ from objmeta.policy.providers import Provider
 from objmeta.policy.rulebook import Rulebook
 from objmeta.policy.scratch import SCRATCH_MARK, is_lease, is_scratch, scratch_key
 from objmeta.stores.errors import TOO_LARGE, UNSUPPORTED, BucketError, StoreError, UnsafeChangeError
-from objmeta.stores.protocol import CONTENT, SMALLEST_PART, Edit, Entry, Lessons, ObjectState
+from objmeta.stores.protocol import CONTENT, SMALLEST_PART, Edit, Entry, ObjectState, ObservedQuirks
 
 _ABANDONED_AFTER = 3600  # seconds. A younger one may be in use by another run.
 _LARGEST_TWIN = 256 * 2**10
@@ -31,11 +31,11 @@ _MAY_BE_DEFAULTS = STANDARD_HEADERS.keys() - {CONTENT_TYPE}
 _LINE = b"objmeta made this scratch object to try the store out, and deletes it again.\n"
 
 
-class Outcome(NamedTuple):
+class RehearsalResult(NamedTuple):
     """The edit works, unless there is a refusal: of all, for harm, or of fields without effect."""
 
     refusal: UnsafeChangeError | None = None
-    lessons: Lessons = Lessons()
+    lessons: ObservedQuirks = ObservedQuirks()
 
 
 def made_up_content(size: int) -> bytes:
@@ -55,7 +55,9 @@ async def scratch_object(
         await uninterrupted(_discard(connection, key))
 
 
-async def rehearse(connection: Connection, provider: Provider, edit: Edit) -> Outcome | None:
+async def rehearse(
+    connection: Connection, provider: Provider, edit: Edit
+) -> RehearsalResult | None:
     """None if the credentials do not allow it. Raises StoreError if the store refuses the edit."""
     original, key = edit.state, scratch_key(edit.state.entry.key)
     if not await connection.call(lambda store: store.may_discard(key)):
@@ -77,7 +79,7 @@ async def rehearse(connection: Connection, provider: Provider, edit: Edit) -> Ou
                     f"it differs in {', '.join(differences)} from an upload like it, so objmeta "
                     "cannot tell what a copy would do to it"
                 )
-            return await _try(connection, provider, edit, twin, Lessons(defaults=defaults))
+            return await _try(connection, provider, edit, twin, ObservedQuirks(defaults=defaults))
     except StoreError as error:
         if error.reason == "AccessDenied" and not (isinstance(error, BucketError) or edit.in_parts):
             return None
@@ -96,8 +98,12 @@ def _without_headers(original: ObjectState) -> ObjectState:
 
 
 async def _try(
-    connection: Connection, provider: Provider, edit: Edit, twin: ObjectState, lessons: Lessons
-) -> Outcome:
+    connection: Connection,
+    provider: Provider,
+    edit: Edit,
+    twin: ObjectState,
+    lessons: ObservedQuirks,
+) -> RehearsalResult:
     changes = [
         Change(field, twin.fields.get(field), wanted)
         for field, _, wanted in edit.changes
@@ -111,7 +117,7 @@ async def _try(
         after = await writer.carry_out(rehearsed)
     except NotConvergingError as error:
         ignored = [change.field for change in error.unmade]
-        return Outcome(
+        return RehearsalResult(
             UnsafeChangeError(UNSUPPORTED, f"on a scratch twin, {error.message}", ignored)
         )
     except PossibleLossError as error:  # An outage says nothing of what the store does.
@@ -122,19 +128,19 @@ async def _try(
         if not edit.in_parts or error.reason in ("AccessDenied", STOPPED):
             raise
         message = f"the store does not copy such an object in parts: {error.message}"
-        return Outcome(error.recast(UnsafeChangeError, message, TOO_LARGE))
+        return RehearsalResult(error.recast(UnsafeChangeError, message, TOO_LARGE))
     probe = replace(rehearsed, state=after, changes=())
     if edit.in_parts and not await connection.call(lambda s: uploads_of(s).is_guarded(probe)):
         message = (
             "over 5 GiB it is copied in parts, and this store would mix those with an upload that "
             "came meanwhile, as it ignores a copy's conditions; turn versioning on"
         )
-        return Outcome(UnsafeChangeError(TOO_LARGE, message))
-    return Outcome(lessons=lessons._replace(renews_etag=after.etag != twin.etag))
+        return RehearsalResult(UnsafeChangeError(TOO_LARGE, message))
+    return RehearsalResult(lessons=lessons._replace(renews_etag=after.etag != twin.etag))
 
 
-def _harmful(how: str) -> Outcome:
-    return Outcome(UnsafeChangeError(UNSAFE_STORE, how))
+def _harmful(how: str) -> RehearsalResult:
+    return RehearsalResult(UnsafeChangeError(UNSAFE_STORE, how))
 
 
 def _differences(original: ObjectState, twin: ObjectState, in_parts: bool) -> list[str]:

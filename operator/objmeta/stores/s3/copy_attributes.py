@@ -6,7 +6,7 @@ from functools import lru_cache
 from objmeta.policy.fields import TAGS
 from objmeta.stores.errors import StoreError, UnsafeChangeError
 from objmeta.stores.headers import HeaderMap
-from objmeta.stores.protocol import BELONGINGS, ObjectState
+from objmeta.stores.protocol import COPY_ATTRIBUTES, ObjectState
 from objmeta.stores.rest import xml
 from objmeta.stores.rest.failures import error_code, error_for
 from objmeta.stores.rest.settings import BucketSettings, Send
@@ -37,7 +37,7 @@ _TAG_COUNT = "x-amz-tagging-count"
 _acl_in = xml.remembering(parse_acl)
 
 
-class Belongings:
+class CopyAttributes:
     def __init__(
         self,
         send: Send,
@@ -74,7 +74,9 @@ class Belongings:
         if isinstance(server, Aws) and is_large(state):
             await self._read_what_parts_lose(state)
         self._characterise(state, server)
-        state.extras |= {BELONGINGS}  # Only now: a retry must not take a failed read for nothing.
+        state.extras |= {
+            COPY_ATTRIBUTES
+        }  # Only now: a retry must not take a failed read for nothing.
 
     async def check_defaults(self, state: ObjectState) -> None:
         """A copy is a new object: what it does not bring along, it gets from the bucket."""

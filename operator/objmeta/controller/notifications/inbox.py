@@ -36,24 +36,24 @@ class KeysLost(NamedTuple):
     pass
 
 
-class MailboxChanged(NamedTuple):
+class InboxChanged(NamedTuple):
     pass
 
 
-MailboxEvent = KeysNotified | KeysLost | MailboxChanged
+InboxEvent = KeysNotified | KeysLost | InboxChanged
 
 
 class Owner(Protocol):
-    def send(self, event: MailboxEvent) -> None: ...
+    def send(self, event: InboxEvent) -> None: ...
 
-    async def secure(self) -> bool: ...
+    async def persist_pending_keys(self) -> bool: ...
 
 
 def places_of(key: str) -> int:
     return 1 + len(key) // _CHARACTERS_A_PLACE
 
 
-class Mailbox:
+class Inbox:
     """On a standby it has no owner, and keeps a backlog for the leader."""
 
     def __init__(
@@ -64,7 +64,7 @@ class Mailbox:
         capacity: Callable[[], int],
     ) -> None:
         self._metrics, self._capacity = metrics, capacity
-        self._problems: dict[str, str] = {}  # by what has them
+        self._errors: dict[str, str] = {}  # by what has them
         self._backlog: dict[str, None] = {}
         self._places, self._has_lost_keys = 0, False
         self.has_backlog = asyncio.Event()
@@ -77,17 +77,17 @@ class Mailbox:
     def serve(self, resource: Resource, policy: Policy) -> None:
         self.resource, self.policy = resource, policy
         self._rulebook = Rulebook(policy.spec)
-        self._problems.clear()
+        self._errors.clear()
 
     def attach(self, owner: Owner | None) -> None:
         self.owner = owner
         for event in self.take_backlog() if owner else ():
             self.send(event)
 
-    def send(self, event: MailboxEvent) -> None:
+    def send(self, event: InboxEvent) -> None:
         if self.owner:
             self.owner.send(event)
-        elif not isinstance(event, MailboxChanged):
+        elif not isinstance(event, InboxChanged):
             for key in event.keys if isinstance(event, KeysNotified) else ():
                 self._places += 0 if key in self._backlog else places_of(key)
                 self._backlog[key] = None
@@ -113,29 +113,29 @@ class Mailbox:
         except UnreadableError as error:
             if source:
                 self._metrics.notified(source, "invalid")
-                self.complain("body", f"the last notification was refused: {error}")
+                self.set_error("body", f"the last notification was refused: {error}")
             raise
-        self.complain("body", _NO_SUBSCRIPTION if notice.asks_to_subscribe else None)
+        self.set_error("body", _NO_SUBSCRIPTION if notice.asks_to_subscribe else None)
         named = () if self.policy.spec.suspend else notice.keys
         keys = [key async for key, holds in with_breaks(self._rulebook.selects, named) if holds]
         if source:
             self._metrics.notified(source, "accepted" if keys else "ignored")
         self.received_at = time.time()
-        self.send(MailboxChanged())
+        self.send(InboxChanged())
         return keys
 
-    def complain(self, part: str, problem: str | None) -> None:
-        if self._problems.get(part) == problem:
+    def set_error(self, part: str, problem: str | None) -> None:
+        if self._errors.get(part) == problem:
             return
         if problem is None:
-            del self._problems[part]
+            del self._errors[part]
         else:
-            self._problems[part] = problem
-        self.send(MailboxChanged())
+            self._errors[part] = problem
+        self.send(InboxChanged())
 
     def report(self) -> Notified:
         return Notified(
             webhook_path=self.path if self.token else None,
             last_received_time=units.rfc_3339(self.received_at) if self.received_at else None,
-            message=printable("; ".join(self._problems.values()), 1024) or None,
+            message=printable("; ".join(self._errors.values()), 1024) or None,
         )

@@ -9,8 +9,8 @@ from objmeta.engine.connection import Connection
 from objmeta.engine.outcomes import TOO_MANY_KINDS, UNSAFE_STORE
 from objmeta.engine.tasks import wait_for
 from objmeta.engine.writer import NotConvergingError, Writer
-from objmeta.engine.writer.rehearsal.kinds import Experience, Kind, Knowledge
-from objmeta.engine.writer.rehearsal.twins import Outcome, rehearse
+from objmeta.engine.writer.rehearsal.kinds import Kind, KindCache, KindState
+from objmeta.engine.writer.rehearsal.twins import RehearsalResult, rehearse
 from objmeta.stores.errors import TOO_LARGE, BucketError, StoreError, UnsafeChangeError
 from objmeta.stores.protocol import CONTENT, Edit, ObjectState, Rehearsal
 
@@ -20,7 +20,7 @@ _MAX_FAILED_REHEARSALS = 8
 _HEAD_START = 0.5  # seconds
 
 
-class Turn:
+class CanarySlot:
     """One object's place. Whoever holds the floor is the only one to try something new."""
 
     __slots__ = ("done", "floor", "is_long", "tried")
@@ -39,24 +39,24 @@ class Turn:
             self.floor = None
 
 
-class Trials:
+class Canaries:
     """Those of one pass."""
 
     def __init__(
-        self, connection: Connection, writer: Writer, knowledge: Knowledge, *, rehearses: bool
+        self, connection: Connection, writer: Writer, knowledge: KindCache, *, rehearses: bool
     ) -> None:
         self._connection = connection
         self._writer = writer
         self._knowledge = knowledge
         self._rehearses = rehearses
-        self._first: Turn | None = None
+        self._first: CanarySlot | None = None
         self.has_begun = False  # The first object has had its head start.
         self._met: set[Kind] = set()
         self._failures: Counter[Kind] = Counter()
         self._last_failure: dict[Kind, StoreError] = {}
         self.rehearsed: set[Kind] = set()  # or, in a dry run, those that would be
 
-    async def begin(self, turn: Turn) -> None:
+    async def begin(self, turn: CanarySlot) -> None:
         """The first object has a head start: if it must go alone, the others' reads would age."""
         if (first := self._first) is None:
             self._first, turn.done = turn, asyncio.Event()
@@ -76,7 +76,7 @@ class Trials:
         else:
             _refuse_if_required(need, edit)
 
-    async def admit(self, edit: Edit, turn: Turn) -> Experience | None:
+    async def admit(self, edit: Edit, turn: CanarySlot) -> KindState | None:
         """None if time has passed, and the object must be read again, with its content's ends."""
         kind, experience = self._look_up(edit)
         if experience.is_proven or self._writer.brake.is_on:
@@ -99,7 +99,7 @@ class Trials:
         lacks_sample = edit.is_copy and CONTENT not in edit.state.extras
         return None if has_waited or lacks_sample else experience
 
-    async def carry_out(self, edit: Edit, experience: Experience) -> ObjectState:
+    async def carry_out(self, edit: Edit, experience: KindState) -> ObjectState:
         edit, was_proven = replace(edit, lessons=experience.lessons), experience.is_proven
         if not (was_proven or self._writer.brake.is_on):
             await self._writer.prove_repair(edit)
@@ -117,7 +117,7 @@ class Trials:
             experience.lessons = experience.lessons._replace(renews_etag=True)
         return after
 
-    def _look_up(self, edit: Edit) -> tuple[Kind, Experience]:
+    def _look_up(self, edit: Edit) -> tuple[Kind, KindState]:
         kind, experience = self._knowledge.of(edit)
         _refuse_by(experience, edit)
         if not experience.is_proven and kind not in self._met:
@@ -127,12 +127,12 @@ class Trials:
             self._met.add(kind)
         return kind, experience
 
-    async def _need(self, edit: Edit, experience: Experience) -> Rehearsal:
+    async def _need(self, edit: Edit, experience: KindState) -> Rehearsal:
         if not edit.is_copy or experience.is_rehearsed:
             return Rehearsal.NEEDLESS
         return await self._connection.call(lambda store: store.rehearsal(edit))
 
-    async def _rehearse(self, edit: Edit, kind: Kind, experience: Experience) -> None:
+    async def _rehearse(self, edit: Edit, kind: Kind, experience: KindState) -> None:
         need = await self._need(edit, experience)
         is_wanted = need is not Rehearsal.NEEDLESS and self._rehearses
         if not (outcome := await self._try_twin(edit, kind) if is_wanted else None):
@@ -147,7 +147,7 @@ class Trials:
             self._count_failure(kind, refusal)
         _refuse_by(experience, edit)
 
-    async def _try_twin(self, edit: Edit, kind: Kind) -> Outcome | None:
+    async def _try_twin(self, edit: Edit, kind: Kind) -> RehearsalResult | None:
         if self._failures[kind] == _MAX_FAILED_REHEARSALS:
             raise self._last_failure[kind].with_traceback(None)
         try:
@@ -167,7 +167,7 @@ class Trials:
         return error
 
 
-def _refuse_by(experience: Experience, edit: Edit) -> None:
+def _refuse_by(experience: KindState, edit: Edit) -> None:
     for refusal in experience.refusals:
         if not refusal.fields or any(change.field in refusal.fields for change in edit.changes):
             raise refusal.recast(partial(UnsafeChangeError, fields=refusal.fields))

@@ -16,7 +16,7 @@ from objmeta.stores.errors import SpecError
 _NOBODYS_VALUE = "x-objmeta/unknown"
 
 
-def stand_in_for(resource: Resource, status: Status) -> Claim | None:
+def placeholder_claim(resource: Resource, status: Status) -> Claim | None:
     """It disputes every field that the rules name, on every key under the prefix."""
     spec, known = resource.spec, {field.alias for field in Bucket.model_fields.values()}
     outline: Json = {

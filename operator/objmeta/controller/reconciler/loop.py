@@ -1,0 +1,299 @@
+"""The life of one generation of one policy: takes each step that `planning` decides on."""
+
+import asyncio
+import contextlib
+import logging
+import time
+from collections.abc import Callable
+from enum import Enum, auto
+from functools import partial
+
+from objmeta.cdn.fields import UNPURGED, sent_fields
+from objmeta.controller.conditions import is_stalled
+from objmeta.controller.credentials import credentials_of, secrets, version_of_access
+from objmeta.controller.kube import API_RETRY, KubeError
+from objmeta.controller.notifications.polling import Poller
+from objmeta.controller.reconciler import events
+from objmeta.controller.reconciler.job_pass import JobPass
+from objmeta.controller.reconciler.passes import Passes, as_store_errors
+from objmeta.controller.reconciler.placeholder import placeholder_claim
+from objmeta.controller.reconciler.planning import Action, Step, is_job_outdated
+from objmeta.controller.reconciler.purging import Purging
+from objmeta.controller.reconciler.state import PolicyState
+from objmeta.controller.reconciler.workers import Workers
+from objmeta.controller.resource import Resource, SupersededError
+from objmeta.controller.services import Services
+from objmeta.engine.claims import Claim
+from objmeta.engine.claims.claim_state import AccessResult, access_result_of
+from objmeta.engine.journal import new_pass_id
+from objmeta.engine.outcomes import FIELD_LOST, Outcome, Tally
+from objmeta.engine.tasks import task_group
+from objmeta.stores.errors import (
+    AbsentCredentialsError,
+    BucketError,
+    CredentialsError,
+    SpecError,
+    StoreError,
+)
+
+_AFTER_API_REFUSAL = 30.0
+
+log = logging.getLogger(__name__)
+
+
+class Ending(Enum):
+    EDIT = auto()  # The state goes on to the next generation.
+    DELETION = auto()
+    SHUTDOWN = auto()  # A Job runs on, for the next leader.
+
+
+class Reconciler:
+    def __init__(
+        self,
+        resource: Resource,
+        services: Services,
+        on_superseded: Callable[[Resource | None], None],
+        predecessor: "Reconciler | None" = None,
+    ) -> None:
+        self.resource = resource
+        self._services, self._on_superseded = services, on_superseded
+        self._state: PolicyState = (
+            predecessor._state
+            if predecessor and predecessor.resource.uid == resource.uid
+            else PolicyState(resource, services)
+        )
+        self._job = JobPass(resource, self._state, services)
+        self._request = resource.request
+        self._has_begun, self._is_ending = False, asyncio.Event()
+        self.ending: Ending | None = None
+        self.claim: Claim | None = None
+        self._passes: Passes | SpecError
+        try:
+            self.claim = Claim(resource.parse(), resource.rank)
+            self._passes = Passes(self._state, self.claim, services, self._state.metrics.request)
+        except SpecError as error:
+            self._passes = error
+
+    def notice(self, request: str | None) -> None:
+        """A new request gets a pass of its own, after the one under way."""
+        if not self._has_begun:
+            self._request = request or self._request
+        elif request and request != self._state.inputs.request:
+            self._state.send(events.Requested(request))
+
+    def stop(self, ending: Ending) -> None:
+        """It drains: starts nothing, verifies what was sent, and then `run` returns."""
+        self.ending = ending
+        self._is_ending.set()
+
+    async def run(self) -> None:
+        """Cancelled, it verifies what was sent too, but leaves the status to another leader."""
+        try:
+            await self._begin()
+            try:
+                async with task_group() as tasks:
+                    working = tasks.create_task(self._work())
+                    await self._is_ending.wait()
+                    working.cancel()
+            except SupersededError as superseded:
+                self._on_superseded(superseded.successor)
+            await self._wind_up()
+        finally:
+            if self.ending not in (Ending.EDIT, Ending.SHUTDOWN):
+                self.abandon()
+
+    def abandon(self) -> None:
+        """Gives up the policy's say and its inbox."""
+        self._state.abandon()
+
+    async def _begin(self) -> None:
+        claim, state, claims = self.claim, self._state, self._services.runtime.claims
+        is_first = state.staked is None
+        state.follow(self.resource, claim)
+        self._has_begun = True
+        self.notice(self._request)
+        state.stake(claim or placeholder_claim(self.resource, state.status))
+        if claim and not claim.policy.spec.suspend:
+            state.metrics.restore(claim.policy.spec, state.status)
+        if is_first:
+            await asyncio.sleep(0)  # until all that start together have staked their claims
+        if claim:
+            claim.owner = state
+            claims.review(claim)
+
+    async def _wind_up(self) -> None:
+        if self._state.job and self.ending is not Ending.SHUTDOWN:
+            await self._job.stop()
+        if self.ending is Ending.DELETION:
+            await asyncio.gather(*(purging.try_a_last_time() for purging in self._purgings()))
+        if self.ending is not Ending.EDIT:
+            if self._state.brake.is_on and not self._state.job:
+                await self._stop_pass()
+            with contextlib.suppress(SupersededError):
+                await self._state.close()
+
+    async def _work(self) -> None:
+        state, has_begun = self._state, False
+        async with task_group() as tasks:
+            while True:
+                try:
+                    await self._refresh()
+                    if not has_begun:
+                        if not state.job or is_job_outdated(state.status, state.inputs):
+                            await self._job.stop()
+                        self._start_helpers(tasks)
+                        has_begun = True
+                    await self._take_step()
+                except KubeError as error:
+                    log.warning("%s", error, extra={"policy": str(self.resource)})
+                    if self.claim and not error.is_transient:  # Others may be waiting for it.
+                        self.claim.note(AccessResult.INCONCLUSIVE)
+                        self.claim.is_idle.set()
+                    await asyncio.sleep(API_RETRY if error.is_transient else _AFTER_API_REFUSAL)
+
+    async def _refresh(self) -> None:
+        """A watch can miss a deletion, so no pass starts on its word alone."""
+        body = await self._services.kube.find(self.resource.path)
+        fresh = Resource.of(body) if body else None
+        ours = (self.resource.uid, self.resource.generation)
+        if not fresh or (fresh.uid, fresh.generation) != ours:
+            raise SupersededError(fresh)
+        self.notice(fresh.request)
+
+    def _start_helpers(self, tasks: asyncio.TaskGroup) -> None:
+        services, state, passes = self._services, self._state, self._passes
+        tasks.create_task(state.keep_saved())
+        if isinstance(passes, SpecError) or (policy := passes.claim.policy).spec.suspend:
+            return
+        inbox, notifications = services.inbox_of(self.resource), policy.spec.notifications
+        tasks.create_task(Workers(passes, inbox).run())
+        for purging in self._purgings():
+            tasks.create_task(purging.run())
+        if inbox and notifications and notifications.sqs:
+            url, transport = notifications.sqs.queue_url, services.runtime.transport
+            credentials = partial(credentials_of, services, policy, url)
+            poller = Poller(url, inbox, credentials, transport, lambda: state.wants_keys)
+            tasks.create_task(poller.run())
+
+    def _purgings(self) -> list[Purging]:
+        passes = self._passes
+        if isinstance(passes, SpecError) or not (spec := passes.claim.policy.spec).writes:
+            return []
+        return [Purging(passes, index) for index in range(len(spec.cdn or ()))]
+
+    async def _take_step(self) -> None:
+        state, passes = self._state, self._passes
+        if state.job and not (self.claim and self._services.jobs and not state.brake.is_on):
+            await self._job.stop()
+        if state.brake.is_on:
+            await self._stop_pass()
+            await state.save()
+        if isinstance(passes, SpecError):
+            await self._look_at_crd()
+            state.metrics.stopped(Tally())
+            state.send(events.SpecRefused(passes))
+            await state.save()
+            handled = state.inputs.request
+            await state.until(lambda: state.inputs.request != handled)
+            return
+        await self._look_around(passes.claim, afresh=True)
+        step = state.next_step()
+        if step.action is Action.WAIT:
+            await self._wait(passes.claim)
+            return
+        if step.action is Action.SUSPEND:
+            # Nothing that they say is verified any more, and alerts should fall silent.
+            self._services.metrics.drop(self.resource.namespace, self.resource.name)
+            state.send(events.Suspended(passes.claim.warnings.of_spec))
+        elif step.action is Action.CHECK and is_stalled(state.status):
+            await self._check_while_stalled(step, passes)
+        else:
+            await self._work_on(step, passes)
+        await state.save()
+
+    async def _check_while_stalled(self, step: Step, passes: Passes) -> None:
+        """Only for its say in conflicts. No error may take the stall's place in the status."""
+        state = self._state
+        try:
+            with as_store_errors(passes.name):
+                await passes.new_pass().check_access()
+        except StoreError as error:
+            if (
+                access_result_of(error) is AccessResult.INCONCLUSIVE
+            ):  # No pass will come to try again.
+                await state.until(lambda: state.next_step() != step, secrets.POLL_EVERY)
+                return
+        state.send(events.AccessChecked())
+
+    async def _wait(self, claim: Claim) -> None:
+        """Until the next step is another, keeping an eye on the Secret and the CRD."""
+        state = self._state
+        while (step := state.next_step()).action is Action.WAIT and not state.brake.is_on:
+            lacks_secret = state.inputs.secret_version == "" or claim.standing.secret_missing_since
+            if not claim.policy.spec.suspend:  # Nobody is to wait for its next pass to know.
+                claim.note(AccessResult.NO_SECRET if lacks_secret else AccessResult.INCONCLUSIVE)
+            seconds = min(secrets.POLL_EVERY, (step.at or float("inf")) - time.time())
+            await state.until(
+                lambda: state.brake.is_on or state.next_step() != step, max(seconds, 0.001)
+            )
+            await self._look_around(claim, afresh=False)
+
+    async def _look_around(self, claim: Claim, *, afresh: bool) -> None:
+        await self._look_at_crd()
+        if not claim.policy.spec.suspend:
+            version = await version_of_access(self._services, claim.policy, afresh=afresh)
+            self._state.send(events.SecretSeen(version))
+
+    async def _look_at_crd(self) -> None:
+        services = self._services
+        self._state.send(events.CrdSeen(await services.crd.missing_fields(services.kube)))
+
+    async def _work_on(self, step: Step, passes: Passes) -> None:
+        state, claim, started = self._state, passes.claim, time.time()
+        resumed = state.status.progress if step.action is Action.RESUME else None
+        passes.begin(request := resumed.request if resumed else state.inputs.request)
+        try:
+            with state.metrics.running(), as_store_errors(passes.name):
+                if step.action is Action.CHECK:
+                    await passes.new_pass().check_access()
+                    state.send(events.AccessChecked())
+                    return
+                if step.is_requested:
+                    state.send(events.InvalidationReason.REQUEST_TAKEN)
+                pass_id = (resumed and state.pass_id) or new_pass_id()
+                state.send(events.PassStarted(pass_id, request, resumed))
+                if state.is_reconciling:
+                    await state.save()
+                is_job = self._job.is_due(passes)
+                tally = await (self._job.run(passes) if is_job else passes.run(resumed))
+        except StoreError as error:
+            claim.note(AccessResult.INCONCLUSIVE)
+            if error.store_says:
+                log.warning("%s", error.in_full, extra={"policy": passes.name})
+            if isinstance(error, CredentialsError) and not isinstance(
+                error, AbsentCredentialsError
+            ):
+                self._services.identities.forget(claim.policy)
+            if state.job:
+                await self._job.stop()
+            await self._stop_pass(events.PassStopped(error, passes.tally(), request))
+            return
+        state.metrics.finished(tally, time.time() - started)
+        corrected = (each for each in tally.findings if each.outcome is Outcome.CORRECTED)
+        if not claim.policy.spec.cdn and any(sent_fields(each.changes) for each in corrected):
+            log.info("%s", UNPURGED, extra={"policy": passes.name})
+        warnings = claim.warnings.of_spec + claim.warnings.of_pass(
+            tally.usage, tally.counts.total()
+        )
+        state.send(events.PassEnded(tally, request, passes.retry_keys(tally), warnings))
+
+    async def _stop_pass(self, stop: events.PassStopped | None = None) -> None:
+        """A loss is the cause, whoever has seen it, once the writes beside it are verified too."""
+        state = self._state
+        if state.brake.is_on or not stop:
+            await state.until(lambda: not state.is_working_on_keys)
+            loss = state.brake.error or BucketError(FIELD_LOST, "a write harmed an object")
+            handled = state.status.last_handled_reconcile_at
+            stop = stop._replace(error=loss) if stop else events.PassStopped(loss, Tally(), handled)
+        state.metrics.stopped(stop.tally)
+        state.send(stop._replace(warnings=self.claim.warnings.of_spec if self.claim else ()))
