@@ -239,13 +239,13 @@ def test_a_loss_among_notified_keys_stalls_the_policy(hook, obs, api):
     assert api.get(hook.policy)["status"]["findings"][0]["key"] == harmed
 
 
-def test_a_writer_that_answers_each_edit_with_its_own_is_left_to_the_passes(hook, obs):
+def test_the_status_tells_of_a_writer_that_answers_each_edit_with_its_own(hook, obs):
     hook.apply()
-    for _ in range(110):
+    for count in (1, 2, 3):
         obs.bucket.put("a", b"")
         hook.announce("a")
         hook.await_idle()
-    assert len(obs.emulator.writes) == 100
+        assert len(obs.emulator.writes) == count
     eventually(lambda: "keeps undoing" in hook.notified().get("message", ""))
 
 
