@@ -9,6 +9,7 @@ from functools import reduce
 from operator import or_
 from typing import Protocol
 
+from objmeta.back_off import BackOff
 from objmeta.cdn.backlog import Backlog, Samples
 from objmeta.cdn.edge import Difference, EdgeCheck
 from objmeta.cdn.providers import provider_of
@@ -16,8 +17,8 @@ from objmeta.cdn.purger import PurgeProgress
 from objmeta.policy.spec.cdn import Cdn
 from objmeta.stores.errors import StoreError
 
-_LONGEST_RETRY = 300.0
-_FIRST_PROBE, _LONGEST_PROBE = 8.0, 3600.0  # Each may be paid for.
+_RETRIES = BackOff(first=2, longest=300)
+_PROBES = BackOff(first=8, longest=3600)  # Probes are rare, since each one may be paid for.
 _BETWEEN_CHECKS = 2.0
 
 
@@ -117,11 +118,11 @@ class PurgeQueue:
         self.error = receipt.error
         self._failures = self._failures + 1 if receipt.error else 0
         self._paths_of_pass += receipt.purged
-        pause = min(2.0 ** min(self._failures, 30), _LONGEST_RETRY) if self._failures else 0
+        pause = _RETRIES.pause(self._failures)
         if self.can_fold and self._paths_of_pass > self.cdn.most_paths:
             # A stream of uploads then costs a few folders a pass, and not one each.
-            self._overdrafts = min(self._overdrafts + 1, 30)
-            pause = max(pause, min(2.0**self._overdrafts, interval))
+            self._overdrafts += 1
+            pause = max(pause, BackOff(first=2, longest=interval).pause(self._overdrafts))
         self._send_at = time.monotonic() + pause
 
     @property
@@ -162,4 +163,4 @@ class PurgeQueue:
 
     def _next_probe(self) -> float:
         self._probes += 1
-        return time.monotonic() + min(_FIRST_PROBE * 2 ** min(self._probes - 1, 30), _LONGEST_PROBE)
+        return time.monotonic() + _PROBES.pause(self._probes)

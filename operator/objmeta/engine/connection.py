@@ -2,13 +2,13 @@
 
 import asyncio
 import math
-import random
 import time
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import TypeVar
 
+from objmeta.back_off import BackOff
 from objmeta.engine.claims import Claims
 from objmeta.engine.pacing import Pacer, RequestShare
 from objmeta.engine.pacing import RequestShare as Budget  # as the released default has it
@@ -53,7 +53,7 @@ class Runtime:
     long_copies: set[LongCopy] = field(default_factory=set)  # under way
 
     def pause_after(self, error: TransientError, failures: int) -> float:
-        seconds: float = self.first_pause * 2 ** (failures - 1) * random.uniform(0.5, 1)
+        seconds = BackOff(self.first_pause, has_jitter=True).pause(failures)
         if isinstance(error, ThrottledError):
             return max(2 * seconds, min(error.retry_after or 0, LONGEST_RETRY_AFTER))
         return seconds

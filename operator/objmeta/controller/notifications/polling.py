@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections.abc import Callable
 
+from objmeta.back_off import BackOff
 from objmeta.controller.credentials import secrets
 from objmeta.controller.notifications.bodies import UnreadableError
 from objmeta.controller.notifications.inbox import Inbox, KeysNotified
@@ -14,7 +15,7 @@ from objmeta.stores.http.transport import Transport
 from objmeta.stores.s3.queue import BATCH, Message, Queue
 
 _MOST_WAITING = 200  # messages; more would only outstay their visibility timeout here
-_LONGEST_PAUSE = 30.0
+_BACK_OFF = BackOff(first=1, longest=30)
 _SHORTEST_EMPTY_POLL = 1.0
 
 
@@ -50,8 +51,9 @@ class Poller:
                     self._inbox.set_error("receive", None)
                 except StoreError as error:
                     self._inbox.set_error("receive", f"cannot read the queue: {error.message}")
-                    self._opened, failures = None, min(failures + 1, 10)
-                    await asyncio.sleep(min(2.0**failures / 2, _LONGEST_PAUSE))
+                    self._opened = None
+                    failures += 1
+                    await asyncio.sleep(_BACK_OFF.pause(failures))
 
     async def _receive(self) -> None:
         started = time.monotonic()

@@ -2,9 +2,11 @@
 
 import asyncio
 import contextlib
+import itertools
 import logging
 from collections.abc import Callable
 
+from objmeta.back_off import BackOff
 from objmeta.controller.credentials import secrets
 from objmeta.controller.kube import Kube
 from objmeta.controller.metrics import Metrics, PolicyMetrics
@@ -96,12 +98,12 @@ class NotificationRegistry:
                 return
             async with task_group() as tasks:
                 tasks.create_task(relay_keys(inbox, lambda: self.leader_address()))
-                pause = 0.5  # The Secret is often applied just after the policy.
-                while True:
+                # The first looks come soon, as the Secret is often applied just after the policy.
+                back_off = BackOff(first=1, longest=secrets.POLL_EVERY)
+                for looks in itertools.count(1):
                     await self._look_at_token(inbox, webhook.secret_ref.name)
                     has_looked.set()
-                    pause = min(2 * pause, secrets.POLL_EVERY)
-                    await asyncio.sleep(secrets.POLL_EVERY if inbox.token else pause)
+                    await asyncio.sleep(back_off.longest if inbox.token else back_off.pause(looks))
         except Exception:
             inbox.token = None
             log.exception("the webhook is closed", extra={"policy": str(inbox.resource)})

@@ -8,6 +8,7 @@ from datetime import datetime
 from enum import Enum, auto
 from typing import NamedTuple
 
+from objmeta.back_off import BackOff
 from objmeta.controller.conditions import READY, STALLED, SUSPENDED, is_stalled
 from objmeta.controller.jobs import JobSettings
 from objmeta.controller.reconciler.events import InvalidationReason
@@ -82,7 +83,8 @@ def next_step(spec: Spec, status: Status, inputs: ReconcileInputs, now: float) -
 
 
 def back_off(spec: Spec, failures: int) -> float:
-    return min(2.0 ** min(failures, 30), units.seconds(spec.interval))
+    """The pause before a failed pass or key is tried again."""
+    return BackOff(first=2, longest=units.seconds(spec.interval)).pause(max(failures, 1))
 
 
 def next_try(spec: Spec, schedule: Schedule, next_pass: float | None) -> float | None:

@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterator
 from functools import partial
 
+from objmeta.back_off import BackOff
 from objmeta.controller.credentials import secrets, version_of_access
 from objmeta.controller.notifications.inbox import Inbox
 from objmeta.controller.reconciler import events
@@ -18,7 +19,7 @@ from objmeta.engine.tasks import task_group, with_breaks
 from objmeta.stores.errors import StoreError
 from objmeta.stores.protocol import Entry
 
-_LONGEST_PAUSE = 60.0
+_BACK_OFF = BackOff(first=1, longest=60)
 
 log = logging.getLogger(__name__)
 
@@ -103,8 +104,9 @@ class Workers:
             if key in self._taken:
                 self._hand_in(events.KeyReturned(key))
             if self._syncer in (syncer, None) and time.monotonic() >= self._rests_until:
-                self._syncer, self._failures = None, min(self._failures + 1, 10)
-                self._rests_until = time.monotonic() + min(2.0**self._failures / 2, _LONGEST_PAUSE)
+                self._syncer = None
+                self._failures += 1
+                self._rests_until = time.monotonic() + _BACK_OFF.pause(self._failures)
                 problem = f"{error.reason}: {error.message}"
                 log.warning(
                     "keys have to wait: %s", error.in_full, extra={"policy": self._passes.name}

@@ -4,6 +4,7 @@ from collections import OrderedDict
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from objmeta.back_off import BackOff
 from objmeta.stores.errors import StoreError
 from objmeta.stores.protocol import ObjectState
 
@@ -55,9 +56,7 @@ class WriteBackOff:
             recent.counted_since, recent.count = now, 0
         repeats = recent.repeats if state.etag in recent.etags else 0
         doublings = max(repeats - 1, recent.count - MOST_UPLOADS_AN_HOUR + 1)
-        if doublings <= 0:
-            return None
-        left = recent.written_at + min(2.0 ** min(doublings, 30), self.longest) - now
+        left = recent.written_at + BackOff(first=2, longest=self.longest).pause(doublings) - now
         return Pause(left, recent.failure) if left > 0 else None
 
     def note_write(
