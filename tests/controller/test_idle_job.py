@@ -1,7 +1,7 @@
 import pytest
 
-from objmeta.controller import jobs
 from objmeta.controller.resource import Resource
+from objmeta.controller.sharding import client as jobs
 from objmeta.stores.errors import BucketError
 
 

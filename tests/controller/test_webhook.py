@@ -11,7 +11,7 @@ import pytest
 from aiohttp import web
 from aiohttp.test_utils import RawTestServer
 
-from objmeta.controller.notifications.inbox import Inbox, KeysNotified
+from objmeta.controller.notifications.inbox import Inbox
 from objmeta.controller.notifications.relay import relay_keys, signed
 from objmeta.controller.notifications.tokens import Token
 from objmeta.controller.resource import Resource
@@ -261,7 +261,7 @@ async def test_a_standby_hands_keys_on_without_the_token(hook, obs):
     resource = Resource.of(hook.api.get(hook.policy))
     inbox = Inbox(resource, resource.parse(), None, lambda: 10)
     inbox.token = Token(TOKEN)
-    inbox.send(KeysNotified(["a"]))
+    inbox.enqueue(["a"])
     async with RawTestServer(eavesdrop) as leader:
         relaying = asyncio.create_task(relay_keys(inbox, lambda: f"127.0.0.1:{leader.port}"))
         headers, body = await seen.get()

@@ -21,7 +21,7 @@ FOLDERS, KEYS_A_FOLDER, INTERVAL, STEPS = ("a/", "b/", "c/"), 10, 600, 45
 SCALE = {
     "objmeta.engine.memory.cache.MIN_ROTATION": 3,
     "objmeta.engine.passes._STRETCH": 4,
-    "objmeta.engine.fixer.MAX_FAILURES_IN_A_ROW": 6,
+    "objmeta.engine.fixing.failure_streak.MAX_FAILURES_IN_A_ROW": 6,
     "objmeta.engine.memory.write_back_off.MOST_UPLOADS_AN_HOUR": MOST_UPLOADS,
     "objmeta.controller.reconciler.work_queue.MOST_STORED": 4,
     "objmeta.controller.notifications.registry.MAX_WAITING": 12,

@@ -18,7 +18,7 @@ from objmeta.engine.journal import FileSink
 from objmeta.engine.listing.ranges import Boundaries
 from objmeta.engine.memory import Memory
 from objmeta.engine.passes import Pass, PassOptions
-from objmeta.engine.writer.rehearsal.kinds import FINE_KINDS
+from objmeta.engine.writer.rehearsal.kind_cache import FINE_KINDS
 from objmeta.policy.scratch import is_scratch
 from objmeta.stores.errors import BucketError, SpecError
 from tests.support.cli import OBJMETA, as_yaml, with_manifests

@@ -1,13 +1,12 @@
-"""The way of an owed purge at one CDN. Pure, but for the clock.
+"""What is owed to one CDN, and when to act on it. It does no I/O.
 
-held ─► due ─► sending ─► sent ─► checking ─► forgotten, or doubted
+A key goes this way:  held ─► due ─► sending ─► sent ─► checking ─► forgotten, or doubted
 """
 
 import math
 import time
 from functools import reduce
 from operator import or_
-from typing import Protocol
 
 from objmeta.back_off import BackOff
 from objmeta.cdn.backlog import Backlog, Samples
@@ -22,43 +21,48 @@ _PROBES = BackOff(first=8, longest=3600)  # Probes are rare, since each one may 
 _BETWEEN_CHECKS = 2.0
 
 
-class PurgeQueueReader(Protocol):
-    can_fold: bool
-
-    @property
-    def unsent(self) -> Backlog: ...
-    @property
-    def paths_left(self) -> int: ...
-    @property
-    def next_send(self) -> float: ...
-    @property
-    def next_check(self) -> float: ...
-    @property
-    def next_probe(self) -> float: ...
-    def probe(self) -> Backlog: ...
-
-
 class PurgeQueue:
-    def __init__(self, cdn: Cdn) -> None:
+    """A `PurgeWorker` takes keys from it, and hands in what came of them."""
+
+    def __init__(self, cdn: Cdn, shards: int = 1) -> None:
+        """Each of several shards gets an equal share of `maxPaths`."""
         self.cdn = cdn
-        self.can_fold = provider_of(cdn).can_fold
-        self._held = Backlog()  # until the pass ends, as only then can its keys be folded
-        self._due, self._sending, self._sent, self._checking = (Backlog() for _ in range(4))
-        self._doubted = Backlog()  # purged, but the edge was stale. Its samples are the stale.
+        self.can_fold = provider_of(cdn).can_fold  # The CDN can purge whole folders.
+        self.interval = 0.0  # The pause for going over `maxPaths` is at most the policy's interval.
+        self.most_paths = max(1, cdn.most_paths // shards)
+        self.purged = 0  # paths, in all
+        self.error: StoreError | None = None  # of the last purge
+        self.last_check: EdgeCheck | None = None
+        # A pass's keys are held until it ends, as only then can they be folded into folders.
+        self._held = Backlog()
+        self._due = Backlog()
+        self._sending = Backlog()
+        self._sent = Backlog()
+        self._checking = Backlog()
+        # These were purged, but the edge was stale. The backlog's samples are the stale keys.
+        self._doubted = Backlog()
         self._stale: dict[str, list[Difference]] = {}
-        self._paths_of_pass = self._overdrafts = self._failures = self._probes = 0
-        self._send_at = self._check_at = self._probe_at = 0.0
+        self._paths_of_pass = 0
+        self._overdrafts = 0  # the purges since `maxPaths` was used up
+        self._failures = 0
+        self._probes = 0
+        self._send_at = 0.0
+        self._check_at = 0.0
+        self._probe_at = 0.0
         self._is_untried = True
-        self.error: StoreError | None = None
-        self.verdict: EdgeCheck | None = None  # of the last check
 
     @property
     def differences(self) -> list[Difference]:
+        """Where the edge was last seen to differ from the store."""
         return [each for key in sorted(self._stale) for each in self._stale[key]]
 
     @property
     def is_busy(self) -> bool:
         return any((self._held, self._due, self._sending, self._sent, self._checking))
+
+    @property
+    def due_count(self) -> int:
+        return len(self._due)
 
     @property
     def unsent(self) -> Backlog:
@@ -71,96 +75,124 @@ class PurgeQueue:
 
     @property
     def paths_left(self) -> int:
-        return max(1, self.cdn.most_paths - self._paths_of_pass)
+        """How many paths the next purge may have, before its keys are folded into folders."""
+        return max(1, self.most_paths - self._paths_of_pass)
 
     def add(self, key: str, fields: frozenset[str], *, is_of_pass: bool) -> None:
+        """Called after a write that may have changed these fields of an object."""
         if key.startswith(self.cdn.folder):
             (self._held if is_of_pass and self.can_fold else self._due).add(key, fields)
 
     def owe(self, backlog: Backlog) -> None:
+        """Takes over what a Job, an earlier operator or an earlier spec has left."""
         self._due |= backlog.under(self.cdn.folder)
 
     def end_pass(self) -> None:
-        """However it ends."""
-        self._due, self._held = self._due | self._held, Backlog()
-        self._paths_of_pass = self._overdrafts = 0
-        self._send_at = self._send_at if self._failures else 0
+        """Called however a pass ends. The held keys are due, and `maxPaths` counts afresh."""
+        self._due |= self._held
+        self._held = Backlog()
+        self._paths_of_pass = 0
+        self._overdrafts = 0
+        if not self._failures:
+            self._send_at = 0
 
     def start_over(self) -> None:
-        """After a request: a person may have mended the CDN."""
-        self._due, self._doubted = self._due | self._doubted, Backlog()
-        self._send_at = self._failures = self._probes = 0
-
-    # Each `take` owes its answer, unless `take_back` comes first.
+        """Called when a person asks for a pass, since they may have mended the CDN."""
+        self._due |= self._doubted
+        self._doubted = Backlog()
+        self._send_at = 0
+        self._failures = 0
+        self._probes = 0
 
     def take_back(self) -> None:
-        self._due, self._sent = self._due | self._sending, self._sent | self._checking
-        self._sending, self._checking = Backlog(), Backlog()
-        self._is_untried, self._send_at = True, 0
+        """Called when a worker was cancelled, to hand what it had taken to the next one."""
+        self._due |= self._sending
+        self._sent |= self._checking
+        self._sending = Backlog()
+        self._checking = Backlog()
+        self._is_untried = True
+        self._send_at = 0
+
+    # Sending
 
     @property
     def next_send(self) -> float:
-        """An empty backlog tries the settings alone."""
+        """When to purge next. A purge of nothing tries the settings alone."""
         return self._send_at if self._due or self.error or self._is_untried else math.inf
 
     def take_due(self) -> Backlog:
-        self._sending, self._due, self._is_untried = self._due, Backlog(), False
+        """The taker must call `purged_as`."""
+        self._sending = self._due
+        self._due = Backlog()
+        self._is_untried = False
         return self._sending
 
-    def purged_as(self, receipt: PurgeProgress, interval: float) -> None:
-        sending, self._sending = self._sending, Backlog()
-        self._due |= receipt.left
-        if receipt.purged:
+    def purged_as(self, progress: PurgeProgress) -> None:
+        sending = self._sending
+        self._sending = Backlog()
+        self._due |= progress.left
+        if progress.purged:
             done = Backlog(sending.keys, sending.prefixes)
-            samples = receipt.samples.samples
-            done.samples = {k: f for k, f in samples.items() if not receipt.left.covers(k)}
+            samples = progress.samples.samples
+            done.samples = {k: f for k, f in samples.items() if not progress.left.covers(k)}
             self._sent |= done
-        self.error = receipt.error
-        self._failures = self._failures + 1 if receipt.error else 0
-        self._paths_of_pass += receipt.purged
+        self.error = progress.error
+        self.purged += progress.purged
+        self._failures = self._failures + 1 if progress.error else 0
+        self._paths_of_pass += progress.purged
         pause = _RETRIES.pause(self._failures)
-        if self.can_fold and self._paths_of_pass > self.cdn.most_paths:
+        if self.can_fold and self._paths_of_pass > self.most_paths:
             # A stream of uploads then costs a few folders a pass, and not one each.
             self._overdrafts += 1
-            pause = max(pause, BackOff(first=2, longest=interval).pause(self._overdrafts))
+            pause = max(pause, BackOff(first=2, longest=self.interval).pause(self._overdrafts))
         self._send_at = time.monotonic() + pause
+
+    # Checking
 
     @property
     def next_check(self) -> float:
         return self._check_at if self._sent else math.inf
 
     def take_samples(self) -> Samples:
-        self._checking, self._sent = self._sent, Backlog()
+        """The keys that stand for all that was sent. The taker must call `checked_as`."""
+        self._checking = self._sent
+        self._sent = Backlog()
         return self._checking.chosen_samples()
 
-    def checked_as(self, verdict: EdgeCheck) -> None:
-        checking, self._checking = self._checking, Backlog()
-        if verdict.checked or verdict.unreadable or not self.verdict:
-            self.verdict = verdict
+    def checked_as(self, check: EdgeCheck) -> None:
+        checking = self._checking
+        self._checking = Backlog()
+        if check.checked or check.unreadable or not self.last_check:
+            self.last_check = check
         self._check_at = time.monotonic() + _BETWEEN_CHECKS
-        if verdict.stale:
-            self._probe_at = self._probe_at if self._doubted else self._next_probe()
-            stale = {key: checking.samples[key] for key in verdict.stale}
+        if check.stale:
+            if not self._doubted:
+                self._schedule_probe()
+            stale = {key: checking.samples[key] for key in check.stale}
             self._doubted |= Backlog(checking.keys, checking.prefixes, stale)
         elif not self._doubted:
             self._probes = 0
-        known = self._stale | verdict.stale
+        known = self._stale | check.stale
         self._stale = {key: known[key] for key in self._doubted.samples if key in known}
+
+    # Probing, while the edge is stale
 
     @property
     def next_probe(self) -> float:
         return self._probe_at if self._doubted else math.inf
 
     def probe(self) -> Backlog:
-        """One stale key, to learn whether a purge works by now."""
+        """One stale key to purge again, to learn whether a purge works by now."""
         key = sorted(self._doubted.samples)[self._probes % len(self._doubted.samples)]
         return Backlog([key], samples={key: self._doubted.samples[key]})
 
     def probed_as(self, *, is_fresh: bool) -> None:
-        self._probe_at = self._next_probe()
+        """If the probe has helped, all the doubted keys are purged again."""
+        self._schedule_probe()
         if is_fresh:
-            self._due, self._doubted = self._due | self._doubted, Backlog()
+            self._due |= self._doubted
+            self._doubted = Backlog()
 
-    def _next_probe(self) -> float:
+    def _schedule_probe(self) -> None:
         self._probes += 1
-        return time.monotonic() + _PROBES.pause(self._probes)
+        self._probe_at = time.monotonic() + _PROBES.pause(self._probes)

@@ -58,7 +58,7 @@ def inspect_object(
         raise CommandError("this provider's versions cannot be addressed; leave out --version-id")
 
     async def inspect_all(runtime: Runtime) -> Exit:
-        status, first = Exit.OK, runtime.claims.add_elders(manifests.elders)
+        status, first = Exit.OK, runtime.claims.add_external(manifests.elders)
         for position, policy in enumerate(policies, first):
             connection = connect(policy, manifests, runtime)
             try:

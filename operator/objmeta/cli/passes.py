@@ -20,7 +20,8 @@ from objmeta.engine.claims.claim_state import AccessResult
 from objmeta.engine.connection import Runtime
 from objmeta.engine.journal import FileSink, JournalError
 from objmeta.engine.outcomes import Outcome
-from objmeta.engine.passes import Pass, PassOptions
+from objmeta.engine.pass_settings import PassSettings
+from objmeta.engine.passes import Pass
 from objmeta.engine.plans.applying import PlannedPass
 from objmeta.engine.plans.parts import PlanError
 from objmeta.engine.plans.writing import PlanWriter
@@ -65,7 +66,7 @@ def run_passes(
         if saved:
             await saved.check_locations(runtime)
         # Highest first, so that each policy finds the claims of its elders decided.
-        status, first = Exit.OK, runtime.claims.add_elders(manifests.elders)
+        status, first = Exit.OK, runtime.claims.add_external(manifests.elders)
         for position, (policy, credentials) in enumerate(work, first):
             claim = Claim.in_line(policy, position)
             is_whole, unseen = shard is None and keys is None and not saved, Unseen(claim.rulebook)
@@ -84,7 +85,7 @@ def run_passes(
             runtime.claims.add(claim)
             if writer:
                 writer.begin(claim)
-            options = PassOptions(
+            settings = PassSettings(
                 dry_run=dry_run,
                 shard=shard and Shard(*shard),
                 journal_sinks=sinks,
@@ -92,14 +93,14 @@ def run_passes(
                 keys=keys.keys_for(policy, unseen) if keys and not saved else None,
                 row_of=partial(keys.row_of, policy) if keys and columns else None,
                 on_decided=writer.add if writer else None,
-                watcher=purging or None,
+                gates=[purging] if purging else (),
             )
-            one_pass = (saved.pass_for if saved else Pass)(claim, credentials, runtime, options)
+            one_pass = (saved.pass_for if saved else Pass)(claim, credentials, runtime, settings)
             status = max(status, await reporter.follow(one_pass, runtime.long_copies))
             claim.note(AccessResult.INCONCLUSIVE)  # If it has read nothing, the next must not wait.
             if strict and reporter.has_warnings:
                 status = Exit.ERROR
-            for note in (*unseen.notes(), *_notes(policy, one_pass, options)):
+            for note in (*unseen.notes(), *_notes(policy, one_pass, settings)):
                 tell("note", f"{policy.name}: {note}")
         if keys and not (saved or shard or status is Exit.ERROR) and (said := await keys.warning()):
             tell("warning", said)
@@ -130,14 +131,14 @@ def run_passes(
         raise CommandError(str(error)) from None
 
 
-def _notes(policy: Policy, one_pass: Pass | PlannedPass, options: PassOptions) -> list[str]:
+def _notes(policy: Policy, one_pass: Pass | PlannedPass, settings: PassSettings) -> list[str]:
     tally = one_pass.tally()
     spec, drifted = policy.spec, tally.counts[Outcome.DRIFTED]
     notes = []
     if drifted and not spec.writes:
         state = "suspended" if spec.suspend else "in Audit mode"
         notes.append(f"the policy is {state}, so apply changes nothing")
-    elif drifted and options.dry_run:
+    elif drifted and settings.dry_run:
         if spec.limits.max_changes is not None and drifted > spec.limits.max_changes:
             notes.append(
                 f"one pass changes at most {spec.limits.max_changes:,} (limits.maxChanges)"
@@ -153,6 +154,6 @@ def _notes(policy: Policy, one_pass: Pass | PlannedPass, options: PassOptions) -
                 f"apply will first rehearse {count_of(one_pass.rehearsals, 'kind')} of edit on "
                 f"scratch objects ({SCRATCH_MARK}*), if the credentials may delete those"
             )
-    if tally.counts[Outcome.CORRECTED] and (spec.journal or options.journal_sinks):
-        notes.append(f"journalled as pass {options.pass_id}")
+    if tally.counts[Outcome.CORRECTED] and (spec.journal or settings.journal_sinks):
+        notes.append(f"journalled as pass {settings.pass_id}")
     return notes

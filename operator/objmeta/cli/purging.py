@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import json
+from collections import Counter
 from collections.abc import AsyncIterator, Iterator, Sequence
 from functools import partial
 from typing import Any, Unpack
@@ -10,9 +11,11 @@ from typing import Any, Unpack
 import click
 
 from objmeta.cdn.backlog import Backlog
-from objmeta.cdn.edge import Edge, EdgeCheck
+from objmeta.cdn.edge import EdgeCheck
 from objmeta.cdn.fields import sent_fields
-from objmeta.cdn.purger import MOST_FOLDERS, PurgeProgress, Purger, folded, paths_of
+from objmeta.cdn.purger import MOST_FOLDERS, Purger, folded, paths_of
+from objmeta.cdn.queue import PurgeQueue
+from objmeta.cdn.worker import PurgeWorker
 from objmeta.cli.arguments import InCluster, Network
 from objmeta.cli.credentials.cdn import source_for_cdn
 from objmeta.cli.failure import CommandError, Exit, tell
@@ -20,6 +23,7 @@ from objmeta.cli.inputs import load, require_one_stdin
 from objmeta.cli.key_lists import KeyList
 from objmeta.cli.runtime import connect, run_with_runtime
 from objmeta.engine.connection import Runtime
+from objmeta.engine.gates import WriteEffect, WriteGate
 from objmeta.engine.outcomes import Outcome, Result
 from objmeta.engine.tasks import task_group
 from objmeta.policy.manifests import Manifests
@@ -36,7 +40,8 @@ _AHEAD = 1000  # keys that wait before a list is read any further
 def purgers_of(policy: Policy, manifests: Manifests, runtime: Runtime) -> list[Purger]:
     if not policy.spec.cdn:
         return []
-    rulebook, connection = Rulebook(policy.spec), connect(policy, manifests, runtime)
+    rulebook = Rulebook(policy.spec)
+    connection = connect(policy, manifests, runtime)
     return [
         Purger(
             cdn,
@@ -49,162 +54,162 @@ def purgers_of(policy: Policy, manifests: Manifests, runtime: Runtime) -> list[P
     ]
 
 
-class _Run:
-    """At one CDN."""
-
-    def __init__(self, purger: Purger, shards: int) -> None:
-        self.purger, self.url = purger, purger.cdn.url
-        self.due, self.samples, self.verdict = Backlog(), Backlog(), EdgeCheck()
-        self.purged = self.foreseen = 0
-        self.error: StoreError | None = None
-        self.has_news = asyncio.Event()
-        self.most_paths = max(1, purger.cdn.most_paths // shards)
-
-    def add(self, key: str, fields: frozenset[str]) -> None:
-        if key.startswith(self.purger.cdn.folder):
-            self.due.add(key, fields)
-            self.has_news.set()
-
-    async def purge(self, *, awaits_tasks: bool = True) -> None:
-        receipt, self.due = PurgeProgress(self.due), Backlog()
-        try:
-            await self.purger.purge(receipt, self.most_paths, awaits_tasks=awaits_tasks)
-        finally:
-            self.due, self.samples = self.due | receipt.left, self.samples | receipt.samples
-            self.purged, self.error = self.purged + receipt.purged, receipt.error
-
-    def paths_to_purge(self) -> int:
-        if not self.purger.can_fold:
-            return self.foreseen
-        provider = self.purger.provider
-        return len(paths_of(provider, folded(provider, self.due, self.most_paths, MOST_FOLDERS)))
-
-
-class Purging:
-    """It watches the writes of one policy, or with `dry_run` its results."""
+class Purging(WriteGate):
+    """Purges what one policy writes, with no retries. With `dry_run` it only counts the paths."""
 
     def __init__(self, purgers: Sequence[Purger], *, dry_run: bool, shards: int = 1) -> None:
-        self._runs = [_Run(purger, shards) for purger in purgers]
+        self._workers = [PurgeWorker(PurgeQueue(each.cdn, shards), each) for each in purgers]
         self._dry_run = dry_run
-        self.is_waiting = False  # for the CDNs alone, as the work has ended
+        self._has_news = {worker: asyncio.Event() for worker in self._workers}
+        self._foreseen_paths: Counter[PurgeWorker] = Counter()
+        self.is_waiting = False  # The work has ended, and only the CDNs are waited for.
 
     def __bool__(self) -> bool:
-        return bool(self._runs)
+        return bool(self._workers)
 
-    async def before(self, edit: Edit) -> bool:
-        return False
-
-    def after(self, edit: Edit, *, may_have_changed: bool) -> None:
+    def write_ended(self, edit: Edit, effect: WriteEffect) -> None:
         fields = sent_fields(edit.changes)
-        for run in self._runs if fields and may_have_changed else ():
-            run.add(edit.state.entry.key, fields)
+        if fields and effect is WriteEffect.MAY_HAVE_CHANGED:
+            self._add(edit.state.entry.key, fields)
 
     def foresee(self, result: Result) -> None:
-        is_due = result.outcome in (Outcome.DRIFTED, Outcome.SKIPPED) and self._dry_run
-        for run in self._runs if is_due and sent_fields(result.changes) - result.withheld else ():
-            run.add(result.key, frozenset())
-            if result.key.startswith(run.purger.cdn.folder):
-                run.foreseen += len(run.purger.provider.paths_of_key(result.key))
+        """Counts a dry run's result as if it had been written."""
+        would_write = self._dry_run and result.outcome in (Outcome.DRIFTED, Outcome.SKIPPED)
+        if not (would_write and sent_fields(result.changes) - result.withheld):
+            return
+        self._add(result.key, frozenset())
+        for worker in self._workers:
+            if result.key.startswith(worker.queue.cdn.folder):
+                self._foreseen_paths[worker] += len(worker.purger.provider.paths_of_key(result.key))
 
     async def add(self, key: str) -> None:
-        for run in self._runs:
-            run.add(key, frozenset())
-            if len(run.due) >= _AHEAD and not (run.purger.can_fold or run.error):
-                await run.purge()
+        """Adds a key of a list, and waits whenever too many are yet to be sent."""
+        self._add(key, frozenset())
+        for worker in self._workers:
+            if worker.queue.due_count >= _AHEAD and not worker.queue.error:
+                await worker.send_due()
 
     def add_prefixes(self, prefixes: Sequence[str]) -> None:
-        for run in self._runs:
-            run.due |= Backlog((), prefixes).under(run.purger.cdn.folder)
+        for worker in self._workers:
+            worker.queue.owe(Backlog((), prefixes))
+
+    def _add(self, key: str, fields: frozenset[str]) -> None:
+        for worker in self._workers:
+            worker.queue.add(key, fields, is_of_pass=True)
+            self._has_news[worker].set()
 
     @contextlib.asynccontextmanager
     async def alongside(self, *, streams: bool = True) -> AsyncIterator[None]:
-        """However the work ends, what it has changed is purged. Bad settings raise before it."""
+        """Purges what the enclosed work changes, however it ends. Bad settings raise before it."""
         if self._dry_run:
             yield
             return
-        for run in self._runs:
-            await run.purger.open()
+        for worker in self._workers:
+            await worker.purger.open()
         stop: StoreError | None = None
         try:
             async with task_group() as tasks:
-                for run in self._runs:
-                    tasks.create_task(self._see_through(run, streams))
+                for worker in self._workers:
+                    tasks.create_task(self._see_through(worker, streams))
                 try:
                     yield
                 except StoreError as error:
                     stop = error
                 self.is_waiting = True
-                for run in self._runs:
-                    run.has_news.set()
+                for has_news in self._has_news.values():
+                    has_news.set()
         except BaseException:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(_AFTER_A_SIGNAL):
                     await asyncio.gather(
-                        *(r.purge(awaits_tasks=False) for r in self._runs if r.due)
+                        *(_send_rest(w, awaits_tasks=False) for w in self._workers)
                     )
             raise
         if stop:
             raise stop
 
-    async def _see_through(self, run: _Run, streams: bool) -> None:
-        """Keys that may yet be folded wait for the end."""
+    async def _see_through(self, worker: PurgeWorker, streams: bool) -> None:
+        """Sends keys as they come, but for those that the queue holds back to fold them."""
+        has_news = self._has_news[worker]
         while not self.is_waiting:
-            await run.has_news.wait()
-            run.has_news.clear()
-            if streams and run.due and not (run.purger.can_fold or run.error):
-                await run.purge()
-        if run.due:
-            await run.purge()
-        samples = run.samples.chosen_samples()
-        purged = {key: fields for key, fields in samples.items() if not run.due.covers(key)}
-        run.verdict = await Edge(run.purger).check(purged)
+            await has_news.wait()
+            has_news.clear()
+            if streams and worker.queue.due_count and not worker.queue.error:
+                await worker.send_due()
+        await _send_rest(worker, awaits_tasks=True)
+        await worker.check_sent()
 
     @property
     def status(self) -> Exit:
-        if not self._dry_run and any(run.due or run.error for run in self._runs):
+        queues = [worker.queue for worker in self._workers]
+        if not self._dry_run and any(queue.unsent or queue.error for queue in queues):
             return Exit.ERROR
-        return Exit.DIFFERS if any(run.verdict.stale for run in self._runs) else Exit.OK
+        return Exit.DIFFERS if any(_check_of(queue).stale for queue in queues) else Exit.OK
 
     def as_json(self) -> dict[str, Any]:
-        """The members of a summary."""
-        if not self._runs:
+        """The members that purges add to a policy's summary."""
+        if not self._workers:
             return {}
         if self._dry_run:
-            return {"pathsToPurge": sum(run.paths_to_purge() for run in self._runs)}
-        entries = []
-        for run in self._runs:
-            stale, error = len(run.verdict.differences), run.error
-            counts = {"purged": run.purged, "checked": run.verdict.checked, "stale": stale}
-            failure = {
-                "error": error and {"reason": error.reason, "message": error.message},
-                "unpurgedKeys": sorted(run.due.keys),
-                "unpurgedPrefixes": run.due.prefixes,
-            }
-            entries.append({"url": run.url, **counts, **{n: v for n, v in failure.items() if v}})
-        return {"cdn": entries}
+            return {"pathsToPurge": sum(map(self._paths_to_purge, self._workers))}
+        return {"cdn": [_as_json(worker.queue) for worker in self._workers]}
 
     def lines(self) -> Iterator[str]:
-        for run in self._runs:
-            if self._dry_run and (count := run.paths_to_purge()):
-                yield f"{run.url}: {count_of(count, 'path')} to purge"
-            elif run.purged:
-                checked, stale = run.verdict.checked, len(run.verdict.differences)
-                counts = f"{checked:,} checked at the edge, {stale:,} stale"
-                yield f"{run.url}: {count_of(run.purged, 'path')} purged, {counts}"
+        for worker in self._workers:
+            queue = worker.queue
+            if self._dry_run and (count := self._paths_to_purge(worker)):
+                yield f"{queue.cdn.url}: {count_of(count, 'path')} to purge"
+            elif queue.purged:
+                check = _check_of(queue)
+                counts = f"{check.checked:,} checked at the edge, {len(check.differences):,} stale"
+                yield f"{queue.cdn.url}: {count_of(queue.purged, 'path')} purged, {counts}"
 
     def tell_trouble(self, policy: str) -> None:
-        for run in () if self._dry_run else self._runs:
-            for difference in run.verdict.differences:
+        if self._dry_run:
+            return
+        for queue in (worker.queue for worker in self._workers):
+            check = _check_of(queue)
+            for difference in check.differences:
                 tell("warning", f"{policy}: stale: {difference}")
-            for cause in list(run.verdict.unreadable.values())[:1]:
+            for cause in list(check.unreadable.values())[:1]:
                 tell("note", f"{policy}: the edge could not be checked: {cause}")
-            if run.error:
-                tell("error", f"{policy}: {run.url}: the purge failed: {run.error.in_full}")
-            for entry in run.due.entries():
-                tell("error", f"{policy}: {run.url}: not purged: {printable(entry)}")
-            if run.due:
+            if queue.error:
+                tell("error", f"{policy}: {queue.cdn.url}: the purge failed: {queue.error.in_full}")
+            for entry in queue.unsent.entries():
+                tell("error", f"{policy}: {queue.cdn.url}: not purged: {printable(entry)}")
+            if queue.unsent:
                 how = "--keys-from with these keys or the journal, or --all"
                 tell("note", f"{policy}: to send them later, give objmeta purge {how}")
+
+    def _paths_to_purge(self, worker: PurgeWorker) -> int:
+        queue = worker.queue
+        if not queue.can_fold:
+            return self._foreseen_paths[worker]
+        provider = worker.purger.provider
+        return len(
+            paths_of(provider, folded(provider, queue.unsent, queue.most_paths, MOST_FOLDERS))
+        )
+
+
+async def _send_rest(worker: PurgeWorker, *, awaits_tasks: bool) -> None:
+    worker.queue.end_pass()
+    if worker.queue.due_count:
+        await worker.send_due(awaits_tasks=awaits_tasks)
+
+
+def _check_of(queue: PurgeQueue) -> EdgeCheck:
+    return queue.last_check or EdgeCheck()
+
+
+def _as_json(queue: PurgeQueue) -> dict[str, Any]:
+    check = _check_of(queue)
+    counts = {"purged": queue.purged, "checked": check.checked, "stale": len(check.differences)}
+    failure = {
+        "error": queue.error and {"reason": queue.error.reason, "message": queue.error.message},
+        "unpurgedKeys": sorted(queue.unsent.keys),
+        "unpurgedPrefixes": queue.unsent.prefixes,
+    }
+    return {"url": queue.cdn.url, **counts, **{name: it for name, it in failure.items() if it}}
 
 
 def run_purge(
@@ -224,12 +229,15 @@ def run_purge(
         raise CommandError("no policy has spec.cdn; add it, to say where to purge")
 
     async def purge_all(runtime: Runtime) -> Exit:
-        keys, status, done = None, Exit.OK, set[object]()
+        keys = None
+        status = Exit.OK
+        done = set[object]()
         if keys_from is not None:
             connecting = partial(connect, manifests=manifests, runtime=runtime)
             keys = await KeyList.read(keys_from, manifests.policies, connecting, has_rows=False)
         for policy in policies:
-            bucket, purgers = policy.spec.bucket.name, purgers_of(policy, manifests, runtime)
+            bucket = policy.spec.bucket.name
+            purgers = purgers_of(policy, manifests, runtime)
             if keys:  # Policies that share a CDN would purge the same.
                 purgers = [purger for purger in purgers if (bucket, purger.cdn) not in done]
                 done.update((bucket, purger.cdn) for purger in purgers)

@@ -7,10 +7,10 @@ from objmeta.cli.failure import CommandError
 from objmeta.cli.runtime import connect
 from objmeta.engine.claims import Claim
 from objmeta.engine.connection import CredentialSource, Runtime
+from objmeta.engine.pass_settings import PassSettings
 from objmeta.engine.plans.applying import Copies, PlannedPass
 from objmeta.engine.plans.parts import other_bucket, parts_for
 from objmeta.engine.plans.reading import read_plan
-from objmeta.engine.syncer import PassOptions
 from objmeta.policy.manifests import Manifests
 from objmeta.stores.errors import StoreError
 
@@ -36,11 +36,11 @@ class SavedPlan:
                 raise other_bucket(self._source, policy, planned, here)
 
     def pass_for(
-        self, claim: Claim, credentials: CredentialSource, runtime: Runtime, options: PassOptions
+        self, claim: Claim, credentials: CredentialSource, runtime: Runtime, settings: PassSettings
     ) -> PlannedPass:
         part = self._parts[claim.policy.name]
         steps = (first for first, *_ in self._steps[part.policy].by_object())
         copies = (
             self._copies.get(part.location) if claim.policy.spec.provider.edits_by_copy else None
         )
-        return PlannedPass(claim, credentials, runtime, options, steps, copies)
+        return PlannedPass(claim, credentials, runtime, settings, steps, copies)

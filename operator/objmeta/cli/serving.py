@@ -11,8 +11,8 @@ from objmeta.cli.arguments import Network
 from objmeta.cli.failure import CommandError
 from objmeta.cli.runtime import run_with_runtime
 from objmeta.controller.app import OperatorSettings, StartupError, run_operator
-from objmeta.controller.jobs import JobSettings
 from objmeta.controller.logs import configure_logs
+from objmeta.controller.sharding.client import JobSettings
 from objmeta.engine.connection import Runtime
 from objmeta.engine.pacing import RequestShare
 from objmeta.stores.identity.exchanges import TokenExchange

@@ -139,7 +139,7 @@ async def _undo_all(
             runtime,
             dry_run=dry_run,
             on_result=reporter.add,
-            watcher=purging or None,
+            gates=[purging] if purging else (),
         )
         status = max(status, await reporter.follow(undo, runtime.long_copies))
     return status

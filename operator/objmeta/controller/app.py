@@ -12,7 +12,6 @@ from objmeta import __version__
 from objmeta.controller.credentials.identities import Identities
 from objmeta.controller.election import Election
 from objmeta.controller.inventory import Inventory
-from objmeta.controller.jobs import JobSettings
 from objmeta.controller.kube import Kube, KubeError, log_in
 from objmeta.controller.metrics import Metrics
 from objmeta.controller.notifications.registry import NotificationRegistry
@@ -20,6 +19,7 @@ from objmeta.controller.notifications.webhook import serve_webhook
 from objmeta.controller.probes import serve_probes
 from objmeta.controller.scheduler import Scheduler
 from objmeta.controller.services import Services
+from objmeta.controller.sharding.client import JobSettings
 from objmeta.controller.watch import watch_policies
 from objmeta.engine.connection import Runtime
 from objmeta.stores.identity.exchanges import TokenExchange

@@ -4,12 +4,13 @@ import time
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
 
-from objmeta.controller.reconciler import events, log, passes, planning
-from objmeta.controller.reconciler.job_pass import JobPass
+from objmeta.controller.reconciler import log, passes, planning
+from objmeta.controller.reconciler.invalidation import InvalidationReason
 from objmeta.controller.reconciler.planning import Step
 from objmeta.controller.reconciler.state import PolicyState
 from objmeta.controller.resource import Resource
 from objmeta.controller.services import Services
+from objmeta.controller.sharding.job_pass import JobPass
 from objmeta.engine.claims import Claim
 from objmeta.engine.journal import new_pass_id
 from objmeta.engine.listing.named_keys import NamedKeys
@@ -55,7 +56,7 @@ class Runs:
         state = PolicyState(replace(resource, status=status), services, self._memory, self._store)
         state.follow(resource, self._claim)
         self._state, self._job = state, JobPass(resource, state, services)
-        self.brake = state.brake
+        self.brake = state.breaker
         self._passes = passes.Passes(state, self._claim, services, self._on_request)
         self._passes.on_correction = self._on_correction
 
@@ -70,30 +71,31 @@ class Runs:
         return self._passes.progress()
 
     def start_afresh(self) -> None:
-        self._state.send(events.InvalidationReason.REQUEST_TAKEN)
+        self._state.invalidate(InvalidationReason.REQUEST_TAKEN)
 
     def review_changes(self, *, is_idle: bool = False) -> None:
         self._status.schedule = self._state.to_store().schedule
 
     def stop_after_loss(self) -> None:
-        self._state.send(events.PassStopped(BucketError(FIELD_LOST, ""), Tally(), None))
+        self._state.stop_pass(BucketError(FIELD_LOST, ""), Tally(), None)
         self.review_changes()
 
     def pass_over(self, keys: NamedKeys) -> Pass:
-        return self._passes.new_pass(replace(self._passes.options(), keys=keys))
+        return self._passes.new_pass(replace(self._passes.settings(), keys=keys))
 
     async def run(
         self, request: str | None, progress: Progress | None, step: Step | None = None
     ) -> Tally:
         """`progress` is that of an interrupted pass."""
-        started, self._state.brake = time.time(), self.brake
+        started = time.time()
+        self._state.breaker = self.brake
         self._passes.begin(request)
         if step and step.is_requested:
             self.start_afresh()
-        self._state.send(events.PassStarted(new_pass_id(), request, progress))
+        self._state.start_pass(new_pass_id(), request, progress)
         is_job = self._job.is_due(self._passes)
         tally = await (self._job.run(self._passes) if is_job else self._passes.run(progress))
-        self._state.send(events.PassEnded(tally, request, self._passes.retry_keys(tally), ()))
+        self._state.end_pass(tally, request, self._passes.retry_keys(tally), ())
         self.review_changes()
         self.seconds = time.time() - started
         return tally

@@ -4,13 +4,13 @@ from dataclasses import dataclass, field
 
 from objmeta.controller.credentials.identities import Identities
 from objmeta.controller.credentials.secrets import SecretVersions
-from objmeta.controller.jobs import JobSettings
 from objmeta.controller.kube import Kube
 from objmeta.controller.kube.schema import Crd
 from objmeta.controller.metrics import Metrics
 from objmeta.controller.notifications.inbox import Inbox
 from objmeta.controller.notifications.registry import NotificationRegistry
 from objmeta.controller.resource import Resource
+from objmeta.controller.sharding.client import JobSettings
 from objmeta.engine.connection import Runtime
 
 

@@ -12,23 +12,28 @@ from objmeta.policy.status import Lot
 from objmeta.stores.errors import UnsafeChangeError
 
 Reserve = Callable[[], Awaitable[None]]
-# A crash forfeits one block at most.
-_SMALLEST_BLOCK, _BLOCKS = 64, 20
+# Changes are saved in blocks, ahead of their use. A crash forfeits one block at most.
+_SMALLEST_BLOCK = 64
+_BLOCKS = 20
 _LOTS_AN_INTERVAL = 10
 
 
 class SimpleChangeBudget:
-    """What a pass spends from. Refusals are given back, or they would block the rest for good."""
+    """The changes that one run may make.
+
+    A refused edit is given back, or the same few objects would use the budget up in every pass.
+    """
 
     def __init__(
         self, limit: int | None = None, used: int = 0, reserve: Reserve | None = None
     ) -> None:
-        """`reserve` stores `committed`, so that a crash cannot give it back."""
+        """`reserve` saves `committed`, so that a crash cannot give spent changes back."""
         self._limit = math.inf if limit is None else limit
         self.used = used
-        self.in_doubt = 0  # the edits under way, among the used
+        self.in_doubt = 0  # So many of the used changes are edits that are still under way.
         self._reserve = None if limit is None else reserve
-        self._spare = self._being_reserved = 0
+        self._spare = 0  # So many changes are saved as spent, and are not yet used.
+        self._being_reserved = 0
         self._reserving = asyncio.Lock()
         self._resolved = asyncio.Event()
 
@@ -38,19 +43,21 @@ class SimpleChangeBudget:
 
     @property
     def is_final(self) -> bool:
-        """Used up, with no edit under way that could give its part back."""
+        """Whether it is used up, with no edit under way that could be given back."""
         return self.is_used_up and not self.in_doubt
 
     @property
     def can_spend(self) -> bool:
+        """Whether an edit may start with no save before it."""
         return not self.is_used_up and (self._spare > 0 or not self._reserve)
 
     @property
     def committed(self) -> int:
-        """What is used, or may be without another word."""
+        """The changes that are used, or may be before the next save."""
         return self.used + self._spare + self._being_reserved
 
     async def top_up(self) -> None:
+        """Saves the next block of changes as spent, unless some are left of the last."""
         async with self._reserving:
             if self._reserve and not (self._spare or self.is_used_up):
                 block = max(_SMALLEST_BLOCK, self._limit // _BLOCKS)
@@ -66,26 +73,36 @@ class SimpleChangeBudget:
         self._spare = 0
 
     async def await_refund(self) -> bool:
-        """If it is used up by edits still under way, whether one of them gave its part back."""
+        """Waits while edits under way use the budget up. Returns True if one was given back."""
         has_waited = False
         while self.is_used_up and self.in_doubt:
             has_waited = True
             await self._resolved.wait()
         return has_waited and not self.is_used_up
 
-    @contextmanager
-    def spending(self) -> Iterator[None]:
+    def begin_edit(self) -> None:
         self._spend(1)
         self.in_doubt += 1
+
+    def end_edit(self, *, was_refused: bool) -> None:
+        if was_refused:
+            self._spend(-1)
+        self.in_doubt -= 1
+        self._resolved.set()
+        self._resolved.clear()
+
+    @contextmanager
+    def spending(self) -> Iterator[None]:
+        """The released form of `begin_edit` and `end_edit`."""
+        self.begin_edit()
+        was_refused = False
         try:
             yield
         except (UnsafeChangeError, RefusedError):
-            self._spend(-1)
+            was_refused = True
             raise
         finally:
-            self.in_doubt -= 1
-            self._resolved.set()
-            self._resolved.clear()
+            self.end_edit(was_refused=was_refused)
 
     def _spend(self, count: int) -> None:
         self.used += count
@@ -93,20 +110,24 @@ class SimpleChangeBudget:
 
 
 class ChangeBudget(SimpleChangeBudget):
-    """The owner's side of it, over all passes of a policy.
+    """The operator's budget, over all the passes and notified keys of a policy.
 
-    A change counts for one interval from its date. It gets that once no pass is under way, so
-    that no pass makes more than maxChanges.
+    A change counts for one interval from its date. It gets that date only once no pass is under
+    way, so that even a long pass makes no more than maxChanges.
     """
 
     def __init__(self, lots: list[Lot], save: Reserve) -> None:
         super().__init__(None, _sum(lots))
         self._dated = [lot for lot in lots if lot.at is not None]
-        self._save, self._interval = save, math.inf
+        self._save = save
+        self._interval = math.inf
 
     def follow(self, spec: Spec) -> None:
-        limit, self._interval = spec.limits.max_changes, units.seconds(spec.interval)
-        self._limit, self._reserve = (math.inf, None) if limit is None else (limit, self._save)
+        """Takes the limit and the interval from a new spec."""
+        limit = spec.limits.max_changes
+        self._interval = units.seconds(spec.interval)
+        self._limit = math.inf if limit is None else limit
+        self._reserve = None if limit is None else self._save
 
     @property
     def left(self) -> float:
@@ -114,9 +135,11 @@ class ChangeBudget(SimpleChangeBudget):
 
     @property
     def next_expiry(self) -> float:
+        """When the oldest changes stop counting."""
         return (self._dated[0].at or 0) + self._interval if self._dated else math.inf
 
     def review(self, now: float, *, is_pass_under_way: bool) -> None:
+        """Lets old changes expire, and dates the new ones."""
         while now >= self.next_expiry:
             self.used -= self._dated.pop(0).count
         if not self._reserve:
@@ -129,17 +152,21 @@ class ChangeBudget(SimpleChangeBudget):
             self._dated.append(Lot(count=count, at=now))
 
     def renew(self) -> None:
-        self.used, self._dated = self.in_doubt, []
+        """Starts afresh, as when a person asks for a pass."""
+        self.used = self.in_doubt
+        self._dated = []
 
     def lend(self) -> None:
-        """All that is left, to a Job: nobody knows what a lost pod has spent."""
+        """Gives all that is left to a Job, since nobody knows what a lost pod has spent."""
         self.release()
         self.used += int(self.left) if self._reserve else 0
 
     def refund(self, count: int) -> None:
+        """Takes back what a Job's pods have reported as unused."""
         self.used = max(self.used - count, _sum(self._dated) + self.in_doubt)
 
     def lots(self) -> list[Lot]:
+        """The budget as a status stores it."""
         undated = self.committed - _sum(self._dated) if self._reserve else 0
         return [*self._dated, *([Lot(count=undated)] if undated > 0 else ())]
 

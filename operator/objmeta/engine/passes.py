@@ -5,18 +5,22 @@ import contextlib
 from collections import deque
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import aclosing, asynccontextmanager
+from typing import NamedTuple
 
-from objmeta.engine import listing, outcomes
+from objmeta.engine import listing
 from objmeta.engine.claims import Claim
 from objmeta.engine.claims.claim_state import AccessResult, access_result_of, access_result_of_pass
 from objmeta.engine.connection import CredentialSource, Runtime
 from objmeta.engine.listing.lister import Lister
 from objmeta.engine.listing.ranges import Pages
-from objmeta.engine.memory.cache import OUTCOME_OF, ListingEnded, ObjectCache, Relisted, Surveyed
-from objmeta.engine.outcomes import Tally
+from objmeta.engine.memory.cache import OUTCOME_OF, ObjectCache
+from objmeta.engine.outcomes import DEFERRED, Tally
+from objmeta.engine.pass_settings import PassSettings
 from objmeta.engine.progress import Checkpoint, PassProgress, Stretch
+from objmeta.engine.released.pass_options import PassOptions
+from objmeta.engine.run_state import RunState
 from objmeta.engine.shards import Cutter
-from objmeta.engine.syncer import PassOptions, Subject, Syncer
+from objmeta.engine.syncer import Subject, Syncer
 from objmeta.engine.tasks import task_group, with_breaks
 from objmeta.engine.writer.rehearsal.twins import clear_if_abandoned, clear_unlisted
 from objmeta.policy.intent import Intent
@@ -31,57 +35,83 @@ from objmeta.stores.errors import (
 )
 from objmeta.stores.protocol import Entry
 
-__all__ = ["DEFERRED", "Pass", "PassOptions"]
+__all__ = ["DEFERRED", "Pass", "PassOptions"]  # The first and the last are released names.
 
-DEFERRED = outcomes.DEFERRED
+# The checkpoint moves on by this many listed keys at a time.
 _STRETCH = 100
 _PAGES_AHEAD = 1
 
-_Item = tuple[Entry, Intent, str, Stretch]  # the third is its context among other policies
+_Consumer = Callable[[list[Entry], asyncio.TaskGroup], Awaitable[None]]
+
+
+class _Selected(NamedTuple):
+    """A listed object that a rule matches."""
+
+    entry: Entry
+    intent: Intent
+    context: str  # a digest of the higher policies that select it
+    stretch: Stretch  # It holds the checkpoint back until the object is done.
 
 
 class Pass:
+    """Goes through a policy's objects once, and counts what became of each."""
+
     def __init__(
-        self, claim: Claim, credentials: CredentialSource, runtime: Runtime, options: PassOptions
+        self,
+        claim: Claim,
+        credentials: CredentialSource,
+        runtime: Runtime,
+        options: PassSettings | PassOptions,
+        run: RunState | None = None,
     ) -> None:
+        """Without a `run`, the pass starts with no knowledge and with all of maxChanges."""
+        spec = claim.policy.spec
+        if isinstance(options, PassOptions):
+            run = options.as_state(spec.limits)
+            options = options.as_settings(spec.limits, runtime.budget)
         self._claim = claim
+        self._spec = spec
         self._runtime = runtime
-        self._options = options
-        self._spec = spec = claim.policy.spec
+        self._settings = options
+        self._run = run or RunState.for_one_run(spec.limits, dry_run=options.dry_run)
+        self._syncer = Syncer(claim, credentials, runtime, options, self._run)
+        self._fixer = self._syncer.fixer
+        self._connection = self._syncer.connection
+
         named = (Entry(name.key, version_id=name.version_id) for name in spec.named_objects)
         self._named_objects = list(dict.fromkeys(named))
         self._lists = not (self._named_objects or options.keys)
-        self._syncer = syncer = Syncer(claim, credentials, runtime, options)
-        self._fixer, self._connection = syncer.fixer, syncer.connection
-        cache = syncer.memory.verified if options.cache is None else options.cache
-        # A listing's entry changes with its object; an entry that the policy names does not.
-        self._cache = cache if self._lists and options.memory else None
+        # The cache goes by a listing's entries, which change with their objects. Names do not.
+        self._cache = self._run.cache if self._lists else None
         self._lister = Lister(
             self._connection,
             claim.rulebook,
-            syncer.memory.boundaries,
+            self._run.memory.boundaries,
             runtime.budget,
-            syncer.pacer,
+            self._syncer.pacer,
             options.until,
         )
-        self._under_way = syncer.pacer.gate_for_objects()
-        self._selected: deque[_Item] = deque()
+        self._under_way = self._syncer.pacer.gate_for_objects()
+        self._selected: deque[_Selected] = deque()
         self._progress = PassProgress(options.resume_from or Checkpoint())
         self._census = Census(claim.rulebook)
-        self._findings = {finding.key: finding for finding in options.findings}
+        self._last_findings = {finding.key: finding for finding in self._run.last_findings()}
         self._clears_leftovers = spec.mode == "Enforce" and not options.dry_run
-        self._gone: Entry | None = None  # one that was listed, and then not found
+        self._gone: Entry | None = None  # an object that was listed, and then not found
 
     @property
     def rehearsals(self) -> int:
         """How many kinds of edit were tried on a scratch object, or in a dry run would be."""
-        return len(self._fixer.trials.rehearsed) if self._fixer.trials else 0
+        corrector = self._fixer.corrector
+        return len(corrector.canaries.rehearsed) if corrector else 0
 
     def tally(self) -> Tally:
+        """The counts so far."""
         return self._progress.tally()
 
     def checkpoint(self) -> Checkpoint:
-        self._progress.checkpoint.changes_made = self._fixer.allowance.used
+        """Where another process could go on with this pass."""
+        self._progress.checkpoint.changes_made = self._run.budget.used
         return self._progress.checkpoint
 
     async def run(self) -> Tally:
@@ -90,20 +120,23 @@ class Pass:
         Cancelled, it starts nothing more, but first verifies and reports the writes under way.
         """
         await self._stream(self._dispatch)
-        if not self._options.keys:  # A few chosen objects say little of the credentials.
-            self._claim.note(access_result_of_pass(self.tally()))
-            memory, spec = self._syncer.memory, self._spec
-            may_rehearse = self._clears_leftovers and spec.rehearse and spec.provider.edits_by_copy
-            if may_rehearse and not memory.is_tidy:
-                memory.is_tidy = await clear_unlisted(self._connection, self._claim.rulebook)
+        if self._settings.keys:  # A few chosen objects say little of the credentials.
+            return self.tally()
+        self._claim.note(access_result_of_pass(self.tally()))
+        spec = self._spec
+        may_rehearse = self._clears_leftovers and spec.rehearse and spec.provider.edits_by_copy
+        if may_rehearse and not self._run.memory.is_tidy:
+            self._run.memory.is_tidy = await clear_unlisted(self._connection, self._claim.rulebook)
         return self.tally()
 
-    async def survey(self, shards: int = 1) -> list[str]:
-        """Lists, and remembers every selected object unread: for a pass that shards will do.
+    async def list_for_job(self, shards: int) -> tuple[ObjectCache, list[str]]:
+        """Lists the objects that a Job's pods are about to sync, and reads none.
 
-        Returns the keys that divide them into a range for each, if any do.
+        Returns them as a cache, and the keys that divide them into a range for each pod. There
+        are no such keys if the store's order of listing is unknown.
         """
-        cutter, listed = Cutter(), ObjectCache()
+        cutter = Cutter()
+        listed = ObjectCache()
 
         async def remember(entries: list[Entry], _: asyncio.TaskGroup) -> None:
             async for entry, (intent, context) in with_breaks(self._match, entries):
@@ -112,14 +145,13 @@ class Pass:
                     cutter.add(entry.key)
 
         await self._stream(remember)
-        await listed.end_pass()
-        self._syncer.send(Surveyed(listed))
+        listed.end_listing()
         self._claim.note(AccessResult.READ)
-        return cutter.cuts(shards) if self._syncer.memory.boundaries.is_in_order else []
+        return listed, cutter.cuts(shards) if self._run.memory.boundaries.is_in_order else []
 
     async def check_access(self) -> None:
-        """With one request. Raises BucketError as a pass would."""
-        async with self._attempt():
+        """Tries the credentials with one request. Raises BucketError as a pass would."""
+        async with self._using_the_bucket():
             if not self._named_objects:
                 prefix = next(iter(self._claim.rulebook.prefixes()), self._spec.prefix)
                 await listing.glance(self._connection, prefix)
@@ -129,7 +161,7 @@ class Pass:
             self._claim.note(AccessResult.READ)
 
     async def recover(self) -> None:
-        """Lists once, to learn what of a restored snapshot still holds."""
+        """After a restart, lists once to learn what of the cache's snapshot still holds."""
         if self._cache is None or not self._cache.awaits_listing:
             return
         listed = self._cache.blank()
@@ -139,20 +171,25 @@ class Pass:
                 if intent:
                     listed.offer(entry, context)
 
-        async with self._attempt():
-            with contextlib.suppress(CredentialsError):  # The pass will get that far, and tell.
+        async with self._using_the_bucket():
+            # Refused credentials are left for the pass itself to report.
+            with contextlib.suppress(CredentialsError):
                 await self._lister.in_any_order(listed.last_key, offer)
-            self._syncer.send(Relisted(listed))
+            self._cache.confirm_with(listed)
 
     def _match(self, entry: Entry) -> tuple[Intent | None, str]:
-        shard, claim = self._options.shard, self._claim
+        """What the rules want of a listed object, and its context among the other policies."""
+        shard = self._settings.shard
         if shard and not shard.owns(entry.key):
             return None, ""
-        intent = claim.rulebook.intent(entry.key, entry.size)
-        return intent, self._runtime.claims.context(claim, entry.key, entry.size) if intent else ""
+        intent = self._claim.rulebook.intent(entry.key, entry.size)
+        if not intent:
+            return None, ""
+        return intent, self._runtime.claims.context(self._claim, entry.key, entry.size)
 
     @asynccontextmanager
-    async def _attempt(self) -> AsyncIterator[None]:
+    async def _using_the_bucket(self) -> AsyncIterator[None]:
+        """Takes a share of the process's requests, and makes any store error stop the pass."""
         try:
             with self._runtime.budget.joined(self._syncer.pacer):
                 await self._syncer.locate()
@@ -163,9 +200,8 @@ class Pass:
                 raise
             raise error.recast(BucketError) from None
 
-    async def _stream(
-        self, consume: Callable[[list[Entry], asyncio.TaskGroup], Awaitable[None]]
-    ) -> None:
+    async def _stream(self, consume: _Consumer) -> None:
+        """Hands each page to `consume`, and fetches the next one meanwhile."""
         ahead: asyncio.Queue[list[Entry] | StoreError | None] = asyncio.Queue(_PAGES_AHEAD)
 
         async def fetch() -> None:
@@ -177,22 +213,25 @@ class Pass:
                 await ahead.put(error)
             await ahead.put(None)
 
-        async with self._attempt():
+        async with self._using_the_bucket():
             async with task_group() as tasks:
                 fetching = tasks.create_task(fetch())
                 while isinstance(page := await ahead.get(), list) and not self._fixer.stop:
                     await consume(page, tasks)
                 fetching.cancel()
-            if stop := self._fixer.stop or (page if isinstance(page, StoreError) else None):
-                raise stop
+            if self._fixer.stop:
+                raise self._fixer.stop
+            if isinstance(page, StoreError):
+                raise page
+            # If no listed object exists, the bucket may be addressed in the wrong style.
             is_all_missing = self._lists and not self._syncer.has_found_any
             if self._gone and is_all_missing and self._spec.provider.addressed_by:
                 await self._lister.check_addressing(self._gone.key)
         if self._cache is not None:
-            self._syncer.send(ListingEnded())
+            self._cache.end_listing()
 
     async def _pages(self) -> Pages:
-        if keys := self._options.keys:
+        if keys := self._settings.keys:
             async for page in keys.pages(self._claim.rulebook):
                 yield page
         elif self._named_objects:
@@ -204,73 +243,93 @@ class Pass:
                     yield page
 
     async def _dispatch(self, page: list[Entry], tasks: asyncio.TaskGroup) -> None:
+        """Selects a page's objects, and starts workers until each object has been taken."""
         # Named objects are in no order, so no key of theirs can be a checkpoint: they go as one.
         size = _STRETCH if self._lists else len(page)
         for start in range(0, len(page), size):
-            entries = page[start : start + size]
-            stretch = self._progress.begin(entries[-1].key)
-            async for entry, (intent, context) in with_breaks(self._match, entries):
-                if intent:
-                    stretch.holders += 1
-                    self._selected.append((entry, intent, context, stretch))
-                elif self._clears_leftovers and is_scratch(entry.key):
-                    await self._under_way.enter()
-                    tasks.create_task(self._clear(entry))
-            self._progress.release(stretch)
+            await self._select(page[start : start + size], tasks)
             await asyncio.sleep(0)
-        while self._selected:  # For the whole page, since workers end when none is left.
+        while self._selected:
             await self._under_way.enter()
             if self._fixer.stop:
                 return
-            if item := self._next_to_read():
-                tasks.create_task(self._work(item))
+            if selected := self._next_to_read():
+                tasks.create_task(self._work(selected))
             else:
                 self._under_way.leave()
+
+    async def _select(self, entries: list[Entry], tasks: asyncio.TaskGroup) -> None:
+        stretch = self._progress.begin(entries[-1].key)
+        async for entry, (intent, context) in with_breaks(self._match, entries):
+            if intent:
+                stretch.holders += 1
+                self._selected.append(_Selected(entry, intent, context, stretch))
+            elif self._clears_leftovers and is_scratch(entry.key):
+                await self._under_way.enter()
+                tasks.create_task(self._clear(entry))
+        self._progress.release(stretch)
 
     async def _clear(self, scratch: Entry) -> None:
         await clear_if_abandoned(self._connection, scratch)
         self._under_way.leave()
 
-    def _next_to_read(self) -> _Item | None:
-        """Decided only now, since it depends on what is left of maxChanges."""
+    def _next_to_read(self) -> _Selected | None:
+        """Counts the objects that the cache knows, up to the first that has to be read.
+
+        The cache is asked only now, since its answer depends on what is left of maxChanges.
+        """
         while self._selected:
-            entry, intent, context, stretch = item = self._selected.popleft()
+            selected = self._selected.popleft()
+            entry, intent, context, stretch = selected
             if not self._count_if_known(entry, context, stretch.tally):
-                return item
+                return selected
             self._census.count(entry.key, entry.size, intent, stretch.tally.usage)
-            self._fixer.any_succeeded = self._syncer.has_found_any = True
+            self._fixer.failures.any_succeeded = True
+            self._syncer.has_found_any = True
             self._progress.release(stretch)
         return None
 
     def _count_if_known(self, entry: Entry, context: str, tally: Tally) -> bool:
         if self._cache is None:
             return False
-        known = self._cache.ask(entry, context, may_change=not self._fixer.allowance.is_final)
+        known = self._cache.ask(entry, context, may_change=not self._run.budget.is_final)
         if known is None:
             return False
-        outcome, finding = OUTCOME_OF[known], self._findings.get(entry.key)
+        outcome = OUTCOME_OF[known]
+        finding = self._last_findings.get(entry.key)
         if finding and finding.outcome is outcome:
             tally.add(finding)
         else:
             tally.counts[outcome] += 1
         return True
 
-    async def _work(self, item: _Item | None) -> None:
-        """One object after another, as a task for each would cost a tenth of the pass."""
-        task, gate = asyncio.current_task(), self._under_way
+    async def _work(self, selected: _Selected | None) -> None:
+        """Syncs one object after another, which costs less than a task for each."""
+        task = asyncio.current_task()
         assert task
-        while item:
-            entry, intent, _, stretch = item
-            subject = Subject(entry.size, intent)
-            if result := await self._syncer.sync(entry, subject):
-                stretch.tally.add(result)
-                self._census.count(entry.key, subject.size, subject.intent, stretch.tally.usage)
-            else:
-                self._gone = entry
-            if keys := self._options.keys:
-                keys.on_done(entry.key, result)
-            # Not in a `finally`: an object that was cut short must hold the checkpoint back.
-            self._progress.release(stretch)
-            is_over = gate.is_overfull or task.cancelling() or self._fixer.stop
-            item = None if is_over else self._next_to_read()
-        gate.leave()
+        while selected:
+            await self._sync(selected)
+            is_over = self._under_way.is_overfull or task.cancelling() or self._fixer.stop
+            selected = None if is_over else self._next_to_read()
+        self._under_way.leave()
+
+    async def _sync(self, selected: _Selected) -> None:
+        entry, intent, _, stretch = selected
+        subject = Subject(entry.size, intent)
+        result = await self._syncer.sync(entry, subject)
+        if result:
+            stretch.tally.add(result)
+            self._census.count(entry.key, subject.size, subject.intent, stretch.tally.usage)
+        else:
+            self._gone = entry
+        if self._settings.keys:
+            self._settings.keys.on_done(entry.key, result)
+        # This is not in a `finally`: an object that was cut short must hold the checkpoint back.
+        self._progress.release(stretch)
+
+    async def survey(self, shards: int = 1) -> list[str]:
+        """The released form of `list_for_job`, which fills the pass's own cache."""
+        listed, cuts = await self.list_for_job(shards)
+        if self._run.cache is not None:
+            self._run.cache.replace_with(listed)
+        return cuts

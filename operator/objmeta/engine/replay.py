@@ -3,7 +3,7 @@
 from collections.abc import Awaitable, Callable, Iterable
 from typing import TypeVar
 
-from objmeta.engine.fixer import Fixer
+from objmeta.engine.fixing.object_fixer import ObjectFixer
 from objmeta.engine.outcomes import Outcome, Result, Tally
 from objmeta.engine.pacing import Pacer
 from objmeta.engine.tasks import task_group
@@ -14,7 +14,11 @@ CHANGED_SINCE = "ChangedSince"
 
 
 class Replay:
-    def __init__(self, fixer: Fixer, pacer: Pacer, on_result: Callable[[Result], None]) -> None:
+    """Runs some work for each item of a file, for as many objects at once as the pacer allows."""
+
+    def __init__(
+        self, fixer: ObjectFixer, pacer: Pacer, on_result: Callable[[Result], None]
+    ) -> None:
         self._fixer = fixer
         self._under_way = pacer.gate_for_objects()
         self._on_result = on_result

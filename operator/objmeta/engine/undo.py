@@ -4,11 +4,16 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 
 from objmeta.engine.connection import Connection, CredentialSource, Runtime
-from objmeta.engine.fixer import Decision, Fixer, Watcher
+from objmeta.engine.fixing.corrector import Corrector
+from objmeta.engine.fixing.decision import Decision
+from objmeta.engine.fixing.object_fixer import ObjectFixer
+from objmeta.engine.gates import WriteGate
 from objmeta.engine.outcomes import Outcome, Result, Tally
 from objmeta.engine.pacing import Pacer
 from objmeta.engine.records import Histories, Record
+from objmeta.engine.released.watcher import Watcher, WatcherGate
 from objmeta.engine.replay import CHANGED_SINCE, Replay
+from objmeta.engine.run_state import RunState
 from objmeta.engine.writer import Writer
 from objmeta.policy.fields import TAGS, Change, Fields
 from objmeta.policy.intent import same_value
@@ -19,6 +24,8 @@ from objmeta.stores.protocol import COPY_ATTRIBUTES, NO_EXTRAS, WITH_TAGS, Objec
 
 
 class Undo:
+    """Takes back one policy's journalled changes, with the same checks as any other edit."""
+
     def __init__(
         self,
         policy: Policy,
@@ -29,14 +36,24 @@ class Undo:
         dry_run: bool,
         on_result: Callable[[Result], None],
         watcher: Watcher | None = None,
+        gates: Sequence[WriteGate] = (),
     ) -> None:
+        """`watcher` is the released form of a gate."""
         spec = policy.spec
         self._provider = spec.provider
         self._histories = records if isinstance(records, Histories) else Histories(records)
         pacer = Pacer(spec.limits, runtime.budget)
         connection = Connection(spec.bucket, credentials, runtime, pacer)
-        writer = Writer(connection, spec.provider, None)
-        self._fixer = Fixer(connection, writer, dry_run, rehearses=spec.rehearse, watcher=watcher)
+        run = RunState()
+        corrector = Corrector(
+            connection,
+            Writer(connection, spec.provider, None, brake=run.breaker),
+            run,
+            gates=[*gates, WatcherGate(watcher)] if watcher else gates,
+            dry_run=dry_run,
+            rehearses=spec.rehearse,
+        )
+        self._fixer = ObjectFixer(connection, corrector, run)
         self._replay = Replay(self._fixer, pacer, on_result)
 
     def tally(self) -> Tally:

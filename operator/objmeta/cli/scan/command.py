@@ -19,7 +19,8 @@ from objmeta.engine.listing.named_keys import NamedKeys
 from objmeta.engine.listing.sampling import sample
 from objmeta.engine.outcomes import Outcome
 from objmeta.engine.pacing import Pacer
-from objmeta.engine.passes import Pass, PassOptions
+from objmeta.engine.pass_settings import PassSettings
+from objmeta.engine.passes import Pass
 from objmeta.policy.auto import AUTO, is_folder_marker
 from objmeta.policy.fields import CONTENT_ENCODING, CONTENT_TYPE
 from objmeta.policy.manifests import Manifests
@@ -93,7 +94,7 @@ class _Scan:
                 self.total = len(chosen.keys)
                 self.survey = Survey(chosen.listed_keys, self.survey.reads_content)
                 self.survey.precompressed.is_all_known &= chosen.is_all_listed
-            options = PassOptions(
+            options = PassSettings(
                 keys=NamedKeys.of(chosen.keys) if chosen else None,
                 on_read=self._take,
             )

@@ -1,4 +1,4 @@
-"""Where one policy's notifications arrive, on every replica, through all its generations."""
+"""Where one policy's notifications arrive, on every replica and through all its generations."""
 
 import asyncio
 import time
@@ -18,7 +18,7 @@ from objmeta.policy.status import Notified
 from objmeta.policy.text import printable
 
 Source = Literal["webhook", "sqs"]
-Waiter = Callable[[bool], None]  # told once whether its key is dealt with
+Waiter = Callable[[bool], None]  # It is told once for each key whether that was dealt with.
 
 _CHARACTERS_A_PLACE = 128
 _NO_SUBSCRIPTION = (
@@ -27,34 +27,36 @@ _NO_SUBSCRIPTION = (
 )
 
 
-class KeysNotified(NamedTuple):
+class KeyReceiver(Protocol):
+    """The leader's state of the policy, to which an inbox hands on what arrives."""
+
+    def enqueue(self, keys: list[str], waiter: Waiter | None = None) -> None:
+        """Called with the selected keys of a notification."""
+
+    def note_keys_lost(self) -> None:
+        """Called when notified keys had to be dropped, and nobody knows which."""
+
+    def note_inbox_changed(self) -> None:
+        """Called when `Inbox.report` would say something new."""
+
+    async def persist_pending_keys(self) -> bool:
+        """Makes sure that a crash will not hide the keys. Returns True if it had to save."""
+
+
+class WaitingKeys(NamedTuple):
+    """What an inbox has kept while it had no receiver."""
+
     keys: list[str]
-    waiter: Waiter | None = None
-
-
-class KeysLost(NamedTuple):
-    pass
-
-
-class InboxChanged(NamedTuple):
-    pass
-
-
-InboxEvent = KeysNotified | KeysLost | InboxChanged
-
-
-class Owner(Protocol):
-    def send(self, event: InboxEvent) -> None: ...
-
-    async def persist_pending_keys(self) -> bool: ...
+    has_lost_keys: bool
 
 
 def places_of(key: str) -> int:
+    """How much of a queue's capacity a key takes. Long keys take more, to bound the memory."""
     return 1 + len(key) // _CHARACTERS_A_PLACE
 
 
 class Inbox:
-    """On a standby it has no owner, and keeps a backlog for the leader."""
+    """Hands keys to its receiver. On a standby it has none, and keeps them for the leader."""
 
     def __init__(
         self,
@@ -63,51 +65,79 @@ class Inbox:
         metrics: PolicyMetrics,
         capacity: Callable[[], int],
     ) -> None:
-        self._metrics, self._capacity = metrics, capacity
-        self._errors: dict[str, str] = {}  # by what has them
-        self._backlog: dict[str, None] = {}
-        self._places, self._has_lost_keys = 0, False
+        self._metrics = metrics
+        self._capacity = capacity
+        self._errors: dict[str, str] = {}  # by the part that has the error, such as "token"
+        self._backlog: dict[str, None] = {}  # a set of keys, in the order of their arrival
+        self._places = 0
+        self._has_lost_keys = False
         self.has_backlog = asyncio.Event()
-        self.owner: Owner | None = None
+        self.receiver: KeyReceiver | None = None
         self.path = f"/hooks/{resource}"
         self.token: Token | None = None
         self.received_at: float | None = None
         self.serve(resource, policy)
 
     def serve(self, resource: Resource, policy: Policy) -> None:
-        self.resource, self.policy = resource, policy
+        """Moves on to a generation of the policy."""
+        self.resource = resource
+        self.policy = policy
         self._rulebook = Rulebook(policy.spec)
         self._errors.clear()
 
-    def attach(self, owner: Owner | None) -> None:
-        self.owner = owner
-        for event in self.take_backlog() if owner else ():
-            self.send(event)
+    def attach(self, receiver: KeyReceiver | None) -> None:
+        """Hands the backlog, and all later keys, to the receiver."""
+        self.receiver = receiver
+        if receiver:
+            self.put_back(self.take_backlog())
 
-    def send(self, event: InboxEvent) -> None:
-        if self.owner:
-            self.owner.send(event)
-        elif not isinstance(event, InboxChanged):
-            for key in event.keys if isinstance(event, KeysNotified) else ():
-                self._places += 0 if key in self._backlog else places_of(key)
-                self._backlog[key] = None
-            if isinstance(event, KeysLost) or self._places > self._capacity():
-                self._backlog, self._places, self._has_lost_keys = {}, 0, True
-            self.has_backlog.set()
-
-    def take_backlog(self, most: int | None = None) -> list[KeysNotified | KeysLost]:
-        """What the taker cannot deliver, it sends back."""
-        keys, has_lost_keys = list(islice(self._backlog, most)), self._has_lost_keys
+    def enqueue(self, keys: list[str], waiter: Waiter | None = None) -> None:
+        if self.receiver:
+            self.receiver.enqueue(keys, waiter)
+            return
         for key in keys:
+            if key not in self._backlog:
+                self._places += places_of(key)
+                self._backlog[key] = None
+        if self._places > self._capacity():
+            self.note_keys_lost()
+        self.has_backlog.set()
+
+    def note_keys_lost(self) -> None:
+        """The leader will read every object again, so the backlog is of no use any more."""
+        if self.receiver:
+            self.receiver.note_keys_lost()
+            return
+        self._backlog = {}
+        self._places = 0
+        self._has_lost_keys = True
+        self.has_backlog.set()
+
+    def note_changed(self) -> None:
+        if self.receiver:
+            self.receiver.note_inbox_changed()
+
+    def take_backlog(self, most: int | None = None) -> WaitingKeys:
+        """What the taker cannot deliver, it must `put_back`."""
+        taken = WaitingKeys(list(islice(self._backlog, most)), self._has_lost_keys)
+        for key in taken.keys:
             self._places -= places_of(key)
             del self._backlog[key]
         self._has_lost_keys = False
         if not self._backlog:
             self.has_backlog.clear()
-        return [KeysLost(), KeysNotified(keys)] if has_lost_keys else [KeysNotified(keys)]
+        return taken
+
+    def put_back(self, taken: WaitingKeys) -> None:
+        if taken.has_lost_keys:
+            self.note_keys_lost()
+        self.enqueue(taken.keys)
 
     async def keys_in(self, body: bytes, source: Source | None) -> list[str]:
-        """The selected ones. There is no source if another replica has counted the notification."""
+        """The keys of a notification that the policy selects. Raises UnreadableError.
+
+        There is no source if another replica has counted the notification already.
+        """
         try:
             notice = read_notice(body, self.policy.spec.bucket)
         except UnreadableError as error:
@@ -121,19 +151,21 @@ class Inbox:
         if source:
             self._metrics.notified(source, "accepted" if keys else "ignored")
         self.received_at = time.time()
-        self.send(InboxChanged())
+        self.note_changed()
         return keys
 
     def set_error(self, part: str, problem: str | None) -> None:
+        """Sets what the status says is wrong with one part. None clears it."""
         if self._errors.get(part) == problem:
             return
         if problem is None:
             del self._errors[part]
         else:
             self._errors[part] = problem
-        self.send(InboxChanged())
+        self.note_changed()
 
     def report(self) -> Notified:
+        """The policy's `status.notifications`."""
         return Notified(
             webhook_path=self.path if self.token else None,
             last_received_time=units.rfc_3339(self.received_at) if self.received_at else None,

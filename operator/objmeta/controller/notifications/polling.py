@@ -7,7 +7,7 @@ from collections.abc import Callable
 from objmeta.back_off import BackOff
 from objmeta.controller.credentials import secrets
 from objmeta.controller.notifications.bodies import UnreadableError
-from objmeta.controller.notifications.inbox import Inbox, KeysNotified
+from objmeta.controller.notifications.inbox import Inbox
 from objmeta.engine.connection import CredentialSource
 from objmeta.engine.tasks import task_group
 from objmeta.stores.errors import StoreError
@@ -84,7 +84,7 @@ class Poller:
                     self._settled.put_nowait(receipt)
 
         self._waiting += 1
-        self._inbox.send(KeysNotified(keys, on_key))
+        self._inbox.enqueue(keys, on_key)
 
     async def _delete_settled(self) -> None:
         while True:

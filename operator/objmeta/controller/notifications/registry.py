@@ -10,7 +10,7 @@ from objmeta.back_off import BackOff
 from objmeta.controller.credentials import secrets
 from objmeta.controller.kube import Kube
 from objmeta.controller.metrics import Metrics, PolicyMetrics
-from objmeta.controller.notifications.inbox import Inbox, InboxChanged
+from objmeta.controller.notifications.inbox import Inbox
 from objmeta.controller.notifications.relay import relay_keys
 from objmeta.controller.notifications.tokens import TokenError, read_token
 from objmeta.controller.resource import Resource
@@ -121,4 +121,4 @@ class NotificationRegistry:
             inbox.token = None
             inbox.set_error("token", str(error))
         if had_token != (inbox.token is not None):
-            inbox.send(InboxChanged())
+            inbox.note_changed()

@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 
 import aiohttp
 
-from objmeta.controller.notifications.inbox import Inbox, KeysLost, KeysNotified
+from objmeta.controller.notifications.inbox import Inbox
 from objmeta.controller.notifications.tokens import Token, sign
 from objmeta.policy.fields import to_bytes
 
@@ -51,11 +51,10 @@ async def relay_keys(inbox: Inbox, leader_address: Callable[[], str | None]) -> 
 
 async def _hand_over(inbox: Inbox, address: str, session: aiohttp.ClientSession) -> bool:
     assert inbox.token
-    backlog, is_done = inbox.take_backlog(_BATCH), False
-    keys = [key for event in backlog if isinstance(event, KeysNotified) for key in event.keys]
-    has_overflowed = any(isinstance(event, KeysLost) for event in backlog)
-    body = json.dumps({"keys": keys}).encode()
-    headers = signed(inbox.token, inbox.path, OVERFLOW if has_overflowed else KEYS, body)
+    taken = inbox.take_backlog(_BATCH)
+    is_done = False
+    body = json.dumps({"keys": taken.keys}).encode()
+    headers = signed(inbox.token, inbox.path, OVERFLOW if taken.has_lost_keys else KEYS, body)
     try:
         async with session.post(
             f"http://{address}{inbox.path}",
@@ -67,6 +66,6 @@ async def _hand_over(inbox: Inbox, address: str, session: aiohttp.ClientSession)
     except (aiohttp.ClientError, OSError):
         pass
     finally:
-        for event in () if is_done else backlog:
-            inbox.send(event)
+        if not is_done:
+            inbox.put_back(taken)
     return is_done

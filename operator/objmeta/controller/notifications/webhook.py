@@ -14,7 +14,7 @@ from aiohttp.http import HttpProcessingError
 from objmeta.controller.metrics import Metrics
 from objmeta.controller.notifications import relay
 from objmeta.controller.notifications.bodies import MAX_BODY_BYTES, TooLargeError, UnreadableError
-from objmeta.controller.notifications.inbox import Inbox, KeysLost, KeysNotified
+from objmeta.controller.notifications.inbox import Inbox
 from objmeta.controller.notifications.registry import NotificationRegistry
 from objmeta.controller.notifications.tokens import is_valid
 
@@ -70,7 +70,7 @@ class WebhookHandler:
             return _reply(503, "this replica stands by")
         line = self._lines.get(inbox) or self._lines.setdefault(inbox, _Line())
         if relayed == relay.OVERFLOW or line.length >= _MOST_IN_LINE:
-            inbox.send(KeysLost())
+            inbox.note_keys_lost()
         if line.length >= _MOST_IN_LINE:
             return await self._acknowledge(inbox, "a pass will follow")
         line.length += 1
@@ -99,7 +99,7 @@ class WebhookHandler:
                 finally:
                     line.rests_until = (now := time.monotonic()) + _REST * (now - started)
         if keys:
-            inbox.send(KeysNotified(keys))
+            inbox.enqueue(keys)
         elif request.headers.get(relay.HEADER) != relay.OVERFLOW:
             return _reply(202, "accepted; selected keys: 0")
         return await self._acknowledge(inbox, f"selected keys: {len(keys)}")
@@ -108,10 +108,10 @@ class WebhookHandler:
         """Once a crash would no longer hide the keys."""
         if self._registry.is_closing:
             return _reply(503, "this replica is shutting down; send it again")
-        if inbox.owner:
+        if inbox.receiver:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(_SAVE_SECONDS):
-                    await inbox.owner.persist_pending_keys()
+                    await inbox.receiver.persist_pending_keys()
         return _reply(202, f"accepted; {text}")
 
 

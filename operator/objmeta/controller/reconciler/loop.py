@@ -9,28 +9,28 @@ from enum import Enum, auto
 from functools import partial
 
 from objmeta.cdn.fields import UNPURGED, sent_fields
+from objmeta.cdn.queue import PurgeQueue
 from objmeta.controller.conditions import is_stalled
 from objmeta.controller.credentials import credentials_of, secrets, version_of_access
 from objmeta.controller.kube import API_RETRY, KubeError
 from objmeta.controller.notifications.polling import Poller
-from objmeta.controller.reconciler import events
-from objmeta.controller.reconciler.job_pass import JobPass
+from objmeta.controller.reconciler.invalidation import InvalidationReason
 from objmeta.controller.reconciler.passes import Passes, as_store_errors
 from objmeta.controller.reconciler.placeholder import placeholder_claim
-from objmeta.controller.reconciler.planning import Action, Step, is_job_outdated
-from objmeta.controller.reconciler.purging import Purging
+from objmeta.controller.reconciler.planning import Action, Step
+from objmeta.controller.reconciler.purging import purge_a_last_time, purge_worker
 from objmeta.controller.reconciler.state import PolicyState
 from objmeta.controller.reconciler.workers import Workers
 from objmeta.controller.resource import Resource, SupersededError
 from objmeta.controller.services import Services
+from objmeta.controller.sharding.job_pass import JobPass
 from objmeta.engine.claims import Claim
 from objmeta.engine.claims.claim_state import AccessResult, access_result_of
 from objmeta.engine.journal import new_pass_id
-from objmeta.engine.outcomes import FIELD_LOST, Outcome, Tally
+from objmeta.engine.outcomes import Outcome, Tally
 from objmeta.engine.tasks import task_group
 from objmeta.stores.errors import (
     AbsentCredentialsError,
-    BucketError,
     CredentialsError,
     SpecError,
     StoreError,
@@ -79,7 +79,7 @@ class Reconciler:
         if not self._has_begun:
             self._request = request or self._request
         elif request and request != self._state.inputs.request:
-            self._state.send(events.Requested(request))
+            self._state.note_request(request)
 
     def stop(self, ending: Ending) -> None:
         """It drains: starts nothing, verifies what was sent, and then `run` returns."""
@@ -108,27 +108,29 @@ class Reconciler:
 
     async def _begin(self) -> None:
         claim, state, claims = self.claim, self._state, self._services.runtime.claims
-        is_first = state.staked is None
+        is_first = state.registered_claim is None
         state.follow(self.resource, claim)
         self._has_begun = True
         self.notice(self._request)
-        state.stake(claim or placeholder_claim(self.resource, state.status))
+        state.register_claim(claim or placeholder_claim(self.resource, state.status))
         if claim and not claim.policy.spec.suspend:
             state.metrics.restore(claim.policy.spec, state.status)
         if is_first:
             await asyncio.sleep(0)  # until all that start together have staked their claims
         if claim:
-            claim.owner = state
+            claim.observer = state
             claims.review(claim)
 
     async def _wind_up(self) -> None:
         if self._state.job and self.ending is not Ending.SHUTDOWN:
             await self._job.stop()
-        if self.ending is Ending.DELETION:
-            await asyncio.gather(*(purging.try_a_last_time() for purging in self._purgings()))
+        if self.ending is Ending.DELETION and isinstance(passes := self._passes, Passes):
+            await asyncio.gather(
+                *(purge_a_last_time(passes, each) for each in self._purge_queues())
+            )
         if self.ending is not Ending.EDIT:
-            if self._state.brake.is_on and not self._state.job:
-                await self._stop_pass()
+            if self._state.breaker.is_open and not self._state.job:
+                await self._stop_for_loss()
             with contextlib.suppress(SupersededError):
                 await self._state.close()
 
@@ -139,7 +141,7 @@ class Reconciler:
                 try:
                     await self._refresh()
                     if not has_begun:
-                        if not state.job or is_job_outdated(state.status, state.inputs):
+                        if not state.job or state.is_job_outdated:
                             await self._job.stop()
                         self._start_helpers(tasks)
                         has_begun = True
@@ -167,32 +169,30 @@ class Reconciler:
             return
         inbox, notifications = services.inbox_of(self.resource), policy.spec.notifications
         tasks.create_task(Workers(passes, inbox).run())
-        for purging in self._purgings():
-            tasks.create_task(purging.run())
+        for queue in self._purge_queues():
+            tasks.create_task(purge_worker(passes, queue).keep_running(state.until))
         if inbox and notifications and notifications.sqs:
             url, transport = notifications.sqs.queue_url, services.runtime.transport
             credentials = partial(credentials_of, services, policy, url)
             poller = Poller(url, inbox, credentials, transport, lambda: state.wants_keys)
             tasks.create_task(poller.run())
 
-    def _purgings(self) -> list[Purging]:
-        passes = self._passes
-        if isinstance(passes, SpecError) or not (spec := passes.claim.policy.spec).writes:
-            return []
-        return [Purging(passes, index) for index in range(len(spec.cdn or ()))]
+    def _purge_queues(self) -> list[PurgeQueue]:
+        """A policy that may not write may not purge either, and keeps what it owes."""
+        return self._state.purges.queues if self.claim and self.claim.policy.spec.writes else []
 
     async def _take_step(self) -> None:
         state, passes = self._state, self._passes
-        if state.job and not (self.claim and self._services.jobs and not state.brake.is_on):
+        if state.job and not (self.claim and self._services.jobs and not state.breaker.is_open):
             await self._job.stop()
-        if state.brake.is_on:
-            await self._stop_pass()
-            await state.save()
+        if state.breaker.is_open:
+            await self._stop_for_loss()
+            await state.persist()
         if isinstance(passes, SpecError):
             await self._look_at_crd()
             state.metrics.stopped(Tally())
-            state.send(events.SpecRefused(passes))
-            await state.save()
+            state.refuse_spec(passes)
+            await state.persist()
             handled = state.inputs.request
             await state.until(lambda: state.inputs.request != handled)
             return
@@ -204,12 +204,12 @@ class Reconciler:
         if step.action is Action.SUSPEND:
             # Nothing that they say is verified any more, and alerts should fall silent.
             self._services.metrics.drop(self.resource.namespace, self.resource.name)
-            state.send(events.Suspended(passes.claim.warnings.of_spec))
+            state.suspend(passes.claim.warnings.of_spec)
         elif step.action is Action.CHECK and is_stalled(state.status):
             await self._check_while_stalled(step, passes)
         else:
             await self._work_on(step, passes)
-        await state.save()
+        await state.persist()
 
     async def _check_while_stalled(self, step: Step, passes: Passes) -> None:
         """Only for its say in conflicts. No error may take the stall's place in the status."""
@@ -223,18 +223,18 @@ class Reconciler:
             ):  # No pass will come to try again.
                 await state.until(lambda: state.next_step() != step, secrets.POLL_EVERY)
                 return
-        state.send(events.AccessChecked())
+        state.note_access_checked()
 
     async def _wait(self, claim: Claim) -> None:
         """Until the next step is another, keeping an eye on the Secret and the CRD."""
         state = self._state
-        while (step := state.next_step()).action is Action.WAIT and not state.brake.is_on:
-            lacks_secret = state.inputs.secret_version == "" or claim.standing.secret_missing_since
+        while (step := state.next_step()).action is Action.WAIT and not state.breaker.is_open:
+            lacks_secret = state.inputs.secret_version == "" or claim.state.secret_missing_since
             if not claim.policy.spec.suspend:  # Nobody is to wait for its next pass to know.
                 claim.note(AccessResult.NO_SECRET if lacks_secret else AccessResult.INCONCLUSIVE)
             seconds = min(secrets.POLL_EVERY, (step.at or float("inf")) - time.time())
             await state.until(
-                lambda: state.brake.is_on or state.next_step() != step, max(seconds, 0.001)
+                lambda: state.breaker.is_open or state.next_step() != step, max(seconds, 0.001)
             )
             await self._look_around(claim, afresh=False)
 
@@ -242,11 +242,11 @@ class Reconciler:
         await self._look_at_crd()
         if not claim.policy.spec.suspend:
             version = await version_of_access(self._services, claim.policy, afresh=afresh)
-            self._state.send(events.SecretSeen(version))
+            self._state.note_secret_version(version)
 
     async def _look_at_crd(self) -> None:
         services = self._services
-        self._state.send(events.CrdSeen(await services.crd.missing_fields(services.kube)))
+        self._state.note_crd(await services.crd.missing_fields(services.kube))
 
     async def _work_on(self, step: Step, passes: Passes) -> None:
         state, claim, started = self._state, passes.claim, time.time()
@@ -256,14 +256,14 @@ class Reconciler:
             with state.metrics.running(), as_store_errors(passes.name):
                 if step.action is Action.CHECK:
                     await passes.new_pass().check_access()
-                    state.send(events.AccessChecked())
+                    state.note_access_checked()
                     return
                 if step.is_requested:
-                    state.send(events.InvalidationReason.REQUEST_TAKEN)
+                    state.invalidate(InvalidationReason.REQUEST_TAKEN)
                 pass_id = (resumed and state.pass_id) or new_pass_id()
-                state.send(events.PassStarted(pass_id, request, resumed))
+                state.start_pass(pass_id, request, resumed)
                 if state.is_reconciling:
-                    await state.save()
+                    await state.persist()
                 is_job = self._job.is_due(passes)
                 tally = await (self._job.run(passes) if is_job else passes.run(resumed))
         except StoreError as error:
@@ -276,7 +276,7 @@ class Reconciler:
                 self._services.identities.forget(claim.policy)
             if state.job:
                 await self._job.stop()
-            await self._stop_pass(events.PassStopped(error, passes.tally(), request))
+            await self._stop_pass(error, passes.tally(), request)
             return
         state.metrics.finished(tally, time.time() - started)
         corrected = (each for each in tally.findings if each.outcome is Outcome.CORRECTED)
@@ -285,15 +285,19 @@ class Reconciler:
         warnings = claim.warnings.of_spec + claim.warnings.of_pass(
             tally.usage, tally.counts.total()
         )
-        state.send(events.PassEnded(tally, request, passes.retry_keys(tally), warnings))
+        state.end_pass(tally, request, passes.retry_keys(tally), warnings)
 
-    async def _stop_pass(self, stop: events.PassStopped | None = None) -> None:
-        """A loss is the cause, whoever has seen it, once the writes beside it are verified too."""
+    async def _stop_for_loss(self) -> None:
+        """Reports a loss among the notified keys, for which there was no pass to stop."""
         state = self._state
-        if state.brake.is_on or not stop:
+        await state.until(lambda: not state.is_working_on_keys)
+        await self._stop_pass(state.breaker.cause, Tally(), state.status.last_handled_reconcile_at)
+
+    async def _stop_pass(self, error: StoreError, tally: Tally, request: str | None) -> None:
+        """A loss takes the error's place, once the writes beside it are verified too."""
+        state = self._state
+        if state.breaker.is_open:
             await state.until(lambda: not state.is_working_on_keys)
-            loss = state.brake.error or BucketError(FIELD_LOST, "a write harmed an object")
-            handled = state.status.last_handled_reconcile_at
-            stop = stop._replace(error=loss) if stop else events.PassStopped(loss, Tally(), handled)
-        state.metrics.stopped(stop.tally)
-        state.send(stop._replace(warnings=self.claim.warnings.of_spec if self.claim else ()))
+            error = state.breaker.cause
+        state.metrics.stopped(tally)
+        state.stop_pass(error, tally, request, self.claim.warnings.of_spec if self.claim else ())

@@ -10,7 +10,8 @@ from functools import partial
 
 from objmeta.controller.credentials import credentials_of
 from objmeta.controller.kube import KubeError
-from objmeta.controller.reconciler import events, work_queue
+from objmeta.controller.reconciler import work_queue
+from objmeta.controller.reconciler.purges import PurgeGate
 from objmeta.controller.reconciler.state import PolicyState
 from objmeta.controller.resource import SupersededError
 from objmeta.controller.services import Services
@@ -18,10 +19,11 @@ from objmeta.engine.claims import Claim
 from objmeta.engine.journal import new_pass_id
 from objmeta.engine.outcomes import INTERRUPTED, Outcome, Result, Tally
 from objmeta.engine.pacing import Observer, Pacer
+from objmeta.engine.pass_settings import PassSettings
 from objmeta.engine.passes import Pass
 from objmeta.engine.progress import Checkpoint
 from objmeta.engine.reports import log_result, summary, to_report, to_tally
-from objmeta.engine.syncer import PassOptions, Syncer
+from objmeta.engine.syncer import Syncer
 from objmeta.engine.tasks import task_group
 from objmeta.policy.fields import quoted, unquoted
 from objmeta.policy.status import Progress
@@ -66,20 +68,27 @@ class Passes:
         self._pass: Pass | None = None
         self._failed: list[Result] = []
 
-    def new_pass(self, options: PassOptions | None = None) -> Pass:
-        return Pass(self.claim, self._credentials, self.services.runtime, options or self.options())
+    def new_pass(self, settings: PassSettings | None = None) -> Pass:
+        settings = settings or self.settings()
+        return Pass(self.claim, self._credentials, self.services.runtime, settings, self.state)
 
     def new_syncer(self) -> Syncer:
-        options = self.options(is_for_pass=False)
-        syncer = Syncer(self.claim, self._credentials, self.services.runtime, options)
-        syncer.fixer.any_succeeded = True
+        """Makes a syncer for the keys of the work queue."""
+        settings = self.settings(is_for_pass=False)
+        syncer = Syncer(self.claim, self._credentials, self.services.runtime, settings, self.state)
+        # Refusals of a few notified keys say nothing of the rest of the bucket.
+        syncer.fixer.failures.any_succeeded = True
         return syncer
 
-    def options(self, *, is_for_pass: bool = True) -> PassOptions:
-        pass_id = self.state.pass_id or self._id_without_pass
-        return self.state.lend(
-            PassOptions(pass_id=pass_id, on_result=self._report, pacer=self.pacer),
-            is_for_pass=is_for_pass,
+    def settings(self, *, is_for_pass: bool = True) -> PassSettings:
+        state = self.state
+        return PassSettings(
+            pass_id=state.pass_id or self._id_without_pass,
+            on_result=self._report,
+            pacer=self.pacer,
+            gates=[PurgeGate(state.purges, state, is_of_pass=is_for_pass)]
+            if state.purges.queues
+            else (),
         )
 
     def tally(self) -> Tally:
@@ -120,8 +129,10 @@ class Passes:
         if resumed and resumed.checkpoint:
             start = Checkpoint(unquoted(resumed.checkpoint), to_tally(resumed))
         else:
-            self.state.send(events.RotationDue())
-        self._pass = self.new_pass(replace(self.options(), resume_from=start, on_result=self._note))
+            self.state.rotate_if_due()
+        self._pass = self.new_pass(
+            replace(self.settings(), resume_from=start, on_result=self._note)
+        )
         try:
             async with task_group() as tasks:
                 reporting = tasks.create_task(self._keep_checkpoints())
@@ -136,7 +147,7 @@ class Passes:
         if result.outcome is Outcome.FAILED and len(self._failed) <= 10 * work_queue.MOST_STORED:
             self._failed.append(result)
         elif result.retry_in is not None and result.version_id is None:
-            self.state.send(events.KeyPostponed(result.key, result.retry_in))
+            self.state.postpone_key(result.key, result.retry_in)
         self._report(result)
 
     def _report(self, result: Result) -> None:
@@ -144,12 +155,12 @@ class Passes:
         if result.outcome is Outcome.CORRECTED:
             self.on_correction(1)
         elif result.needs_a_person or result.reason == INTERRUPTED:
-            self.state.send(events.LossSeen(result))
+            self.state.report_loss(result)
 
     def _checkpoint(self) -> None:
         if progress := self.progress():
             tally = self.tally()
-            self.state.send(events.Checkpointed(progress, f"so far {summary(tally)}", tally))
+            self.state.checkpoint(progress, f"so far {summary(tally)}", tally)
 
     async def _keep_checkpoints(self) -> None:
         while True:
@@ -158,8 +169,8 @@ class Passes:
                 await asyncio.sleep(CHECKPOINT_EVERY)
                 waited += CHECKPOINT_EVERY
             self._checkpoint()
-            await self.state.save()
+            await self.state.persist()
 
     def _between_checkpoints(self, luck: float) -> float:
         for_all = luck * self.services.runtime.budget.passes / _CHECKPOINTS_A_SECOND
-        return max(CHECKPOINT_EVERY, for_all, self.state.known_objects / _RECORDS_A_SECOND)
+        return max(CHECKPOINT_EVERY, for_all, len(self.state.cache) / _RECORDS_A_SECOND)

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 from objmeta.back_off import BackOff
 from objmeta.controller.conditions import READY, STALLED, SUSPENDED, is_stalled
-from objmeta.controller.jobs import JobSettings
-from objmeta.controller.reconciler.events import InvalidationReason
+from objmeta.controller.reconciler.invalidation import InvalidationReason
+from objmeta.controller.sharding.client import JobSettings
 from objmeta.engine.claims.claim_state import ClaimState
 from objmeta.engine.outcomes import FIELD_LOST
 from objmeta.policy import units
@@ -47,7 +47,7 @@ class ReconcileInputs(NamedTuple):
     generation: int
     request: str | None
     secret_version: str | None  # empty if there is no Secret; None if that is not known
-    holders: frozenset[str] = frozenset()  # the policies that outrank it, and have a say
+    active_rivals: frozenset[str] = frozenset()  # the policies that outrank it, and have a say
     is_beside_job: bool = False  # another policy's
     has_keys: bool = False  # in its work queue
 
@@ -105,7 +105,7 @@ def is_job_outdated(status: Status, inputs: ReconcileInputs) -> bool:
     """Its pods know neither of an edit nor of a new rival."""
     progress = status.progress
     assert progress
-    has_new_rival = not inputs.holders.issubset(progress.elders or ())
+    has_new_rival = not inputs.active_rivals.issubset(progress.elders or ())
     return progress.generation != inputs.generation or has_new_rival
 
 

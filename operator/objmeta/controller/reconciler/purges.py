@@ -1,4 +1,8 @@
-"""The part of a policy's state that is owed to its CDNs, and what the status says of it."""
+"""The part of a policy's state that is owed to its CDNs, and what the status says of it.
+
+A purge must outlast a crash, so each key is saved in the status before it is written. The saved
+*note* may cover more keys than are owed, and a restart purges all that it covers.
+"""
 
 import time
 from collections import Counter
@@ -6,15 +10,13 @@ from collections.abc import Callable
 from functools import reduce
 from operator import or_
 from os.path import commonprefix
-from typing import NamedTuple
 
 from objmeta.cdn.backlog import Backlog
-from objmeta.cdn.edge import EdgeCheck
 from objmeta.cdn.fields import sent_fields
-from objmeta.cdn.purger import PurgeProgress
 from objmeta.cdn.queue import PurgeQueue
 from objmeta.controller.conditions import Served
-from objmeta.engine.allowance import Reserve
+from objmeta.engine.gates import Next, WriteEffect, WriteGate
+from objmeta.engine.run_state import RunState
 from objmeta.policy import units
 from objmeta.policy.models import Spec
 from objmeta.policy.status import KeySet
@@ -22,65 +24,45 @@ from objmeta.policy.text import count_of
 from objmeta.stores.protocol import Edit
 
 STORED_BYTES = 2048
-_EXACT_NOTES, _FOLDER_NOTES = 16, 48
-_LINGER = 10.0  # for which a note stays, so that a stream of writes costs no save each
-
-
-class WriteIntended(NamedTuple):
-    key: str
-
-
-class WriteBegun(NamedTuple):
-    key: str
-
-
-class WriteEnded(NamedTuple):
-    key: str
-    fields: frozenset[str]  # that readers are sent, and that may have changed
-    is_of_pass: bool
-
-
-class Purged(NamedTuple):
-    cdn: int
-    receipt: PurgeProgress
-
-
-class EdgeChecked(NamedTuple):
-    cdn: int
-    verdict: EdgeCheck
-
-
-class EdgeProbed(NamedTuple):
-    cdn: int
-    is_fresh: bool
-
-
-PurgeEvent = WriteIntended | WriteBegun | WriteEnded | Purged | EdgeChecked | EdgeProbed
+# The note names this many keys exactly, then their folders, and then ever shorter prefixes.
+_EXACT_NOTES = 16
+_FOLDER_NOTES = 48
+# The note stays for this many seconds after a write, so a stream of writes costs few saves.
+_LINGER = 10.0
 
 
 class Purges:
-    """The note covers every key that is owed or being written. It is saved before the write."""
+    """A queue for each of a policy's CDNs, and the note that covers them all."""
 
-    def __init__(self, stored: KeySet | None = None) -> None:
+    def __init__(self, stored: KeySet | None, on_change: Callable[[], None]) -> None:
         self.queues: list[PurgeQueue] = []
-        self._unassigned: Backlog | None = Backlog.restored(stored)  # while no spec is valid
-        self._note, self._saved = Backlog.restored(stored), Backlog()
-        self._writing: Counter[str] = Counter()
-        self._noted: list[str] = []  # since the note was last cut back
-        self._quiet_at = self._interval = 0.0
+        self.on_change = on_change
         self.lingers = False
+        # While no spec is valid, there is no queue, and this has what is owed.
+        self._unassigned: Backlog | None = Backlog.restored(stored)
+        self._note = Backlog.restored(stored)
+        self._saved = Backlog()  # the note, as the API server is known to have it
+        self._noted: list[str] = []  # the keys that were added since the note was last cut back
+        self._writing: Counter[str] = Counter()
+        self._quiet_at = 0.0
 
     def follow(self, spec: Spec | None) -> None:
-        """A new or edited CDN takes over all that any was owed."""
-        former, owed = {queue.cdn: queue for queue in self.queues}, self.owed()
-        self.queues, self._unassigned = [], None if spec else owed
-        for cdn in (spec and spec.cdn) or ():
-            if not (queue := former.pop(cdn, None)):
-                (queue := PurgeQueue(cdn)).owe(owed)
+        """Called for each generation. A new or edited CDN takes over all that any was owed."""
+        former = {queue.cdn: queue for queue in self.queues}
+        owed = self.owed()
+        self.queues = []
+        self._unassigned = None if spec else owed
+        if not (spec and spec.cdn):
+            return
+        for cdn in spec.cdn:
+            queue = former.pop(cdn, None)
+            if not queue:
+                queue = PurgeQueue(cdn)
+                queue.owe(owed)
+            queue.interval = units.seconds(spec.interval)
             queue.take_back()
             queue.end_pass()
             self.queues.append(queue)
-        self._interval = units.seconds(spec.interval) if spec else 0
 
     def owed(self) -> Backlog:
         return reduce(or_, (queue.owed for queue in self.queues), self._unassigned or Backlog())
@@ -88,23 +70,23 @@ class Purges:
     def concerns(self, key: str) -> bool:
         return any(key.startswith(queue.cdn.folder) for queue in self.queues)
 
-    def handle(self, event: PurgeEvent) -> None:
-        match event:
-            case WriteIntended(key):
-                self._add_to_note(key)
-            case WriteBegun(key):
-                self._writing[key] += 1
-            case WriteEnded(key, fields, is_of_pass):
-                self._writing -= Counter([key])
-                self._linger()
-                for queue in self.queues if fields else ():
-                    queue.add(key, fields, is_of_pass=is_of_pass)
-            case Purged(cdn, receipt):
-                self.queues[cdn].purged_as(receipt, self._interval)
-            case EdgeChecked(cdn, verdict):
-                self.queues[cdn].checked_as(verdict)
-            case EdgeProbed(cdn, is_fresh):
-                self.queues[cdn].probed_as(is_fresh=is_fresh)
+    def note_intent(self, key: str) -> None:
+        """Adds a key to the note, which must then be saved before the key is written."""
+        self._add_to_note(key)
+        self.on_change()
+
+    def begin_write(self, key: str) -> None:
+        self._writing[key] += 1
+        self.on_change()
+
+    def end_write(self, key: str, fields: frozenset[str], *, is_of_pass: bool) -> None:
+        """`fields` are those that readers are sent, and that may have changed."""
+        self._writing -= Counter([key])
+        self._linger()
+        if fields:
+            for queue in self.queues:
+                queue.add(key, fields, is_of_pass=is_of_pass)
+        self.on_change()
 
     def end_pass(self) -> None:
         for queue in self.queues:
@@ -125,7 +107,7 @@ class Purges:
         return self._saved.covers(key)
 
     def _add_to_note(self, key: str) -> None:
-        """Ever more widely, so that a million writes cost a few dozen saves."""
+        """The note covers ever more, so that a million writes cost a few dozen saves."""
         self._linger()
         if self._note.covers(key):
             return
@@ -138,7 +120,8 @@ class Purges:
         self._noted.append(key)
 
     def _linger(self) -> None:
-        self.lingers, self._quiet_at = True, time.monotonic() + _LINGER
+        self.lingers = True
+        self._quiet_at = time.monotonic() + _LINGER
 
     def saved(self, stored: KeySet | None) -> None:
         self._saved = Backlog.restored(stored)
@@ -147,12 +130,16 @@ class Purges:
         self._quiet_at = 0
 
     def to_store(self) -> KeySet | None:
+        """The note for the next save. Once writes have ended, it is cut back to what is owed."""
         if not self._writing and time.monotonic() >= self._quiet_at:
-            self._note, self._saved, self._noted, self.lingers = self.owed(), Backlog(), [], False
+            self._note = self.owed()
+            self._saved = Backlog()
+            self._noted = []
+            self.lingers = False
         if not self._note:
             return None
         stored = self._note.to_store(STORED_BYTES)
-        self._note = Backlog.restored(stored)  # From here on it only grows.
+        self._note = Backlog.restored(stored)  # What was saved stays covered.
         return stored
 
     @property
@@ -163,7 +150,7 @@ class Purges:
         )
 
     def served(self, *, has_job: bool) -> Served | None:
-        """None if nothing is known that the status does not say already."""
+        """The condition `Served`, or None if there is nothing to add to what the status says."""
         for queue in self.queues:
             if error := queue.error:
                 return Served("False", "PurgeFailed", f"{queue.cdn.url}: {error.reason}: {error}")
@@ -173,40 +160,42 @@ class Purges:
                 return Served("False", "Stale", f"{stale[0]}{more}")
         if has_job or self._writing or any(queue.is_busy for queue in self.queues):
             return Served("Unknown", "Purging", "changed objects wait to be purged and checked")
-        verdicts = [(queue, queue.verdict) for queue in self.queues if queue.verdict]
-        for _, verdict in verdicts:
-            if verdict.unreadable:
-                return Served("Unknown", "EdgeUnreadable", min(verdict.unreadable.values()))
+        checks = [(queue, queue.last_check) for queue in self.queues if queue.last_check]
+        for _, check in checks:
+            if check.unreadable:
+                return Served("Unknown", "EdgeUnreadable", min(check.unreadable.values()))
         parts = [
-            f"{queue.cdn.url} shows the new values at {count_of(verdict.checked, 'sampled URL')}"
-            for queue, verdict in verdicts
-            if verdict.checked
+            f"{queue.cdn.url} shows the new values at {count_of(check.checked, 'sampled URL')}"
+            for queue, check in checks
+            if check.checked
         ]
         return Served("True", "Fresh", "; ".join(parts)) if parts else None
 
 
-class Watcher:
-    """What a pass or a worker is lent, to have its writes noted and then purged."""
+class PurgeGate(WriteGate):
+    """Saves each key that readers will see changed before its write, and queues it afterwards."""
 
-    def __init__(
-        self, purges: Purges, send: Callable[[PurgeEvent], None], save: Reserve, *, is_of_pass: bool
-    ) -> None:
-        self._purges, self._send, self._save, self._is_of_pass = purges, send, save, is_of_pass
+    def __init__(self, purges: Purges, run: RunState, *, is_of_pass: bool) -> None:
+        self._purges = purges
+        self._run = run
+        self._is_of_pass = is_of_pass
 
-    async def before(self, edit: Edit) -> bool:
-        if not self._concerns(edit):
-            return False
-        if self._purges.is_saved(key := edit.state.entry.key):
-            self._send(WriteBegun(key))
-            return False
-        self._send(WriteIntended(key))
-        await self._save()
-        return True
+    async def before_write(self, edit: Edit) -> Next:
+        key = edit.state.entry.key
+        if not self._concerns(edit) or self._purges.is_saved(key):
+            return Next.GO_ON
+        self._purges.note_intent(key)
+        await self._run.persist()
+        return Next.READ_AGAIN
 
-    def after(self, edit: Edit, *, may_have_changed: bool) -> None:
+    def write_begun(self, edit: Edit) -> None:
         if self._concerns(edit):
-            fields = sent_fields(edit.changes if may_have_changed else ())
-            self._send(WriteEnded(edit.state.entry.key, fields, self._is_of_pass))
+            self._purges.begin_write(edit.state.entry.key)
+
+    def write_ended(self, edit: Edit, effect: WriteEffect) -> None:
+        if self._concerns(edit):
+            fields = sent_fields(edit.changes if effect is WriteEffect.MAY_HAVE_CHANGED else ())
+            self._purges.end_write(edit.state.entry.key, fields, is_of_pass=self._is_of_pass)
 
     def _concerns(self, edit: Edit) -> bool:
         return bool(sent_fields(edit.changes)) and self._purges.concerns(edit.state.entry.key)

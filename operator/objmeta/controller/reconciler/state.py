@@ -1,47 +1,56 @@
 """The one owner of a policy's status, cache, budget, work queue and purges, in all generations.
 
-Others send it events. It applies each at once, so no two changes ever interleave.
+No method that changes the state has an `await`, so two changes never interleave.
 """
 
 import asyncio
 import contextlib
 import time
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
 
-from objmeta.cdn.backlog import Backlog, Samples
-from objmeta.cdn.queue import PurgeQueueReader
+from objmeta.cdn.backlog import Backlog
 from objmeta.controller.conditions import Served, StatusEditor
 from objmeta.controller.kube import KubeError
 from objmeta.controller.metrics import PolicyMetrics
-from objmeta.controller.notifications import inbox as mail
+from objmeta.controller.notifications.inbox import Inbox, Waiter
 from objmeta.controller.notifications.registry import MAX_WAITING
-from objmeta.controller.reconciler import events, planning, purges
-from objmeta.controller.reconciler.events import INVALIDATES, Event, Invalidates, InvalidationReason
+from objmeta.controller.reconciler import planning, purges
+from objmeta.controller.reconciler.invalidation import INVALIDATES, Invalidates, InvalidationReason
 from objmeta.controller.reconciler.planning import Action, ReconcileInputs, Step
 from objmeta.controller.reconciler.saving import Saver
-from objmeta.controller.reconciler.transitions import Context, after, copy_of, last_tally
+from objmeta.controller.reconciler.status_update import StatusUpdate, copy_of, last_tally
 from objmeta.controller.reconciler.work_queue import WorkQueue, storable
 from objmeta.controller.resource import Resource, SupersededError
 from objmeta.controller.services import Services
 from objmeta.engine.allowance import ChangeBudget, Reserve
-from objmeta.engine.claims import Claim, RivalsChanged, RivalWrites
-from objmeta.engine.memory import SLOTS, Memory, cache
+from objmeta.engine.claims import Claim
+from objmeta.engine.claims.observer import Rivals
+from objmeta.engine.memory import SLOTS, Memory, ObjectCache
 from objmeta.engine.memory.write_back_off import WriteBackOff
 from objmeta.engine.outcomes import DEFERRED, MAX_CHANGES, STOPPED, Result, Tally
-from objmeta.engine.syncer import PassOptions
+from objmeta.engine.run_state import RunState
 from objmeta.engine.tasks import wait_for
-from objmeta.engine.writer import CircuitBreaker
 from objmeta.policy import units
 from objmeta.policy.fields import unquoted
 from objmeta.policy.models import Spec
-from objmeta.policy.status import Schedule, Status
+from objmeta.policy.status import Progress, Schedule, Status
+from objmeta.stores.errors import SpecError, StoreError
 
-_LINGER = 10.0  # for which isTakingKeys stays, so that a stream of keys costs no save each
+# `isTakingKeys` stays for this many seconds, so that a stream of keys does not cost a save each.
+_LINGER = 10.0
 _REPORT_EVERY = 5.0
 
 
-class PolicyState:
+class PolicyState(RunState):
+    """The operator's `RunState`, with all else that it knows of the policy.
+
+    It is also the observer of the policy's claim, and the receiver of its inbox.
+    """
+
+    budget: ChangeBudget
+    cache: ObjectCache
+    back_off: WriteBackOff
+
     def __init__(
         self,
         resource: Resource,
@@ -49,27 +58,35 @@ class PolicyState:
         memory: Memory | None = None,
         save: Reserve | None = None,
     ) -> None:
-        self._saver = Saver(resource, services.kube, self.to_store, self._note_saved)
-        self.save = save or self._saver.save
+        """`memory` and `save` are for programs that run passes without a `Reconciler`."""
+        super().__init__(ChangeBudget([], self.persist))
+        self.memory = memory or Memory()
+        self.cache = memory.verified if memory else ObjectCache()
+        self.back_off = WriteBackOff(longest=0)  # `follow` takes the longest pause from the spec.
+        self.purges = purges.Purges(
+            (resource.status.schedule or Schedule()).purges, self._purges_changed
+        )
+        self.metrics = PolicyMetrics(services.metrics, resource.namespace, resource.name)
+        self.stopped_passes = 0
+        self.claim: Claim | None = None  # There is none while the spec is invalid.
+        self.registered_claim: Claim | None = None  # That is the claim, or its placeholder.
+
         self._services = services
+        self._saver = Saver(resource, services.kube, self.to_store, self._note_saved)
+        self._save = save or self._saver.save
         self._status = copy_of(resource.status)
         self._inputs = ReconcileInputs(planning.last_generation(resource.status), None, None)
-        self._cache = memory.verified if memory else cache.ObjectCache()
-        self._budget = ChangeBudget([], self.save)
         self._queue = WorkQueue(lambda failures: planning.back_off(self._spec, failures))
-        self._back_off = WriteBackOff(longest=0)  # until there is a spec
-        self._purges = purges.Purges((resource.status.schedule or Schedule()).purges)
-        self._so_far: Tally | None = None  # in the pass under way, if this process has heard
-        self._inbox: mail.Inbox | None = None
-        self._dropped_fields: frozenset[str] | None = None  # by the cluster's CRD
-        self._is_loaded = self._is_taking_keys = False
-        self._taking_until = self._pass_started_at = 0.0
-        self._has_changed, self._has_news = asyncio.Event(), asyncio.Event()
-        self.claim: Claim | None = None
-        self.staked: Claim | None = None  # that, or a stand-in for it
-        self.memory = memory or Memory()  # what saves requests, and no verdict rests on
-        self.brake = CircuitBreaker()
-        self.metrics = PolicyMetrics(services.metrics, resource.namespace, resource.name)
+        self._inbox: Inbox | None = None
+        self._tally_so_far: Tally | None = None  # of the pass under way, at its last checkpoint
+        self._fields_missing_in_crd: frozenset[str] | None = None
+        self._is_loaded = False
+        self._is_taking_keys = False
+        self._taking_keys_until = 0.0
+        self._pass_started_at = 0.0
+        self._purge_summary: object = None  # what the status would say of the purges
+        self._has_changed = asyncio.Event()  # It wakes those who wait in `until`.
+        self._needs_saving = asyncio.Event()  # It wakes `keep_saved`.
 
     # What others may read
 
@@ -83,7 +100,12 @@ class PolicyState:
 
     @property
     def job(self) -> str | None:
+        """The name of the policy's Job, from just before it is created until it has stopped."""
         return self._status.progress.job if self._status.progress else None
+
+    @property
+    def is_job_outdated(self) -> bool:
+        return planning.is_job_outdated(self._status, self.inputs)
 
     @property
     def inputs(self) -> ReconcileInputs:
@@ -92,11 +114,7 @@ class PolicyState:
 
     @property
     def changes_left(self) -> int | None:
-        return None if self._spec.limits.max_changes is None else int(self._budget.left)
-
-    @property
-    def known_objects(self) -> int:
-        return len(self._cache)
+        return None if self._spec.limits.max_changes is None else int(self.budget.left)
 
     @property
     def is_reconciling(self) -> bool:
@@ -108,32 +126,20 @@ class PolicyState:
 
     @property
     def wants_keys(self) -> bool:
-        """Whether they would be worked on soon. SQS counts each delivery towards a redrive."""
+        """Whether more keys would be worked on soon. SQS counts each delivery towards a redrive."""
         queue = self._queue
-        return self._takes_keys and not (self.brake.is_on or queue.is_holding or queue.is_overdue)
+        return self._takes_keys and not (
+            self.breaker.is_open or queue.is_holding or queue.is_overdue
+        )
 
     def next_step(self) -> Step:
         return planning.next_step(self._spec, self._status, self.inputs, time.time())
 
-    def purge_queue(self, cdn: int) -> PurgeQueueReader:
-        return self._purges.queues[cdn]
-
-    def lend(self, options: PassOptions, *, is_for_pass: bool = True) -> PassOptions:
-        """A pass can read the cache and spend from the budget, and has to send all else."""
-        watcher = purges.Watcher(self._purges, self.send, self.save, is_of_pass=is_for_pass)
-        return replace(
-            options,
-            memory=self.memory,
-            cache=self._cache,
-            send=self.send,
-            allowance=self._budget,
-            brake=self.brake,
-            back_off=self._back_off,
-            watcher=watcher if self._purges.queues else None,
-            findings=last_tally(self._status).findings,
-        )
+    def last_findings(self) -> Sequence[Result]:
+        return last_tally(self._status).findings
 
     async def until(self, holds: Callable[[], object], seconds: float | None = None) -> None:
+        """Waits until a change of the state makes the condition true, or the seconds are up."""
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(seconds):
                 while not holds():
@@ -141,343 +147,495 @@ class PolicyState:
                     await self._has_changed.wait()
 
     async def await_keys(self) -> None:
+        """Waits until the work queue has a key that may be worked on."""
         await self._queue.has_keys.wait()
-        await self.until(lambda: not self.brake.is_on)
+        await self.until(lambda: not self.breaker.is_open)
 
-    # What changes it
+    # Generations, and what the cluster shows
 
     def follow(self, resource: Resource, claim: Claim | None) -> None:
         """Moves on to a generation, once the last has drained. An invalid one has no claim."""
-        self._record_standing()
-        stored, seen = self._status, self._inputs.generation
+        self._record_claim_state()
+        stored = self._status
+        edits = resource.generation - self._inputs.generation
         self.claim = claim
         self._inputs = self._inputs._replace(generation=resource.generation)
         self._saver.follow(resource)
-        stored.schedule = stored.schedule or (None if claim else Schedule())
         if claim:
-            spec = claim.policy.spec
-            self._status = planning.migrate_status(stored, spec, resource.generation)
+            self._status = planning.migrate_status(stored, self._spec, resource.generation)
             claim.location = self._schedule.location
-            claim.stand(planning.stored_claim_state(self._schedule))
+            claim.set_state(planning.stored_claim_state(self._schedule))
+        else:
+            stored.schedule = stored.schedule or Schedule()
         if not self._is_loaded:
             self._load()
-        self._purges.follow(claim.policy.spec if claim else None)
+        self.purges.follow(self._spec if claim else None)
         if claim:
-            self._budget.follow(spec)
-            self._back_off.longest = units.seconds(spec.interval)
-            for doubt in planning.invalidations_of_edit(stored, spec, resource.generation - seen):
-                self.send(doubt)
+            self.budget.follow(self._spec)
+            self.back_off.longest = units.seconds(self._spec.interval)
+            for reason in planning.invalidations_of_edit(stored, self._spec, edits):
+                self.invalidate(reason)
         self._inbox = self._services.inbox_of(resource)
         if self._inbox:
             self.metrics.watch_waiting(self._queue.waiting)
             self._inbox.attach(self)
         self._review()
 
-    def stake(self, claim: Claim | None) -> None:
-        """The new one first, so that no other policy gets to write while this one has no say."""
-        former, self.staked, claims = self.staked, claim, self._services.runtime.claims
+    def register_claim(self, claim: Claim | None) -> None:
+        """Replaces the claim that rivals see. The new one comes first, so that none slips in."""
+        claims = self._services.runtime.claims
+        former = self.registered_claim
+        self.registered_claim = claim
         if former:
-            former.owner = None
+            former.observer = None
         if claim:
             claims.add(claim)
         if former:
             claims.remove(former)
 
-    def send(self, event: Event) -> None:
-        if isinstance(event, purges.PurgeEvent):
-            before = self._served(), self._purges.lingers
-            self._purges.handle(event)
-            self._has_changed.set()
-            if before != (self._served(), self._purges.lingers):
-                self._has_news.set()
-            return
-        match event:
-            case cache.BucketMoved():
-                self.send(InvalidationReason.BUCKET_MOVED)
-            case cache.ObjectRead() | cache.Surveyed() | cache.Relisted() | cache.ListingEnded():
-                self._cache.handle(event)
-                return
-            case mail.KeysNotified(keys, waiter):
-                self._enqueue(keys, waiter)
-            case RivalWrites(key):
-                self._cache.forget_key(key)
-                self.memory.unjudged.pop(key, None)  # The rival's edit would pass for our harm.
-                # Two policies whose writes are refused must not wake each other without a pause.
-                self._enqueue([] if self._queue.is_failing(key) else [key])
-            case mail.KeysLost():
-                self.metrics.overflowed()
-                self.send(InvalidationReason.KEYS_LOST)
-            case mail.InboxChanged():
-                pass
-            case events.KeyPostponed(key, seconds):
-                self._queue.add_postponed(key, seconds)
-            case events.KeyReturned(key):
-                self._queue.give_back(key)
-            case events.KeyDone(key, result):
-                self._finish(key, result)
-            case events.SecretSeen(version):
-                self._inputs = self._inputs._replace(secret_version=version)
-                if self.claim and self.claim.standing == planning.stored_claim_state(
-                    self._schedule
-                ):
-                    return
-            case events.CrdSeen(missing):
-                if missing == self._dropped_fields:
-                    return
-                self._dropped_fields = missing
-                self._change_status(event)
-            case events.RotationDue():
-                if gap := planning.rotation_gap(self._spec, self._schedule, time.time()):
-                    self._cache.rotate(gap, units.seconds(self._spec.full_scan_interval))
-                    self._change_status(event)
-                return
-            case _:
-                self._apply(event)
-        self._review()
-        if not isinstance(event, events.PassStarted):  # A short routine pass costs one save.
-            self._has_news.set()
+    def abandon(self) -> None:
+        """Gives up the policy's fields and its inbox, as on deletion or the loss of the lease."""
+        self.register_claim(None)
+        if self._inbox and self._inbox.receiver is self:
+            self._inbox.attach(None)
+            if self._is_taking_keys:  # The next leader must hear that some keys are not stored.
+                self._inbox.note_keys_lost()
 
-    def take_key(self) -> str | None:
-        """The taker owes a `KeyDone` or a `KeyReturned`."""
-        self._review_budget()
-        self._has_news.set()
-        return self._queue.take()
+    def invalidate(self, reason: InvalidationReason) -> None:
+        """Forgets what the table in `invalidation` says for this reason."""
+        if Invalidates.CACHE in INVALIDATES[reason]:
+            self.cache.clear()
+        if reason is InvalidationReason.RULES_CHANGED:
+            self.memory = Memory()
+            self.back_off.clear()
+        elif reason is InvalidationReason.REQUEST_TAKEN:
+            self.memory.start_afresh()
+            self.back_off.clear()
+            self.budget.renew()
+            self.purges.start_over()
+        with self._updating_status() as update:
+            update.invalidate(INVALIDATES[reason])
+        self._changed()
 
-    def take_purges(self, cdn: int) -> Backlog:
-        """The taker owes a `Purged`."""
-        return self._purges.queues[cdn].take_due()
+    def note_bucket_moved(self) -> None:
+        self.invalidate(InvalidationReason.BUCKET_MOVED)
 
-    def take_samples(self, cdn: int) -> Samples:
-        """The taker owes an `EdgeChecked`."""
-        return self._purges.queues[cdn].take_samples()
+    def note_request(self, request: str) -> None:
+        """Called with a new value of the annotation by which a person asks for a pass."""
+        with self._updating_status() as update:
+            update.note_request(request)
+        self._changed()
 
-    def _apply(self, event: Event) -> None:
-        """What it does beside the status, and then to the status."""
-        queue, budget = self._queue, self._budget
-        match event:
-            case InvalidationReason():
-                if Invalidates.CACHE in INVALIDATES[event]:
-                    self._cache.clear()
-                if event is InvalidationReason.RULES_CHANGED:
-                    self.memory = Memory()
-                    self._back_off.clear()
-                elif event is InvalidationReason.REQUEST_TAKEN:
-                    self.memory.start_afresh()
-                    self._back_off.clear()
-                    budget.renew()
-                    self._purges.start_over()
-            case events.AccessChecked():
-                self._back_off.clear()
-                queue.end_rests()
-            case events.PassStarted(resumed=None):
-                self._review_budget()
-                self._pass_started_at = time.monotonic()
-                self.memory.refused.clear()
-                self._back_off.forget_old(time.time())
-                queue.leave_to_pass(map(unquoted, self._schedule.retry_keys))
-                self._so_far = None
-            case events.Checkpointed(so_far=so_far):
-                self._so_far = so_far
-            case events.PassEnded():
-                budget.release()
-                self._purges.end_pass()
-                queue.leave_to_pass(queue.keys(), self._pass_started_at)
-            case events.PassStopped():
-                budget.release()
-                self._purges.end_pass()
-                self.brake = CircuitBreaker()  # From here on, the status decides what is written.
-            case events.JobStarted(surveyed=surveyed):
-                self._cache.handle(surveyed)
-                budget.lend()
-            case events.JobEnded(_, changes_left, slots, written):
-                if whole := self._schedule.job_purges:
-                    self._purges.owe(Backlog.restored(whole) if written is None else written)
-                    self._schedule.job_purges = None
-                self._cache.forget(slot for slot in range(SLOTS) if (slots or 0) >> slot & 1)
-                self.memory.is_tidy = False
-                budget.refund(changes_left)
-            case RivalsChanged(_, holders, is_beside_job):
-                was_beside_job = self._inputs.is_beside_job
-                self._inputs = self._inputs._replace(holders=holders, is_beside_job=is_beside_job)
-                if was_beside_job != is_beside_job:
-                    self.send(InvalidationReason.RIVAL_JOB)
-        self._change_status(event)
-        if isinstance(event, events.PassEnded):
-            self._queue_retries()
+    def note_secret_version(self, version: str | None) -> None:
+        self._inputs = self._inputs._replace(secret_version=version)
+        # This is called at each poll, and so saves only if the claim's state is not yet stored.
+        if not self.claim or self.claim.state != planning.stored_claim_state(self._schedule):
+            self._changed()
 
-    def _change_status(self, event: Event) -> None:
-        context = Context(self.inputs, time.time())
-        if self.claim:
-            note = planning.note_on(self._spec, self._services.jobs)
-            context = context._replace(rules=len(self._spec.rules), note=note)
-        self._status, announcements, doubt = after(self._status, event, context)
-        self._saver.announce(announcements)
-        if doubt:
-            self.send(doubt)
+    def note_crd(self, missing_fields: frozenset[str]) -> None:
+        """Called with the fields that the cluster's CRD lacks, and so would drop."""
+        if missing_fields != self._fields_missing_in_crd:
+            self._fields_missing_in_crd = missing_fields
+            with self._updating_status() as update:
+                update.note_crd(missing_fields)
+            self._changed()
 
-    def _enqueue(self, keys: list[str], waiter: mail.Waiter | None = None) -> None:
+    def refuse_spec(self, error: SpecError) -> None:
+        with self._updating_status() as update:
+            update.refuse_spec(error)
+        self.invalidate(InvalidationReason.STALLED)
+
+    def suspend(self, warnings: Sequence[str]) -> None:
+        has_request = self.inputs.request != self._status.last_handled_reconcile_at
+        with self._updating_status() as update:
+            update.suspend(warnings)
+        if has_request:
+            self.invalidate(InvalidationReason.REQUEST_TAKEN)
+        self._changed()
+
+    def note_access_checked(self) -> None:
+        """Called when a changed Secret has been tried. What failed before may work now."""
+        self.back_off.clear()
+        self._queue.end_rests()
+        with self._updating_status() as update:
+            update.note_access_checked()
+        self._changed()
+
+    # Passes
+
+    def start_pass(self, pass_id: str, request: str | None, resumed: Progress | None) -> None:
+        if not resumed:
+            self._review_budget()
+            self._pass_started_at = time.monotonic()
+            self._tally_so_far = None
+            self.memory.refused.clear()
+            self.back_off.forget_old(time.time())
+            self._queue.leave_to_pass(map(unquoted, self._schedule.retry_keys))
+        with self._updating_status() as update:
+            update.start_pass(pass_id, request, resumed)
+        self._review()  # Nothing is saved yet, so that a short routine pass costs one save.
+
+    def rotate_if_due(self) -> None:
+        """Makes the cache forget the objects whose turn it is to be read again."""
+        if gap := planning.rotation_gap(self._spec, self._schedule, time.time()):
+            self.cache.rotate(gap, units.seconds(self._spec.full_scan_interval))
+            with self._updating_status() as update:
+                update.note_rotation()
+
+    def checkpoint(self, progress: Progress, message: str, so_far: Tally) -> None:
+        """`so_far` also counts the objects past the checkpoint, which a slow key can hold back."""
+        self._tally_so_far = so_far
+        with self._updating_status() as update:
+            update.checkpoint(progress, message)
+        self._changed()
+
+    def report_loss(self, result: Result) -> None:
+        """Puts a harmed object, or a write that nobody can vouch for, into the findings at once."""
+        with self._updating_status() as update:
+            update.note_loss(result)
+        self._changed()
+
+    def end_pass(
+        self,
+        tally: Tally,
+        request: str | None,
+        retry_keys: list[str] | None,
+        warnings: Sequence[str],
+    ) -> None:
+        """`retry_keys` are percent-encoded. They are None if only a pass can retry the failures."""
+        self.budget.release()
+        self.purges.end_pass()
+        self._queue.leave_to_pass(self._queue.keys(), self._pass_started_at)
+        rule_count = len(self._spec.rules)
+        with self._updating_status() as update:
+            update.end_pass(
+                tally, request, retry_keys, warnings, note=self._note, rule_count=rule_count
+            )
+        self._queue_retries()
+        self._changed()
+
+    def stop_pass(
+        self, error: StoreError, tally: Tally, request: str | None, warnings: Sequence[str] = ()
+    ) -> None:
+        """Called for a pass that did not reach its end, and for a loss outside any pass."""
+        self.budget.release()
+        self.purges.end_pass()
+        self.stopped_passes += 1
+        self.breaker.close()  # From here on, the status decides whether anything is written.
+        with self._updating_status() as update:
+            update.stop_pass(error, tally, request, warnings)
+        if isinstance(error, SpecError):
+            self.invalidate(InvalidationReason.STALLED)
+        self._changed()
+
+    # Jobs
+
+    def start_job(self, name: str, request: str | None, listed: ObjectCache) -> None:
+        """`listed` has the objects that the Job is to sync. They count as known only beside it."""
+        assert self.claim
+        self.cache.replace_with(listed)
+        self.budget.lend()
+        may_write = Backlog((), self.claim.rulebook.prefixes())
+        is_purged = self._spec.cdn and self._spec.writes
+        with self._updating_status() as update:
+            update.start_job(
+                name, request, may_write.to_store(purges.STORED_BYTES) if is_purged else None
+            )
+        self._changed()
+
+    def end_job(
+        self,
+        kept_job: str | None,
+        changes_left: int,
+        unsettled_slots: int | None,
+        written: Backlog | None,
+    ) -> None:
+        """Called once no pod writes any more. `kept_job` stays in the cluster for its logs.
+
+        `unsettled_slots` has a bit for each slot of the cache that must be read again, and is None
+        if the Job did not get to its end. `written` is None unless every pod has reported it.
+        """
+        if may_have_written := self._schedule.job_purges:
+            self.purges.owe(Backlog.restored(may_have_written) if written is None else written)
+            self._schedule.job_purges = None
+        self.cache.forget(slot for slot in range(SLOTS) if (unsettled_slots or 0) >> slot & 1)
+        self.memory.is_tidy = False
+        self.budget.refund(changes_left)
+        was_under_way = self._status.progress is not None
+        with self._updating_status() as update:
+            update.end_job(kept_job)
+        if was_under_way and unsettled_slots is None:
+            self.invalidate(InvalidationReason.JOB_ABANDONED)
+        self._changed()
+
+    # Keys of the work queue
+
+    def enqueue(self, keys: list[str], waiter: Waiter | None = None) -> None:
+        """Called for notified keys. `waiter` hears of each one once it is dealt with."""
         for key in keys:
-            self._cache.forget_key(key)
+            self.cache.forget_key(key)
             self._queue.add(key, waiter)
         notifications = self._services.notifications
         if self._queue.places > (notifications.capacity() if notifications else MAX_WAITING):
             self._queue.clear()
             if self._inbox:
                 self.metrics.overflowed()
-            self.send(InvalidationReason.KEYS_DROPPED)
+            self.invalidate(InvalidationReason.KEYS_DROPPED)
+        self._changed()
 
-    def _finish(self, key: str, result: Result | None) -> None:
-        item, retry_keys = self._queue.finish(key, result), self._schedule.retry_keys
+    def note_keys_lost(self) -> None:
+        self.metrics.overflowed()
+        self.invalidate(InvalidationReason.KEYS_LOST)
+
+    def note_inbox_changed(self) -> None:
+        self._changed()
+
+    def take_key(self) -> str | None:
+        """The taker must call `finish_key` or `return_key` for it."""
+        self._review_budget()
+        self._needs_saving.set()
+        return self._queue.take()
+
+    def return_key(self, key: str) -> None:
+        """Puts a taken key back untried."""
+        self._queue.give_back(key)
+        self._changed()
+
+    def finish_key(self, key: str, result: Result | None) -> None:
+        """The result is None if the object is gone, or not selected."""
+        retry_keys = self._schedule.retry_keys
+        queued = self._queue.finish(key, result)
         if result and self._inbox:
-            self.metrics.notified_object(result, time.monotonic() - item.received_at)
-        if retry_keys or item.was_unsettled:
-            self._change_status(events.KeyDone(key, result, item.failures))
+            self.metrics.notified_object(result, time.monotonic() - queued.received_at)
+        if retry_keys or queued.was_unsettled:
+            with self._updating_status() as update:
+                update.finish_key(key, result, queued.failures, self._note)
         if retry_keys != self._schedule.retry_keys:
             self.metrics.retried(self._spec, self._status)
+        self._changed()
 
-    def _queue_retries(self) -> None:
-        schedule = self._schedule
-        for key in schedule.retry_keys if self.claim else ():
-            self._queue.add_failed(
-                unquoted(key), schedule.failures, time.time() - schedule.tried_at
-            )
+    def postpone_key(self, key: str, seconds: float) -> None:
+        """Called when a pass meets a key in its back-off. The work queue then sees to it."""
+        self._queue.add_postponed(key, seconds)
+        self._changed()
+
+    def recheck_key(self, key: str) -> None:
+        """Has an object read again that somebody else is changing, or has changed."""
+        self.cache.forget_key(key)
+        # Two policies whose writes are refused must not wake each other without a pause.
+        self.enqueue([] if self._queue.is_failing(key) else [key])
+
+    # Rival policies
+
+    def note_rival_write(self, key: str) -> None:
+        self.memory.unjudged.pop(key, None)  # The rival's edit would pass for harm by our write.
+        self.recheck_key(key)
+
+    def note_rivals(self, rivals: Rivals) -> None:
+        has_job_changed = rivals.is_beside_job != self._inputs.is_beside_job
+        self._inputs = self._inputs._replace(
+            active_rivals=rivals.active, is_beside_job=rivals.is_beside_job
+        )
+        if has_job_changed:
+            self.invalidate(InvalidationReason.RIVAL_JOB)
+        with self._updating_status() as update:
+            has_fields_to_take = update.note_rivals(rivals)
+        if has_fields_to_take:
+            self.invalidate(InvalidationReason.RIVAL_GONE)
+        self._changed()
+
+    # What follows from each change
+
+    @contextlib.contextmanager
+    def _updating_status(self) -> Iterator[StatusUpdate]:
+        update = StatusUpdate(self._status, self.inputs, time.time())
+        yield update
+        update.finish()
+        self._saver.announce(update.events)
+
+    def _changed(self) -> None:
+        self._review()
+        self._needs_saving.set()
+
+    def _purges_changed(self) -> None:
+        """Purges change with every write, so only what the status would show causes a save."""
+        self._has_changed.set()
+        summary = self._served(), self.purges.lingers
+        if summary != self._purge_summary:
+            self._purge_summary = summary
+            self._needs_saving.set()
 
     def _review(self) -> None:
-        """What follows from the state as it now is."""
-        claim, queue = self.claim, self._queue
+        """Brings the claim and the held keys in line with the state as it now is."""
+        claim = self.claim
+        queue = self._queue
         if not self._takes_keys:
-            queue.clear()  # Whatever ends that begins a full pass.
+            queue.clear()  # Whatever ends the stall or the suspension begins a full pass.
         if claim:
             if claim.delegated != bool(self.job):
                 claim.delegated = bool(self.job)
                 self._services.runtime.claims.review(claim)
             if not (claim.delegated or self._inputs.is_beside_job):
                 queue.release(DEFERRED)
-            if not self.brake.is_on:
+            if not self.breaker.is_open:
                 queue.release(STOPPED)
             if not queue.is_busy:
-                queue.release(MAX_CHANGES, self._budget.left)
-            is_idle = planning.is_idle(self._spec, self._status, self._inputs.generation)
-            claim.is_idle.set() if is_idle else claim.is_idle.clear()
+                queue.release(MAX_CHANGES, self.budget.left)
+            if planning.is_idle(self._spec, self._status, self._inputs.generation):
+                claim.is_idle.set()
+            else:
+                claim.is_idle.clear()
         self._has_changed.set()
 
     def _review_budget(self) -> None:
         if self.claim:
-            self._budget.review(time.time(), is_pass_under_way=bool(self._status.progress))
+            self.budget.review(time.time(), is_pass_under_way=bool(self._status.progress))
+
+    def _queue_retries(self) -> None:
+        if not self.claim:
+            return
+        schedule = self._schedule
+        for key in schedule.retry_keys:
+            self._queue.add_failed(
+                unquoted(key), schedule.failures, time.time() - schedule.tried_at
+            )
 
     # How it is stored
 
+    async def persist(self) -> None:
+        """Saves the status, with the cache's snapshot, the budget, the queue and the purges."""
+        await self._save()
+
     async def persist_pending_keys(self) -> bool:
-        """Returns once a crash would not hide what it was sent, and whether that took time."""
+        """Saves `isTakingKeys`, so that a restart distrusts the cache. Returns True if it saved."""
         if not self._takes_keys:
             return False
-        self._is_taking_keys, self._taking_until = True, time.monotonic() + _LINGER
+        self._is_taking_keys = True
+        self._taking_keys_until = time.monotonic() + _LINGER
         if self._saver.has_stored_taking_keys:
             return False
-        self._has_news.set()
+        self._needs_saving.set()
         try:
-            await self.save()
+            await self.persist()
         except (KubeError, SupersededError):
-            return False  # Its own loop will say so. That is no reason to hold the sender up.
+            return False  # The reconciler will meet that error too. The caller need not wait.
         return True
 
     async def keep_saved(self) -> None:
+        """Runs for as long as the generation does, and saves after each change."""
         while True:
-            pause = None
-            if (
-                not self._queue.is_overdue and (self._is_taking_keys or self._queue.is_busy)
-            ) or self._purges.lingers:
-                pause = _REPORT_EVERY
-            elif self._queue.is_holding:
-                pause = min(max(self._budget.next_expiry - time.time(), 0.1), 3600)
-            await wait_for(self._has_news, pause)
-            self._has_news.clear()
+            await wait_for(self._needs_saving, self._seconds_until_time_changes_it())
+            self._needs_saving.clear()
             if not (self._status.progress or self._queue.is_busy):
-                self._budget.release()
+                self.budget.release()
             self._review_budget()
             self._review()
             await self._saver.save_or_log()
             if self._queue.keys() or (self._inbox and self._inbox.received_at):
-                await asyncio.sleep(_REPORT_EVERY)
+                await asyncio.sleep(_REPORT_EVERY)  # A stream of keys must not be one of saves.
+
+    def _seconds_until_time_changes_it(self) -> float | None:
+        queue = self._queue
+        is_taking_keys = (self._is_taking_keys or queue.is_busy) and not queue.is_overdue
+        if is_taking_keys or self.purges.lingers:
+            return _REPORT_EVERY
+        if queue.is_holding:
+            return min(max(self.budget.next_expiry - time.time(), 0.1), 3600)
+        return None
 
     async def close(self) -> None:
-        had_keys, self._is_taking_keys = self._is_taking_keys, False
-        self._budget.release()
-        self._purges.end_lingering()
+        """Saves a last time, with nothing left that a successor would have to distrust."""
+        was_taking_keys = self._is_taking_keys
+        self._is_taking_keys = False
+        self.budget.release()
+        self.purges.end_lingering()
         if not await self._saver.save_or_log(patience=_REPORT_EVERY):
-            self._is_taking_keys = had_keys
-
-    def abandon(self) -> None:
-        """If it may hold keys that are not stored, the next leader is told that some are lost."""
-        self.stake(None)
-        if self._inbox and self._inbox.owner is self:
-            self._inbox.attach(None)
-            if self._is_taking_keys:
-                self._inbox.send(mail.KeysLost())
+            self._is_taking_keys = was_taking_keys
 
     def _load(self) -> None:
-        self._is_loaded, schedule = True, self._schedule
-        self._budget = ChangeBudget(schedule.changes, self.save)
+        """Takes up what an earlier operator has stored."""
+        schedule = self._schedule
+        self._is_loaded = True
+        self.budget = ChangeBudget(schedule.changes, self.persist)
         if schedule.ledger:
-            self.memory.restore(schedule.ledger, self._cache)
+            self.memory.restore(schedule.ledger, self.cache)
         for key in schedule.queued_keys or ():
             self._queue.add(unquoted(key), is_overdue=True)
         self._queue_retries()
         if schedule.is_taking_keys:
-            self.send(InvalidationReason.KEYS_LOST)
-        self._schedule.ledger = None  # It would be copied with each event.
+            self.invalidate(InvalidationReason.KEYS_LOST)
+        schedule.ledger = None  # The cache has it now, and `to_store` makes a new one.
 
     def to_store(self) -> Status:
-        """With the cache's snapshot, the budget and the work queue, all of one moment."""
-        self._record_standing()
+        """The status to save. All its parts are of one moment."""
+        self._record_claim_state()
         self._review_budget()
-        queue, now = self._queue, time.time()
-        editor = StatusEditor(self._status, self._inputs.generation)
-        self._saver.announce([editor.notified(self._inbox.report() if self._inbox else None)])
-        if self.claim and self._takes_keys:
-            editor.reconsider(self._so_far, queue.unsettled(), is_overdue=queue.is_overdue)
-        if self.claim:
-            urls = [cdn.url for cdn in self._spec.cdn or ()]
-            self._saver.announce([editor.served(self._served(), urls)])
-            if not self._spec.suspend:
-                self.metrics.stale_at_edge(self._purges.stale_urls if self._spec.writes else 0)
-        self._is_taking_keys &= time.monotonic() < self._taking_until or queue.is_busy
+        self._refresh_conditions()
+        queue = self._queue
+        self._is_taking_keys &= time.monotonic() < self._taking_keys_until or queue.is_busy
         status = self.status
-        assert status.schedule
-        schedule, due = status.schedule, None
-        if self.claim and not status.progress:
-            step = self.next_step()
-            due = (
-                planning.next_try(self._spec, schedule, step.at)
-                if step.action is Action.WAIT
-                else now
-            )
-        status.next_pass_time = units.rfc_3339(due) if due else None
-        schedule.ledger, schedule.changes = self.memory.ledger(self._cache), self._budget.lots()
-        schedule.purges = self._purges.to_store()
+        status.next_pass_time = self._next_pass_time()
+        schedule = status.schedule
+        assert schedule
+        schedule.ledger = self.memory.snapshot(self.cache)
+        schedule.changes = self.budget.lots()
+        schedule.purges = self.purges.to_store()
+        self._purge_summary = self._served(), self.purges.lingers
         keys = storable(set(queue.keys()) - set(map(unquoted, schedule.retry_keys)))
-        schedule.is_taking_keys, schedule.queued_keys = self._is_taking_keys, keys or None
-        if keys is None or (keys and "status.schedule.queuedKeys" in (self._dropped_fields or ())):
-            schedule.missed_keys_at = schedule.missed_keys_at or schedule.tried_at or now
+        schedule.is_taking_keys = self._is_taking_keys
+        schedule.queued_keys = keys or None
+        is_dropped = "status.schedule.queuedKeys" in (self._fields_missing_in_crd or ())
+        if keys is None or (keys and is_dropped):
+            # A successor would not get these keys, so it is owed an early pass.
+            schedule.missed_keys_at = schedule.missed_keys_at or schedule.tried_at or time.time()
         return status
 
+    def _refresh_conditions(self) -> None:
+        """Works out what the status says of the work queue, the inbox and the purges."""
+        editor = StatusEditor(self._status, self._inputs.generation)
+        self._saver.announce([editor.notified(self._inbox.report() if self._inbox else None)])
+        if not self.claim:
+            return
+        queue = self._queue
+        if self._takes_keys:
+            editor.reconsider(self._tally_so_far, queue.unsettled(), is_overdue=queue.is_overdue)
+        urls = [cdn.url for cdn in self._spec.cdn or ()]
+        self._saver.announce([editor.served(self._served(), urls)])
+        if not self._spec.suspend:
+            self.metrics.stale_at_edge(self.purges.stale_urls if self._spec.writes else 0)
+
+    def _next_pass_time(self) -> str | None:
+        if not self.claim or self._status.progress:
+            return None
+        step = self.next_step()
+        if step.action is not Action.WAIT:
+            return units.rfc_3339(time.time())
+        due = planning.next_try(self._spec, self._schedule, step.at)
+        return units.rfc_3339(due) if due else None
+
     def _note_saved(self, status: Status) -> None:
-        self._purges.saved(status.schedule.purges if status.schedule else None)
+        self.purges.saved(status.schedule.purges if status.schedule else None)
 
     def _served(self) -> Served | None:
-        return self._purges.served(has_job=bool(self._schedule.job_purges and self._purges.queues))
+        return self.purges.served(has_job=bool(self._schedule.job_purges and self.purges.queues))
 
-    def _record_standing(self) -> None:
-        if claim := self.claim:
+    def _record_claim_state(self) -> None:
+        if self.claim:
             schedule = self._schedule
-            schedule.location = claim.location
-            schedule.counts_in_conflicts, schedule.secret_missing_since = claim.standing
+            schedule.location = self.claim.location
+            schedule.counts_in_conflicts = self.claim.state.is_active
+            schedule.secret_missing_since = self.claim.state.secret_missing_since
 
     @property
     def _takes_keys(self) -> bool:
+        """Whether keys are worked on at all. An invalid, suspended or stalled policy drops them."""
         editor = StatusEditor(self._status, self._inputs.generation)
         is_stalled = editor.is_stalled and not editor.is_new_generation
         return self.claim is not None and not (self._spec.suspend or is_stalled)
+
+    @property
+    def _note(self) -> str | None:
+        return planning.note_on(self._spec, self._services.jobs) if self.claim else None
 
     @property
     def _spec(self) -> Spec:

@@ -10,10 +10,9 @@ from functools import partial
 from objmeta.back_off import BackOff
 from objmeta.controller.credentials import secrets, version_of_access
 from objmeta.controller.notifications.inbox import Inbox
-from objmeta.controller.reconciler import events
 from objmeta.controller.reconciler.passes import Passes, as_store_errors
 from objmeta.engine.listing.named_keys import intent_of
-from objmeta.engine.outcomes import REVERTED, Outcome
+from objmeta.engine.outcomes import REVERTED, Outcome, Result
 from objmeta.engine.syncer import Subject, Syncer
 from objmeta.engine.tasks import task_group, with_breaks
 from objmeta.stores.errors import StoreError
@@ -47,7 +46,7 @@ class Workers:
                         self._at_work.leave()
         finally:
             for key in self._taken:
-                self._state.send(events.KeyReturned(key))
+                self._state.return_key(key)
 
     async def _start_one(self, tasks: asyncio.TaskGroup) -> bool:
         if (key := self._state.take_key()) is None:
@@ -59,7 +58,7 @@ class Workers:
                     syncer = await self._current_syncer()
                     tasks.create_task(self._work(syncer, key, Subject(None, intent)))
                     return True
-                self._hand_in(events.KeyDone(key, None))
+                self._finish(key, None)
         return False
 
     async def _current_syncer(self) -> Syncer:
@@ -69,7 +68,7 @@ class Workers:
             access = await version_of_access(self._services, self._claim.policy, afresh=False)
             self._access = self._access if access is None else access
             self._looks_again_at = time.monotonic() + secrets.POLL_EVERY
-        made_for = state.pass_id, self._access, id(state.brake)
+        made_for = state.pass_id, self._access, state.stopped_passes
         if not self._syncer or self._made_for != made_for:
             self._syncer, syncer = None, self._passes.new_syncer()
             await syncer.locate()
@@ -89,8 +88,8 @@ class Workers:
                 await (
                     self._state.persist_pending_keys()
                 )  # Its sender is about to hear that it is dealt with.
-            self._hand_in(events.KeyDone(key, result))
-            if (stop := syncer.fixer.stop) and not self._state.brake.is_on:
+            self._finish(key, result)
+            if (stop := syncer.fixer.stop) and not self._state.breaker.is_open:
                 raise stop
         self._at_work.leave()
 
@@ -102,7 +101,8 @@ class Workers:
                 yield
         except StoreError as error:
             if key in self._taken:
-                self._hand_in(events.KeyReturned(key))
+                self._taken.remove(key)
+                self._state.return_key(key)
             if self._syncer in (syncer, None) and time.monotonic() >= self._rests_until:
                 self._syncer = None
                 self._failures += 1
@@ -113,9 +113,9 @@ class Workers:
                 )
                 self._set_error("bucket", problem)
 
-    def _hand_in(self, event: events.KeyDone | events.KeyReturned) -> None:
-        self._taken.remove(event.key)
-        self._state.send(event)
+    def _finish(self, key: str, result: Result | None) -> None:
+        self._taken.remove(key)
+        self._state.finish_key(key, result)
 
     def _set_error(self, part: str, problem: str | None) -> None:
         if self._inbox:

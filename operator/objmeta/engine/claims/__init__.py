@@ -1,5 +1,7 @@
-"""Keeps the policies of one bucket in order of precedence, and one at a time on a key."""
+"""Keeps policies on one bucket from fighting over a field, or erasing each other's writes."""
 
-from objmeta.engine.claims.registry import Claim, Claims, Owner, RivalsChanged, RivalWrites
+from objmeta.engine.claims.claim import Claim
+from objmeta.engine.claims.registry import Claims
+from objmeta.engine.claims.released import Owner, RivalsChanged, RivalWrites
 
 __all__ = ["Claim", "Claims", "Owner", "RivalWrites", "RivalsChanged"]

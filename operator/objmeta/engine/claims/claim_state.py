@@ -1,4 +1,8 @@
-"""Whether a policy counts in conflicts, by what its passes have shown. Pure."""
+"""Decides whether a policy owns its fields in conflicts, from what its passes have shown. Pure.
+
+Only a policy whose credentials work may hold others back. Otherwise anybody could block a bucket
+by naming it in a policy.
+"""
 
 from enum import Enum, auto
 from typing import NamedTuple
@@ -6,19 +10,23 @@ from typing import NamedTuple
 from objmeta.engine.outcomes import Outcome, Tally
 from objmeta.stores.errors import AbsentCredentialsError, CredentialsError, StoreError
 
+# A policy keeps its fields for this many seconds after its Secret has gone.
 SECRET_GRACE = 3600
 
 
 class AccessResult(Enum):
-    READ = auto()  # the store let it read
-    TRUSTED = auto()  # it wrote, or ended a pass without being refused throughout
-    REFUSED = auto()  # by the store
-    INCONCLUSIVE = auto()  # an outage, or any other fault
+    """What an attempt to use the bucket has shown of a policy's credentials."""
+
+    READ = auto()  # The store answered a read.
+    TRUSTED = auto()  # The policy wrote, or ended a pass in which not everything was refused.
+    REFUSED = auto()  # The store refused the credentials.
+    INCONCLUSIVE = auto()  # An outage or another fault came between.
     NO_SECRET = auto()
-    SECRET_MAY_BE_BACK = auto()  # as a rival's is
+    SECRET_MAY_BE_BACK = auto()  # A rival's Secret is back, and Secrets often return together.
 
 
 def access_result_of(error: StoreError) -> AccessResult:
+    """What an error that stopped a pass says of the credentials."""
     if isinstance(error, AbsentCredentialsError):
         return AccessResult.NO_SECRET
     is_refusal = isinstance(error, CredentialsError) or error.reason == "AccessDenied"
@@ -26,7 +34,10 @@ def access_result_of(error: StoreError) -> AccessResult:
 
 
 def access_result_of_pass(tally: Tally) -> AccessResult:
-    """A forbidden folder, however large, is no reason to hand the other objects to a rival."""
+    """What a complete pass says of the credentials.
+
+    A forbidden folder, however large, is no reason to hand the other objects to a rival.
+    """
     if tally.counts[Outcome.IN_SYNC] + tally.counts[Outcome.CORRECTED]:
         return AccessResult.TRUSTED
     if not any(finding.reason == "AccessDenied" for finding in tally.findings):
@@ -36,18 +47,22 @@ def access_result_of_pass(tally: Tally) -> AccessResult:
 
 
 class ClaimState(NamedTuple):
-    holds: bool | None = None  # None: it is yet to be tried
+    """Whether lower policies must leave a policy's fields alone."""
+
+    is_active: bool | None = None  # None means that the credentials are yet to be tried.
     secret_missing_since: float | None = None
 
-    def after(self, evidence: AccessResult, now: float) -> "ClaimState":
-        if evidence is AccessResult.INCONCLUSIVE:  # No reason to hand its fields to another.
-            return self._replace(holds=bool(self.holds))
-        if evidence is AccessResult.NO_SECRET:
+    def after(self, result: AccessResult, now: float) -> "ClaimState":
+        if result is AccessResult.INCONCLUSIVE:
+            # A fault neither wins nor loses any fields, but nobody need wait for the try any more.
+            return self._replace(is_active=bool(self.is_active))
+        if result is AccessResult.NO_SECRET:
             since = self.secret_missing_since or now
-            return ClaimState(bool(self.holds) and now - since <= SECRET_GRACE, since)
+            return ClaimState(bool(self.is_active) and now - since <= SECRET_GRACE, since)
         lacked_secret = self.secret_missing_since is not None
-        if evidence is AccessResult.SECRET_MAY_BE_BACK:
-            return self._replace(holds=self.holds or None) if lacked_secret else self
-        if evidence is AccessResult.READ:  # That alone does not win back what a refused write lost.
-            return ClaimState(self.holds is not False or lacked_secret)
-        return ClaimState(evidence is AccessResult.TRUSTED)
+        if result is AccessResult.SECRET_MAY_BE_BACK:
+            return self._replace(is_active=self.is_active or None) if lacked_secret else self
+        if result is AccessResult.READ:
+            # A read alone does not win back what a refused write has lost.
+            return ClaimState(self.is_active is not False or lacked_secret)
+        return ClaimState(result is AccessResult.TRUSTED)

@@ -1,7 +1,8 @@
-"""The cache: what is known of each object, in eight bytes. Its snapshot fits a status.
+"""Remembers how each object's last read ended, so that a routine pass need not read it again.
 
-An object is known by its entry in the listing, so one that is uploaded again is unknown. The key
-space has 1,024 slots. A slot is the unit of the rotation, and has one digest in the snapshot.
+An object is known by its entry in the listing, so one that is uploaded again is unknown. Each
+takes eight bytes. The keys are hashed into 1,024 slots. The rotation forgets a few slots in each
+pass, and the snapshot in a policy's status has one digest for each slot.
 """
 
 import base64
@@ -15,7 +16,6 @@ from collections.abc import Iterable
 from enum import IntEnum
 from functools import reduce
 from operator import xor
-from typing import NamedTuple, Protocol
 
 from objmeta.engine.outcomes import DEFERRED, MAX_CHANGES, TOO_MANY_KINDS, Outcome, Result
 from objmeta.policy.fields import quoted, to_bytes, unquoted
@@ -23,19 +23,24 @@ from objmeta.policy.status import CacheSnapshot
 from objmeta.stores.protocol import Entry
 
 SLOTS = 1024
+# Each pass reads at least this many known objects again.
 MIN_ROTATION = 1000
 
 # From the top, a record has 10 bits of slot, 22 more of the key's hash, 29 of the entry's,
 # 2 of what is known, and 1 that tells whether the pass under way has met it.
-_SLOT_SHIFT, _KEY_SHIFT, _ENTRY_SHIFT = 54, 32, 3
+_SLOT_SHIFT = 54
+_KEY_SHIFT = 32
+_ENTRY_SHIFT = 3
 _ENTRY_MASK = 2**29 - 1
 _RECORDS_AN_ARRAY = 4096
 _PARTS = struct.Struct(f">{SLOTS}I")
-_LINE = 96  # characters of a snapshot, for kubectl describe
+_LINE = 96  # A snapshot is broken into lines of this length, for the sake of kubectl describe.
 _TIME = re.compile(r"\d{4}-\d\d-\d\dT[\d:.]+")
 
 
 class Known(IntEnum):
+    """How an object's last read ended."""
+
     IN_SYNC = 0
     DRIFTED = 1
     SKIPPED = 2
@@ -50,48 +55,8 @@ OUTCOME_OF = {
 }
 
 
-class ObjectRead(NamedTuple):
-    entry: Entry
-    context: str
-    result: Result | None  # None: it is gone
-
-
-class Surveyed(NamedTuple):
-    """All that a Job is about to bring in sync."""
-
-    listed: "ObjectCache"
-
-
-class Relisted(NamedTuple):
-    """To compare with a restored snapshot."""
-
-    listed: "ObjectCache"
-
-
-class ListingEnded(NamedTuple):
-    pass
-
-
-class BucketMoved(NamedTuple):
-    """Another Secret leads to another account."""
-
-
-CacheEvent = ObjectRead | Surveyed | Relisted | ListingEnded | BucketMoved
-
-
-class CacheReader(Protocol):
-    """A pass's view. What it learns, it sends to the cache's owner as a `CacheEvent`."""
-
-    @property
-    def awaits_listing(self) -> bool: ...
-
-    def ask(self, entry: Entry, context: str, *, may_change: bool) -> Known | None: ...
-
-    def blank(self) -> "ObjectCache": ...
-
-
 def key_hash(key: str) -> int:
-    """The same in every process."""
+    """Unlike `hash`, this is the same in every process."""
     return zlib.crc32(to_bytes(key))
 
 
@@ -100,45 +65,61 @@ def slot_of(key: str) -> int:
 
 
 class ObjectCache:
-    """`context` is whatever else an outcome rests on, such as the policies that outrank ours."""
+    """A set of records, each for one entry of the listing in one context.
+
+    The context is whatever else an outcome rests on, such as the policies that outrank ours.
+    """
 
     def __init__(self) -> None:
-        self._arrays: list[array[int]] = [array("Q")]  # sorted; twice as many as they fill up
-        self._shift = 64
-        self._mark = 0
-        self._newest = self.last_key = ""
-        self._stored: list[int] | None = None  # a snapshot's parts, until a listing confirms it
+        # The records are sorted, and spread by their top bits over arrays that split when full.
+        self._arrays: list[array[int]] = [array("Q")]
+        self._shift = 64  # A record, shifted by this many bits, gives the index of its array.
+        self._mark = 0  # A record's last bit equals this once the pass under way has met it.
+        self._newest = ""  # the latest time of any known entry
+        self._stored: list[int] | None = None  # a restored snapshot, until a listing confirms it
         self._digests: dict[int, int] = {}  # of the slots that are as in the last snapshot
-        self._asked: set[str] = set()  # being read, and not forgotten since
-        self.next_slot = 0
-        self.has_forgotten = False  # since the last snapshot
+        self._asked: set[str] = set()  # the keys that are being read, and were not forgotten since
+        self.last_key = ""
+        self.next_slot = 0  # The rotation forgets this slot next.
 
     def __len__(self) -> int:
         return sum(map(len, self._arrays))
 
-    def handle(self, event: CacheEvent) -> None:
-        match event:
-            case ObjectRead(entry, context, result):
-                known = knowledge_of(result) if result and entry.key in self._asked else None
-                self._asked.discard(entry.key)
-                if result and (result.was_written or (known is None and not result.is_settled)):
-                    self.forget_key(entry.key)
-                if known is not None:
-                    self.add(entry, known, context)
-            case Surveyed(listed):
-                self.clear()
-                self._arrays, self._shift, self._mark = listed._arrays, listed._shift, listed._mark
-                self._newest, self.last_key = listed._newest, listed.last_key
-            case Relisted(listed) if self.awaits_listing:
-                self._arrays, self._shift, self._mark = listed._arrays, listed._shift, listed._mark
-                self.confirm()
-            case ListingEnded():
-                self._drop_unmet()
-            case BucketMoved():
-                self.clear()
+    def note_read(self, entry: Entry, context: str, result: Result | None) -> None:
+        """Called after each object is synced. The result is None if the object is gone.
+
+        It is remembered only if `ask` came first, and nobody has changed the object since.
+        """
+        known = knowledge_of(result) if result and entry.key in self._asked else None
+        self._asked.discard(entry.key)
+        if result and (result.was_written or (known is None and not result.is_settled)):
+            self.forget_key(entry.key)
+        if known is not None:
+            self.add(entry, known, context)
+
+    def replace_with(self, listed: "ObjectCache") -> None:
+        """Takes over the objects that a Job is about to bring in sync."""
+        self.clear()
+        self._take_records_of(listed)
+        self._newest = listed._newest
+        self.last_key = listed.last_key
+
+    def confirm_with(self, listed: "ObjectCache") -> None:
+        """Compares a restored snapshot with the listing that was offered to a `blank` cache."""
+        if self.awaits_listing:
+            self._take_records_of(listed)
+            self.confirm()
+
+    def _take_records_of(self, other: "ObjectCache") -> None:
+        self._arrays = other._arrays
+        self._shift = other._shift
+        self._mark = other._mark
 
     def ask(self, entry: Entry, context: str, *, may_change: bool) -> Known | None:
-        """None if the object has to be read. `may_change`: maxChanges has some left."""
+        """What is known of the object, or None if it has to be read.
+
+        `may_change` says that maxChanges would allow a write, for which a pending object waits.
+        """
         known = self.look_up(entry, context)
         if known is None or (known is Known.PENDING and may_change):
             self._asked.add(entry.key)
@@ -146,9 +127,10 @@ class ObjectCache:
         return known
 
     def blank(self) -> "ObjectCache":
-        """An empty one, to `offer` a listing to."""
+        """An empty cache with this one's bounds, to `offer` a listing to."""
         blank = ObjectCache()
-        blank._newest, blank.last_key = self._newest, self.last_key
+        blank._newest = self._newest
+        blank.last_key = self.last_key
         return blank
 
     def look_up(self, entry: Entry, context: str = "") -> Known | None:
@@ -158,9 +140,6 @@ class ObjectCache:
             return None
         records[position] = records[position] & ~1 | self._mark
         return Known(records[position] >> 1 & 3)
-
-    def recall(self, entry: Entry) -> bool:
-        return self.look_up(entry) is Known.IN_SYNC
 
     def add(self, entry: Entry, known: Known = Known.IN_SYNC, context: str = "") -> None:
         records, position, record = self._find(entry, context)
@@ -174,9 +153,12 @@ class ObjectCache:
             self._split()
 
     def clear(self) -> None:
-        self._arrays, self._shift, self._stored = [array("Q")], 64, None
-        self._newest = self.last_key = ""
-        self._digests, self._asked, self.has_forgotten = {}, set(), True
+        self.withdraw_offers()
+        self._stored = None
+        self._newest = ""
+        self.last_key = ""
+        self._digests = {}
+        self._asked = set()
 
     def forget(self, slots: Iterable[int]) -> None:
         for slot in slots:
@@ -197,11 +179,8 @@ class ObjectCache:
             forgotten += self._drop(self.next_slot, _SLOT_SHIFT)
             self.next_slot = (self.next_slot + 1) % SLOTS
 
-    async def end_pass(self) -> None:
-        self._drop_unmet()
-
-    def _drop_unmet(self) -> None:
-        """Deleted objects, and replaced ones' old entries."""
+    def end_listing(self) -> None:
+        """Forgets the entries that this pass has not met: deleted objects, and replaced ones."""
         if (before := len(self)) <= MIN_ROTATION:  # The next pass reads them all anyway.
             self.clear()
         for records in self._arrays:
@@ -210,9 +189,8 @@ class ObjectCache:
             self._digests.clear()
         self._mark ^= 1
 
-    def ledger(self) -> CacheSnapshot | None:
-        """The snapshot. For each slot: what is known of most of its objects, and their digest."""
-        self.has_forgotten = False
+    def snapshot(self) -> CacheSnapshot | None:
+        """Has, for each slot, the outcome of most of its objects and a digest of those objects."""
         if self._stored is None and len(self) <= MIN_ROTATION:
             return None
         for slot in range(0 if self._stored else SLOTS):
@@ -227,32 +205,39 @@ class ObjectCache:
         )
 
     def restore(self, ledger: CacheSnapshot) -> None:
-        """Nothing is known by it until a listing has been offered, and `confirm` called."""
+        """A snapshot has only digests, so nothing is known until a listing has confirmed it."""
         self.clear()
         try:
             self._stored = list(_PARTS.unpack(base64.b64decode(ledger.parts)))
         except (ValueError, struct.error):
             return
-        self._newest, self.last_key = ledger.newest, unquoted(ledger.last_key)
-        self.next_slot, self.has_forgotten = ledger.next_slot % SLOTS, False
+        self._newest = ledger.newest
+        self.last_key = unquoted(ledger.last_key)
+        self.next_slot = ledger.next_slot % SLOTS
 
     @property
     def awaits_listing(self) -> bool:
         return self._stored is not None
 
     def offer(self, entry: Entry, context: str = "") -> None:
-        """An upload of a later date is surely unknown, and need not spoil its slot's digest."""
+        """Adds a listed entry for `confirm` to judge.
+
+        An upload of a later date is surely unknown. It is left out, or it would spoil its slot.
+        """
         if entry.key <= self.last_key and _time_of(entry) <= self._newest:
             self.add(entry, context=context)
 
     def withdraw_offers(self) -> None:
-        self._arrays, self._shift = [array("Q")], 64
+        self._arrays = [array("Q")]
+        self._shift = 64
 
     def confirm(self) -> None:
         """Keeps the slots that are as the snapshot says, or have just one object more."""
-        parts, self._stored = self._stored or (), None
+        parts = self._stored or ()
+        self._stored = None
         for slot, part in enumerate(parts):
             offered = self._records(slot)
+            # Digests are XORs, so if one object is new, what is left over is that object's hash.
             surplus = reduce(xor, map(_entry_hash, offered), part >> 2)
             kept = [r & ~6 | (part & 3) << 1 for r in offered if _entry_hash(r) != surplus]
             records, start, end = self._range(slot, _SLOT_SHIFT)
@@ -282,20 +267,36 @@ class ObjectCache:
         self._digests.pop(slot := top_bits >> (_SLOT_SHIFT - shift), None)
         if self._stored:
             self._stored[slot] = 0
-        self.has_forgotten |= start < end or self._stored is not None
         return end - start
 
     def _split(self) -> None:
         self._shift -= 1
-        whole, self._arrays = self._arrays[::-1], []
+        whole = self._arrays[::-1]
+        self._arrays = []
         while whole:
             records = whole.pop()
             middle = bisect_left(records, (len(self._arrays) + 1) << self._shift)
             self._arrays += (records[:middle], records[middle:])
 
+    # Released names, which programs may still use.
+
+    has_forgotten = False
+
+    def handle(self, event: object) -> None:
+        """Does nothing, since a pass calls the methods above and sends no events."""
+
+    def recall(self, entry: Entry) -> bool:
+        return self.look_up(entry) is Known.IN_SYNC
+
+    async def end_pass(self) -> None:
+        self.end_listing()
+
+    def ledger(self) -> CacheSnapshot | None:
+        return self.snapshot()
+
 
 def knowledge_of(result: Result) -> Known | None:
-    """None if the next pass may well find otherwise."""
+    """What the cache may remember of a result. It is None if the next pass may find otherwise."""
     if result.is_settled:
         return Known.IN_SYNC
     if result.retry_in is not None:
@@ -322,7 +323,9 @@ def _time_of(entry: Entry) -> str:
 
 
 def _digest(records: "array[int]") -> int:
-    counts, digests = [0] * len(Known), [0] * len(Known)
+    """Joins the slot's most common outcome with the XOR of the entries that have it."""
+    counts = [0] * len(Known)
+    digests = [0] * len(Known)
     for record in records:
         counts[record >> 1 & 3] += 1
         digests[record >> 1 & 3] ^= record

@@ -6,7 +6,7 @@ from collections.abc import Hashable
 
 
 class WriteCounts:
-    """They start over after so many seconds."""
+    """Counts by hash. All the counts start over after so many seconds."""
 
     def __init__(self, seconds: float) -> None:
         self._seconds, self._since = seconds, 0.0

@@ -9,11 +9,13 @@ from objmeta.engine.claims import Claim
 from objmeta.engine.claims.claim_state import access_result_of, access_result_of_pass
 from objmeta.engine.connection import CredentialSource, Runtime
 from objmeta.engine.outcomes import Outcome, Result, Tally
+from objmeta.engine.pass_settings import PassSettings
 from objmeta.engine.plans.steps import NOT_PLANNED, PlannedEdit, confine
 from objmeta.engine.records import parse_records
 from objmeta.engine.replay import CHANGED_SINCE, Replay
+from objmeta.engine.run_state import RunState
 from objmeta.engine.spool import Spool
-from objmeta.engine.syncer import PassOptions, Subject, Syncer
+from objmeta.engine.syncer import Subject, Syncer
 from objmeta.stores.errors import StoreError
 from objmeta.stores.protocol import Entry
 
@@ -30,6 +32,7 @@ class Copies:
                 self._etags.add(record.entry, (record.etag, record.new_etag))
 
     def of(self, step: PlannedEdit) -> set[str]:
+        """The ETag that the plan saw, and those that this run's copies have made of it."""
         etags = {step.etag}
         for old, new in self._etags.of(step.entry):
             if old in etags:
@@ -38,23 +41,29 @@ class Copies:
 
 
 class PlannedPass:
+    """Syncs the objects that a saved plan names, and makes only the changes that it showed."""
+
     def __init__(
         self,
         claim: Claim,
         credentials: CredentialSource,
         runtime: Runtime,
-        options: PassOptions,
+        settings: PassSettings,
         steps: Iterable[PlannedEdit],
         copies: Copies | None = None,  # shared by the policies of one bucket
     ) -> None:
-        self._claim, self._copies = claim, copies
-        self._steps = (s for s in steps if not options.shard or options.shard.owns(s.entry.key))
-        named = claim.policy.spec.named_objects
-        self._named = {Entry(name.key, version_id=name.version_id) for name in named}
-        sinks = [*options.journal_sinks, *([copies] if copies else ())]
-        own = replace(options, on_result=None, journal_sinks=sinks)
-        self._syncer = syncer = Syncer(claim, credentials, runtime, own)
-        self._replay = Replay(syncer.fixer, syncer.pacer, options.on_result or (lambda _: None))
+        spec = claim.policy.spec
+        shard = settings.shard
+        self._claim = claim
+        self._copies = copies
+        self._steps = (step for step in steps if not shard or shard.owns(step.entry.key))
+        self._named = {Entry(name.key, version_id=name.version_id) for name in spec.named_objects}
+        sinks = [*settings.journal_sinks, *([copies] if copies else ())]
+        own_settings = replace(settings, on_result=None, journal_sinks=sinks)
+        run = RunState.for_one_run(spec.limits, dry_run=settings.dry_run)
+        self._syncer = Syncer(claim, credentials, runtime, own_settings, run)
+        on_result = settings.on_result or (lambda _: None)
+        self._replay = Replay(self._syncer.fixer, self._syncer.pacer, on_result)
 
     def tally(self) -> Tally:
         return self._replay.tally
@@ -70,8 +79,8 @@ class PlannedPass:
         return tally
 
     async def _take(self, step: PlannedEdit) -> Result:
-        entry, rulebook = step.entry, self._claim.rulebook
-        intent = rulebook.intent(entry.key, step.size)
+        entry = step.entry
+        intent = self._claim.rulebook.intent(entry.key, step.size)
         if not intent or (
             entry not in self._named if self._named else entry.version_id is not None
         ):

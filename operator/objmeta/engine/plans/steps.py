@@ -3,7 +3,7 @@
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
-from objmeta.engine.fixer import Decision
+from objmeta.engine.fixing.decision import Decision
 from objmeta.engine.outcomes import Outcome, Result
 from objmeta.engine.replay import CHANGED_SINCE
 from objmeta.policy.auto import AutoType

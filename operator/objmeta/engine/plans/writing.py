@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from objmeta.engine.claims import Claim
-from objmeta.engine.fixer import Decision
+from objmeta.engine.fixing.decision import Decision
 from objmeta.engine.outcomes import Result
 from objmeta.engine.plans.parts import PlanError, PlanSection, digest_of_rules
 from objmeta.engine.plans.reading import FORMAT_VERSION, is_plan

@@ -1,4 +1,7 @@
-"""Lets the first write of each kind go alone, after its rehearsal, and the others only then."""
+"""Lets the first write of each kind go alone, after its rehearsal, and the others only then.
+
+That first write is the canary. If the store harms such objects, it is the only one to be harmed.
+"""
 
 import asyncio
 from collections import Counter
@@ -6,148 +9,163 @@ from dataclasses import replace
 from functools import partial
 
 from objmeta.engine.connection import Connection
+from objmeta.engine.gates import Next
 from objmeta.engine.outcomes import TOO_MANY_KINDS, UNSAFE_STORE
 from objmeta.engine.tasks import wait_for
 from objmeta.engine.writer import NotConvergingError, Writer
-from objmeta.engine.writer.rehearsal.kinds import Kind, KindCache, KindState
+from objmeta.engine.writer.rehearsal.kind_cache import KindCache, KindState
+from objmeta.engine.writer.rehearsal.kinds import Kind
 from objmeta.engine.writer.rehearsal.twins import RehearsalResult, rehearse
 from objmeta.stores.errors import TOO_LARGE, BucketError, StoreError, UnsafeChangeError
 from objmeta.stores.protocol import CONTENT, Edit, ObjectState, Rehearsal
 
 MAX_KINDS_A_PASS = 1024
-# A refusal may be of one object's values, or of them all. So several have their try.
+# A failed rehearsal may be the fault of one object's values, so several objects get a try.
 _MAX_FAILED_REHEARSALS = 8
-_HEAD_START = 0.5  # seconds
+_HEAD_START_SECONDS = 0.5
 
 
 class CanarySlot:
-    """One object's place. Whoever holds the floor is the only one to try something new."""
+    """The locks that one object holds. Only the canary lock's holder makes an untested edit."""
 
-    __slots__ = ("done", "floor", "is_long", "tried")
+    __slots__ = ("canary_lock", "done", "is_long_copy", "kind_state", "rehearsed_kind")
 
     def __init__(self) -> None:
-        self.floor: asyncio.Lock | None = None
-        self.tried: Kind = None  # the kind whose rehearsal this object has seen to
-        self.done: asyncio.Event | None = None
-        self.is_long = False  # it has a place among the long copies
+        self.canary_lock: asyncio.Lock | None = None
+        self.rehearsed_kind: Kind = None  # This object has seen to that kind's rehearsal.
+        self.kind_state: KindState | None = None  # of the edit that was last admitted
+        self.done: asyncio.Event | None = None  # Only the first object of a pass has one.
+        self.is_long_copy = False  # It holds one of the pacer's places for long copies.
 
-    def end(self) -> None:
+    def release(self) -> None:
         if self.done:
             self.done.set()
-        if self.floor:
-            self.floor.release()
-            self.floor = None
+        if self.canary_lock:
+            self.canary_lock.release()
+            self.canary_lock = None
 
 
 class Canaries:
-    """Those of one pass."""
+    """Admits the writes of one pass, by what is known of their kinds."""
 
     def __init__(
-        self, connection: Connection, writer: Writer, knowledge: KindCache, *, rehearses: bool
+        self, connection: Connection, writer: Writer, kinds: KindCache, *, rehearses: bool
     ) -> None:
         self._connection = connection
         self._writer = writer
-        self._knowledge = knowledge
+        self._kinds = kinds
         self._rehearses = rehearses
         self._first: CanarySlot | None = None
-        self.has_begun = False  # The first object has had its head start.
-        self._met: set[Kind] = set()
+        self._unproven: set[Kind] = set()  # the kinds that were untested when this pass met them
         self._failures: Counter[Kind] = Counter()
         self._last_failure: dict[Kind, StoreError] = {}
-        self.rehearsed: set[Kind] = set()  # or, in a dry run, those that would be
+        self.has_begun = False  # The first object has had its head start.
+        self.rehearsed: set[Kind] = set()  # In a dry run, these are the kinds that would be.
 
-    async def begin(self, turn: CanarySlot) -> None:
-        """The first object has a head start: if it must go alone, the others' reads would age."""
-        if (first := self._first) is None:
-            self._first, turn.done = turn, asyncio.Event()
+    async def begin(self, slot: CanarySlot) -> None:
+        """Gives the first object a head start. If it must go alone, the others' reads would age."""
+        first = self._first
+        if first is None:
+            self._first = slot
+            slot.done = asyncio.Event()
         elif first.done:
-            await wait_for(first.done, _HEAD_START)
-            if first.floor:
+            await wait_for(first.done, _HEAD_START_SECONDS)
+            if first.canary_lock:
                 await first.done.wait()
             first.done.set()
             self.has_begun = True
 
     async def predict(self, edit: Edit) -> None:
-        """As `admit` would, as far as reading can tell."""
-        kind, experience = self._look_up(edit)
-        need = await self._need(edit, experience)
+        """Raises what `admit` would raise, as far as reading can tell."""
+        kind, known = self._look_up(edit)
+        need = await self._need_for_rehearsal(edit, known)
         if need is not Rehearsal.NEEDLESS and self._rehearses:
             self.rehearsed.add(kind)
         else:
             _refuse_if_required(need, edit)
 
-    async def admit(self, edit: Edit, turn: CanarySlot) -> KindState | None:
-        """None if time has passed, and the object must be read again, with its content's ends."""
-        kind, experience = self._look_up(edit)
-        if experience.is_proven or self._writer.brake.is_on:
-            turn.end()
-            return experience
-        has_waited = False
-        if not turn.floor:
-            floor = self._knowledge.floor_for_large if turn.is_long else self._knowledge.floor
-            has_waited = floor.locked()
-            await floor.acquire()
-            turn.floor = floor
-            kind, experience = self._look_up(edit)
-            if experience.is_proven or self._writer.brake.is_on:
-                turn.end()
-                return None
-        if turn.tried != kind:
-            turn.tried = None
-            await self._rehearse(edit, kind, experience)
-            turn.tried = kind
-        lacks_sample = edit.is_copy and CONTENT not in edit.state.extras
-        return None if has_waited or lacks_sample else experience
+    async def admit(self, edit: Edit, slot: CanarySlot) -> Next:
+        """Waits for the canary lock and rehearses the edit, unless its kind is proven.
 
-    async def carry_out(self, edit: Edit, experience: KindState) -> ObjectState:
-        edit, was_proven = replace(edit, lessons=experience.lessons), experience.is_proven
-        if not (was_proven or self._writer.brake.is_on):
+        Raises UnsafeChangeError if the store is known to fail at such an edit.
+        """
+        kind, known = self._look_up(edit)
+        slot.kind_state = known
+        if known.is_proven or self._writer.brake.is_open:
+            slot.release()
+            return Next.GO_ON
+        has_waited = False
+        if not slot.canary_lock:
+            lock = self._kinds.lock_for(is_long_copy=slot.is_long_copy)
+            has_waited = lock.locked()
+            await lock.acquire()
+            slot.canary_lock = lock
+            kind, known = self._look_up(edit)
+            slot.kind_state = known
+            if known.is_proven or self._writer.brake.is_open:
+                slot.release()
+                return Next.READ_AGAIN
+        if slot.rehearsed_kind != kind:
+            slot.rehearsed_kind = None
+            await self._rehearse(edit, kind, known)
+            slot.rehearsed_kind = kind
+        lacks_sample = edit.is_copy and CONTENT not in edit.state.extras
+        return Next.READ_AGAIN if has_waited or lacks_sample else Next.GO_ON
+
+    async def carry_out(self, edit: Edit, slot: CanarySlot) -> ObjectState:
+        """Makes an admitted edit, and remembers what it shows of its kind."""
+        known = slot.kind_state
+        assert known
+        was_proven = known.is_proven
+        edit = replace(edit, lessons=known.quirks)
+        if not (was_proven or self._writer.brake.is_open):
             await self._writer.prove_repair(edit)
         try:
             after = await self._writer.carry_out(edit)
         except NotConvergingError:
-            experience.is_proven = True  # It did no harm.
+            known.is_proven = True  # The write had no effect, so it did no harm either.
             raise
         except StoreError as error:
             if error.reason == TOO_LARGE:  # No twin is large enough to show that.
-                experience.refusals += (error.recast(UnsafeChangeError),)
+                known.refusals += (error.recast(UnsafeChangeError),)
             raise
-        experience.is_proven = True
+        known.is_proven = True
         if not was_proven and after.etag != edit.state.etag:
-            experience.lessons = experience.lessons._replace(renews_etag=True)
+            known.quirks = known.quirks._replace(renews_etag=True)
         return after
 
     def _look_up(self, edit: Edit) -> tuple[Kind, KindState]:
-        kind, experience = self._knowledge.of(edit)
-        _refuse_by(experience, edit)
-        if not experience.is_proven and kind not in self._met:
-            if len(self._met) == MAX_KINDS_A_PASS:
+        kind, known = self._kinds.of(edit)
+        _refuse_if_known_to_fail(known, edit)
+        if not known.is_proven and kind not in self._unproven:
+            if len(self._unproven) == MAX_KINDS_A_PASS:
                 message = f"a pass tries {MAX_KINDS_A_PASS:,} kinds of edit; the next goes on"
                 raise UnsafeChangeError(TOO_MANY_KINDS, message)
-            self._met.add(kind)
-        return kind, experience
+            self._unproven.add(kind)
+        return kind, known
 
-    async def _need(self, edit: Edit, experience: KindState) -> Rehearsal:
-        if not edit.is_copy or experience.is_rehearsed:
+    async def _need_for_rehearsal(self, edit: Edit, known: KindState) -> Rehearsal:
+        if not edit.is_copy or known.is_rehearsed:
             return Rehearsal.NEEDLESS
         return await self._connection.call(lambda store: store.rehearsal(edit))
 
-    async def _rehearse(self, edit: Edit, kind: Kind, experience: KindState) -> None:
-        need = await self._need(edit, experience)
+    async def _rehearse(self, edit: Edit, kind: Kind, known: KindState) -> None:
+        need = await self._need_for_rehearsal(edit, known)
         is_wanted = need is not Rehearsal.NEEDLESS and self._rehearses
-        if not (outcome := await self._try_twin(edit, kind) if is_wanted else None):
+        result = await self._try_on_twin(edit, kind) if is_wanted else None
+        if not result:
             _refuse_if_required(need, edit)
             return
         self.rehearsed.add(kind)
-        refusal, experience.lessons = outcome
+        known.quirks = result.quirks
         # Without the fields that had no effect it is another edit, with a rehearsal of its own.
-        experience.is_rehearsed = not refusal
-        if refusal:
-            experience.refusals += (refusal,)
-            self._count_failure(kind, refusal)
-        _refuse_by(experience, edit)
+        known.is_rehearsed = not result.refusal
+        if result.refusal:
+            known.refusals += (result.refusal,)
+            self._count_failure(kind, result.refusal)
+        _refuse_if_known_to_fail(known, edit)
 
-    async def _try_twin(self, edit: Edit, kind: Kind) -> RehearsalResult | None:
+    async def _try_on_twin(self, edit: Edit, kind: Kind) -> RehearsalResult | None:
         if self._failures[kind] == _MAX_FAILED_REHEARSALS:
             raise self._last_failure[kind].with_traceback(None)
         try:
@@ -156,7 +174,7 @@ class Canaries:
             raise
         except StoreError as error:
             await asyncio.sleep(0)  # A twin that a cancellation cut short tells nothing.
-            # Not as NotFoundError, which would take the real object for gone.
+            # The error loses its class, since a NotFoundError would pass for the real object's.
             failure = UnsafeChangeError if isinstance(error, UnsafeChangeError) else StoreError
             on_twin = error.recast(failure, f"on a scratch twin: {error.message}")
             raise self._count_failure(kind, on_twin) from None
@@ -167,17 +185,19 @@ class Canaries:
         return error
 
 
-def _refuse_by(experience: KindState, edit: Edit) -> None:
-    for refusal in experience.refusals:
+def _refuse_if_known_to_fail(known: KindState, edit: Edit) -> None:
+    for refusal in known.refusals:
         if not refusal.fields or any(change.field in refusal.fields for change in edit.changes):
             raise refusal.recast(partial(UnsafeChangeError, fields=refusal.fields))
 
 
 def _refuse_if_required(need: Rehearsal, edit: Edit) -> None:
-    if need is Rehearsal.REQUIRED:
-        reason, why = (
-            (TOO_LARGE, "over 5 GiB it is copied in parts, which are rehearsed first")
-            if edit.in_parts
-            else (UNSAFE_STORE, "this store harms some such objects, and a rehearsal tells which")
-        )
-        raise UnsafeChangeError(reason, f"{why}; that needs spec.rehearse and the right to delete")
+    """Called when there will be no rehearsal."""
+    if need is not Rehearsal.REQUIRED:
+        return
+    advice = "that needs spec.rehearse and the right to delete"
+    if edit.in_parts:
+        why = "over 5 GiB it is copied in parts, which are rehearsed first"
+        raise UnsafeChangeError(TOO_LARGE, f"{why}; {advice}")
+    why = "this store harms some such objects, and a rehearsal tells which"
+    raise UnsafeChangeError(UNSAFE_STORE, f"{why}; {advice}")

@@ -35,7 +35,7 @@ class RehearsalResult(NamedTuple):
     """The edit works, unless there is a refusal: of all, for harm, or of fields without effect."""
 
     refusal: UnsafeChangeError | None = None
-    lessons: ObservedQuirks = ObservedQuirks()
+    quirks: ObservedQuirks = ObservedQuirks()
 
 
 def made_up_content(size: int) -> bytes:
@@ -136,7 +136,7 @@ async def _try(
             "came meanwhile, as it ignores a copy's conditions; turn versioning on"
         )
         return RehearsalResult(UnsafeChangeError(TOO_LARGE, message))
-    return RehearsalResult(lessons=lessons._replace(renews_etag=after.etag != twin.etag))
+    return RehearsalResult(quirks=lessons._replace(renews_etag=after.etag != twin.etag))
 
 
 def _harmful(how: str) -> RehearsalResult:

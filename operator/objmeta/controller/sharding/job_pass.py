@@ -1,45 +1,42 @@
 """A full pass as a Job, which ends as the same pass in one process would."""
 
-import time
-from dataclasses import replace
+from typing import TYPE_CHECKING
 
-from objmeta.cdn.backlog import Backlog
-from objmeta.controller.job_manifest import job_name
-from objmeta.controller.jobs import JobResult, Jobs
-from objmeta.controller.reconciler import events
-from objmeta.controller.reconciler.passes import Passes
-from objmeta.controller.reconciler.planning import is_job_outdated
-from objmeta.controller.reconciler.purges import STORED_BYTES
-from objmeta.controller.reconciler.state import PolicyState
 from objmeta.controller.resource import Resource
 from objmeta.controller.services import Services
+from objmeta.controller.sharding.client import JobResult, Jobs
+from objmeta.controller.sharding.manifest import job_name
 from objmeta.engine.claims.claim_state import AccessResult, access_result_of_pass
-from objmeta.engine.memory.cache import CacheEvent, Surveyed
-from objmeta.engine.outcomes import FIELD_LOST, Outcome, Tally
+from objmeta.engine.outcomes import Outcome, Tally
 from objmeta.engine.reports import log_result
-from objmeta.stores.errors import BucketError, SpecError, StoreError
+from objmeta.engine.run_state import Loss
+from objmeta.stores.errors import SpecError, StoreError
+
+if TYPE_CHECKING:  # The reconciler imports this module.
+    from objmeta.controller.reconciler.passes import Passes
+    from objmeta.controller.reconciler.state import PolicyState
 
 
 class JobPass:
-    def __init__(self, resource: Resource, state: PolicyState, services: Services) -> None:
+    def __init__(self, resource: Resource, state: "PolicyState", services: Services) -> None:
         self._resource, self._state, self._claims = resource, state, services.runtime.claims
         self._jobs = services.jobs and Jobs(
             services.kube, services.jobs, resource, services.identities
         )
         self._named: set[str] = set()
 
-    def is_due(self, passes: Passes) -> bool:
+    def is_due(self, passes: "Passes") -> bool:
         status, spec = self._state.status, passes.claim.policy.spec
         assert status.schedule
         is_begun = status.schedule.is_surveyed or (status.progress and status.progress.checkpoint)
         is_worth_it = spec.parallelism > 1 and not (spec.named_objects or is_begun)
         return bool(self._jobs and (self._state.job or is_worth_it))
 
-    async def run(self, passes: Passes) -> Tally:
+    async def run(self, passes: "Passes") -> Tally:
         state = self._state
         while not (result := await self._run_job(passes)):
-            if state.brake.is_on:
-                raise BucketError(FIELD_LOST, "a write harmed an object")
+            if state.breaker.is_open:
+                raise state.breaker.cause
         tally, corrected = result.tally, result.tally.counts[Outcome.CORRECTED]
         passes.on_correction(corrected)
         passes.claim.note(access_result_of_pass(tally))
@@ -61,15 +58,16 @@ class JobPass:
         result = self._jobs.take_result(name) if self._jobs else JobResult(Tally(), 0, 0, 0)
         self._name_losses(result)
         if loss := result.loss:
-            stalls = isinstance(loss, SpecError) or state.memory.note_loss(time.time())
-            state.brake.is_on = True
-            state.brake.error = SpecError(loss.reason, loss.message) if stalls else loss
+            # A pod stalls only for the first write of a kind.
+            state.stop_after_loss(
+                loss.message, Loss.SURE if isinstance(loss, SpecError) else Loss.LIKELY
+            )
         await self._tell_rivals()  # before the status stops naming the Job
         written = result.written if is_complete else None
         slots = result.unsettled_slots if is_complete else None
-        state.send(events.JobEnded(kept, result.changes_left, slots, written))
+        state.end_job(kept, result.changes_left, slots, written)
 
-    async def _run_job(self, passes: Passes) -> JobResult | None:
+    async def _run_job(self, passes: "Passes") -> JobResult | None:
         """None if it had to be stopped: for a new rival, or after a loss among notified keys."""
         state, jobs = self._state, self._jobs
         assert jobs
@@ -78,11 +76,11 @@ class JobPass:
             self._name_losses(result)
             message = f"the Job {state.job} has finished {result.done} of {result.total} shards"
             progress = passes.progress_of(result.tally, state.job)
-            state.send(events.Checkpointed(progress, message, result.tally))
-            await state.save()
+            state.checkpoint(progress, message, result.tally)
+            await state.persist()
 
         def goes_on() -> bool:
-            return not (state.brake.is_on or is_job_outdated(state.status, state.inputs))
+            return not (state.breaker.is_open or state.is_job_outdated)
 
         try:
             if state.job:
@@ -100,23 +98,17 @@ class JobPass:
         await self.stop(is_complete=(is_complete := result.done == result.total))
         return result if is_complete else None
 
-    async def _launch(self, jobs: Jobs, passes: Passes) -> None:
-        state, claim, name = self._state, passes.claim, job_name(self._resource)
-        surveys: list[Surveyed] = []
-
-        def send(event: CacheEvent) -> None:
-            """The survey holds only as long as there is a Job to make it true."""
-            surveys.append(event) if isinstance(event, Surveyed) else state.send(event)
-
-        # Listed first, so that whatever is uploaded while the shards run counts as new.
-        survey = passes.new_pass(replace(passes.options(), send=send))
-        cuts = await survey.survey(jobs.shards_for(claim.policy))
+    async def _launch(self, jobs: Jobs, passes: "Passes") -> None:
+        state = self._state
+        claim = passes.claim
+        name = job_name(self._resource)
+        # The listing comes first, so that whatever is uploaded while the pods run counts as new.
+        listed, cuts = await passes.new_pass().list_for_job(jobs.shards_for(claim.policy))
         await jobs.await_turn(claim, self._claims)
         changes = state.changes_left
-        spec, whole = claim.policy.spec, Backlog((), claim.rulebook.prefixes())
-        purges = whole.to_store(STORED_BYTES) if spec.cdn and spec.writes else None
-        state.send(events.JobStarted(name, passes.request, surveys[0], purges))
-        await state.save()
+        # The Job's name is saved before the Job is made, so that a successor can find it.
+        state.start_job(name, passes.request, listed)
+        await state.persist()
         await self._tell_rivals()
         await jobs.launch(name, claim, self._claims, changes, cuts, state.pass_id)
 
@@ -130,4 +122,4 @@ class JobPass:
             if harmed.key not in self._named:
                 self._named.add(harmed.key)
                 log_result(str(self._resource), harmed)
-                self._state.send(events.LossSeen(harmed))
+                self._state.report_loss(harmed)

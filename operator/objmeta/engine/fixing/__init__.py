@@ -1,0 +1,1 @@
+"""Takes one object from its first read to its outcome."""
