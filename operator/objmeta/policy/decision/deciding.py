@@ -137,15 +137,17 @@ def _decide_by_forecast(
 
 def _need_not_wait(forecast: Forecast, policy: int, fields: Fields, part: list[Change]) -> bool:
     """Whether this part may be written now, ahead of the higher policies and of the rest."""
-    owned = forecast.owned_targets(policy, fields)
+    left = with_changes(fields, part)
+    is_rival_busy = forecast.first_with_work(policy, fields) is not None
+    # Even an absent target is left alone until the higher policies are done with the object.
+    owned = forecast.owned_targets(policy, {**fields, **left} if is_rival_busy else fields)
     written = {change.field for change in part}
     if written & owned.keys() or not forecast.keeps_solo_end(policy, fields, part):
         return False
     if forecast.undone(policy, fields, part):
         return False
-    left = with_changes(fields, part)
     # Busy policies answer in any order, and a quick one could undo what a slow one would restore.
-    if forecast.first_with_work(policy, fields) is not None and any(
+    if is_rival_busy and any(
         not set(forecast.solo(n, left).changes) <= set(forecast.solo(n, fields).changes)
         for n in range(policy)
     ):
