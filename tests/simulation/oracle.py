@@ -216,6 +216,11 @@ class Oracle:
         after = store.fields(key)
         lost = {n: v for n, v in before.items() if n in intended and n not in after}
         is_race = (request.policy, key) in self._unread  # the one that no store lets us close
+        # A check of the edge reads the object too, and so can hide a race. This cannot.
+        is_race |= (
+            intended.get("metadata.own") not in (None, before.get("metadata.own"))
+            and "metadata.own" in before
+        )
         write = Write(request, process, before, lost, is_race, store.bucket.get(key).etag)
         for earlier in self._open[key]:
             # The operator and a pod can make one edit side by side, and one may mend the other's.
