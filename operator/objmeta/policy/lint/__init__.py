@@ -1,1 +1,1 @@
-"""Warnings: what is valid in a policy, and almost surely not meant. Start at `warnings.py`."""
+"""Finds what is valid in a policy, but almost surely not meant. Start at `warnings.py`."""

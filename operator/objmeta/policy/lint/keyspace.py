@@ -9,52 +9,59 @@ from objmeta.policy.globs import ANY_FOLDERS, Choice, Node, Wildcard, parse
 
 _States = frozenset[int]
 _Accepts = Callable[[str], bool]
-_STEPS = 100_000  # for all the questions about one policy, so that a huge one holds nobody up
+# The work allowed for all the questions about one policy, so that a huge one delays no other.
+_MAX_STEPS = 100_000
 
 
 class TooHardError(Exception):
-    pass
+    """The work allowed for one policy is used up, so the question stays unanswered."""
 
 
 class Automaton:
-    """Accepts what any of its globs matches."""
+    """A nondeterministic finite automaton that accepts the keys which any of its globs matches."""
 
     def __init__(self, globs: Iterable[str]) -> None:
-        self.letters = {"/"}  # one of each kind of character that it tells apart
-        self._moves: list[list[tuple[_Accepts, int]]] = []
-        self._skips: list[list[int]] = []
-        self._known: dict[tuple[_States, str], _States] = {}
-        first, self._last = self._new(), self._new()
+        # One sample character from each class of characters that the automaton tells apart.
+        self.letters = {"/"}
+        self._transitions: list[list[tuple[_Accepts, int]]] = []
+        self._epsilons: list[list[int]] = []
+        self._step_cache: dict[tuple[_States, str], _States] = {}
+        first = self._new_state()
+        self._accepting = self._new_state()
         for glob in globs:
-            self._skips[self._add(parse(glob), first)].append(self._last)
+            self._epsilons[self._add(parse(glob), first)].append(self._accepting)
         self.start = self._closure([first])
 
     def accepts(self, states: _States) -> bool:
-        return self._last in states
+        return self._accepting in states
 
     def step(self, states: _States, letter: str) -> _States:
-        if (states, letter) not in self._known:
-            self._known[states, letter] = self._closure(
-                to for state in states for accepts, to in self._moves[state] if accepts(letter)
+        if (states, letter) not in self._step_cache:
+            self._step_cache[states, letter] = self._closure(
+                to
+                for state in states
+                for accepts, to in self._transitions[state]
+                if accepts(letter)
             )
-        return self._known[states, letter]
+        return self._step_cache[states, letter]
 
-    def _new(self) -> int:
-        self._moves.append([])
-        self._skips.append([])
-        return len(self._moves) - 1
+    def _new_state(self) -> int:
+        self._transitions.append([])
+        self._epsilons.append([])
+        return len(self._transitions) - 1
 
     def _add(self, nodes: Sequence[Node], state: int) -> int:
+        """Adds the states for these nodes after `state`, and returns the one at their end."""
         for node in nodes:
-            after = self._new()
+            after = self._new_state()
             if isinstance(node, Choice):
                 for branch in node.branches:
-                    self._skips[self._add(branch, state)].append(after)
+                    self._epsilons[self._add(branch, state)].append(after)
             elif isinstance(node, Wildcard):
                 self._add_wildcard(node.regex, state, after)
             else:
                 self.letters.add(node)
-                self._moves[state].append((node.__eq__, after))
+                self._transitions[state].append((node.__eq__, after))
             state = after
         return state
 
@@ -62,24 +69,25 @@ class Automaton:
         if regex.endswith("]"):  # one character of a class
             for code in (int(digits, 16) for digits in re2.findall(r"\{(\w+)\}", regex)):
                 self.letters.update(_letter(code + offset) for offset in (-1, 0, 1))
-            self._moves[state].append((partial(_is_in_class, regex), after))
+            self._transitions[state].append((partial(_is_in_class, regex), after))
             return
-        loop = self._new()
-        self._skips[state].append(loop)
-        self._moves[loop].append(("/".__ne__ if regex == "[^/]*" else bool, loop))
+        loop = self._new_state()
+        self._epsilons[state].append(loop)
+        self._transitions[loop].append(("/".__ne__ if regex == "[^/]*" else bool, loop))
         if regex.endswith("*"):
-            self._skips[loop].append(after)
+            self._epsilons[loop].append(after)
         else:
-            self._moves[loop].append(("/".__eq__, after))
+            self._transitions[loop].append(("/".__eq__, after))
         if regex == ANY_FOLDERS:
-            self._skips[state].append(after)
+            self._epsilons[state].append(after)
 
     def _closure(self, states: Iterable[int]) -> _States:
+        """Returns the states, and all that can be reached from them without reading a character."""
         found = list(dict.fromkeys(states))
         seen = set(found)
         for state in found:
-            found += (to for to in self._skips[state] if to not in seen)
-            seen.update(self._skips[state])
+            found += (to for to in self._epsilons[state] if to not in seen)
+            seen.update(self._epsilons[state])
         return frozenset(seen)
 
 
@@ -89,12 +97,15 @@ def _is_in_class(regex: str, letter: str) -> bool:
 
 
 def _letter(code: int) -> str:
+    """Returns the character with this code, or a private-use one if the code is not valid."""
     return chr(code) if 0 <= code < 0xD800 or 0xE000 <= code < 0x110000 else "\ue000"
 
 
 class KeySpace:
+    """Searches for keys, and raises TooHardError once all its searches together take too long."""
+
     def __init__(self) -> None:
-        self._steps_left = _STEPS
+        self._steps_left = _MAX_STEPS
 
     def has_key(
         self, within: Sequence[Automaton], outside: Sequence[tuple[Automaton, Automaton]] = ()
@@ -103,7 +114,8 @@ class KeySpace:
         machines = [*within, *(machine for pair in outside for machine in pair)]
         letters = {"\U0010fffd"}.union(*(machine.letters for machine in machines))
         start = tuple(machine.start for machine in machines)
-        seen, unexplored = {start}, [start]
+        seen = {start}
+        unexplored = [start]
         while unexplored:
             place = unexplored.pop()
             self._steps_left -= len(letters) * (len(machines) + sum(map(len, place)) // 4)
@@ -116,7 +128,8 @@ class KeySpace:
                 if not all(after[: len(within)]):
                     continue
                 accepted = [m.accepts(states) for m, states in zip(machines, after, strict=True)]
-                ours, others = accepted[: len(within)], accepted[len(within) :]
+                ours = accepted[: len(within)]
+                others = accepted[len(within) :]
                 is_taken = any(i and not e for i, e in zip(others[::2], others[1::2], strict=True))
                 if all(ours) and not is_taken:
                     return True

@@ -1,4 +1,4 @@
-"""Moves that will be skipped as WouldLoseValue, found by trying the rules on a made-up object."""
+"""Warns of moves that will be skipped as WouldLoseValue, by running rules on a made-up object."""
 
 import re
 from collections.abc import Iterator
@@ -20,13 +20,13 @@ def lost_value_slips(rulebook: Rulebook) -> Iterator[Slip]:
     for copier, other in islice(_pairs_that_may_meet(rulebook), _MOST_TRIALS):
         if copier.index in warned:
             continue
-        if message := _try(rulebook, copier, other):
+        if message := _loss_in_trial(rulebook, copier, other):
             warned.add(copier.index)
             yield Slip(f"rules[{copier.index}]", f"objects will be skipped as {message}")
 
 
 def _pairs_that_may_meet(rulebook: Rulebook) -> Iterator[tuple[CompiledRule, CompiledRule]]:
-    """Each rule that copies, with itself and with each that changes its sources or targets."""
+    """Pairs each rule that copies with each rule, itself too, that changes a source or target."""
     for copier in rulebook.rules:
         fields = {name for pair in copier.sources for name in pair}
         for other in rulebook.rules:
@@ -38,8 +38,11 @@ def _pairs_that_may_meet(rulebook: Rulebook) -> Iterator[tuple[CompiledRule, Com
                 yield copier, other
 
 
-def _try(rulebook: Rulebook, copier: CompiledRule, other: CompiledRule) -> str | None:
-    """Runs the rules that match every key which both of these match."""
+def _loss_in_trial(rulebook: Rulebook, copier: CompiledRule, other: CompiledRule) -> str | None:
+    """Returns the message for a source that `copier` would lose on a made-up object, or None.
+
+    The trial runs the rules that are sure to match every key which both of these rules match.
+    """
     scopes = [{}, _scope(rulebook, copier), _scope(rulebook, other)]
     indexes = [rule.index for rule in rulebook.rules if _scope(rulebook, rule) in scopes]
     fields = dict.fromkeys(rulebook.columns, "cell")
@@ -52,7 +55,7 @@ def _try(rulebook: Rulebook, copier: CompiledRule, other: CompiledRule) -> str |
     assert settler
     settled = settler.settle(fields, 0)
     if settled.withheld:
-        return None  # The made-up value is to blame.
+        return None  # The made-up value was invalid, so the trial shows nothing.
     sources = {source for _, source in copier.sources}
     for kept in settled.kept_sources:
         if kept.field in sources:

@@ -1,4 +1,4 @@
-"""Advice on a policy that works. Unlike a warning, it never fails --strict."""
+"""Gives advice on a policy that works. Unlike a warning, a note never fails --strict."""
 
 import re
 from collections.abc import Iterator
@@ -15,13 +15,13 @@ _PREFIXED = re.compile(r"(?i)metadata\.x-(?:obs|amz|object)-meta-(.+)")
 
 
 def notes_on_spec(spec: Spec) -> Iterator[Slip]:
+    """Notes variables in another tool's syntax, and custom keys written with a header's prefix."""
     for index, rule in enumerate(spec.rules):
         for field, text in (rule.set.by_field() if rule.set else {}).items():
             for found in _OTHER_SYNTAX.finditer(text):
                 name = found[1] or found[2]
-                if re.match(r"(metadata|tags|row)\.|\w+$", name) and templates.is_of_the_object(
-                    name
-                ):
+                is_variable_name = re.match(r"(metadata|tags|row)\.|\w+$", name)
+                if is_variable_name and templates.is_of_the_object(name):
                     advice = (
                         f"{found[0]} is stored as plain text; for the variable, write $({name})"
                     )
@@ -37,7 +37,10 @@ def notes_on_spec(spec: Spec) -> Iterator[Slip]:
 
 
 def notes_on_pass(rulebook: Rulebook, met: set[tuple[int, ...]]) -> Iterator[Slip]:
-    """`met` has each combination of rules that matched an object."""
+    """Notes the rules that matched objects in a pass, but were always overridden.
+
+    `met` has each combination of rules that matched an object.
+    """
     overriders: dict[int, set[int]] = {}
     deciding = set()
     for indexes in met:
@@ -59,6 +62,7 @@ def notes_on_pass(rulebook: Rulebook, met: set[tuple[int, ...]]) -> Iterator[Sli
 
 
 def _winner(field: str, later: list[CompiledRule]) -> int | None:
+    """Returns the index of the first later rule that overrides the field before any reads it."""
     for rule in later:
         if any(field in (name, group_of(name)) for name in rule.consulted):
             return None
@@ -70,7 +74,7 @@ def _winner(field: str, later: list[CompiledRule]) -> int | None:
 
 
 def erased_file_name(key: str, change: Change) -> str | None:
-    """One that only the old Content-Disposition had."""
+    """Returns the file name that a change drops from Content-Disposition, if the key lacks it."""
     if change.field != CONTENT_DISPOSITION or templates.file_name_in(change.after or ""):
         return None
     name = templates.file_name_in(change.before or "")

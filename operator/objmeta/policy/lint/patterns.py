@@ -1,4 +1,4 @@
-"""Patterns in the syntax of another tool, with their translations."""
+"""Warns of patterns that are written in another tool's syntax, and suggests a translation."""
 
 import re
 from collections.abc import Iterator
@@ -59,6 +59,7 @@ def _fault_in_glob(glob: str, *, is_exclude: bool) -> str | None:
 
 
 def _fault_in_shape(glob: str) -> str | None:
+    """Finds the mistakes in how a glob lists patterns, or spells folders and extensions."""
     items = re.split(r" *[,;|] *| +(?=\*)", glob)
     if "{" not in glob and len(items) > 1 and all("*" in item for item in items):
         return f"this is one glob; for several, write [{', '.join(map(_quoted, items))}]"
@@ -110,6 +111,7 @@ def _fault_in_value_pattern(field: str, pattern: str, part: str) -> str | None:
 
 
 def _choice(alternatives: str) -> str:
+    """Turns `a|b` into the glob `{a,b}`."""
     return f"{{{alternatives.replace('|', ',')}}}" if "|" in alternatives else alternatives
 
 
@@ -118,7 +120,9 @@ def _quoted(text: str) -> str:
 
 
 def _regex(glob: str) -> str:
-    parts, depth = [], 0
+    """Translates a glob into a regex, keeping each {n} as a repetition."""
+    parts = []
+    depth = 0
     for token in _GLOB_TOKEN.findall(glob):
         depth += {"{": 1, "}": -1}.get(token, 0)
         if token in _AS_REGEX:

@@ -1,4 +1,4 @@
-"""Rules that can never match, or never have an effect. Each such warning is proven."""
+"""Warns of rules that can never match, or never have an effect. Each such warning is proven."""
 
 import contextlib
 import re
@@ -29,26 +29,33 @@ def reach_slips(rulebook: Rulebook) -> Iterator[Slip]:
 
 
 def escaped(text: str) -> str:
+    """Escapes text, so that a glob matches it literally."""
     return re.sub(r"[^\w/.-]", r"\\\g<0>", text)
 
 
 def _under(prefix: str) -> _Globs:
-    # The empty braces hold the slash that makes a glob match from the key's start.
+    """Returns the globs for all the keys that start with the prefix."""
+    # `{,/}` puts a slash into the glob, which makes it match from the key's start.
     return (f"{escaped(prefix)}**{{,/}}",)
 
 
 def _globs(part: Selector | Match | None) -> tuple[_Globs, _Globs]:
+    """Returns the include and the exclude globs, with their defaults filled in."""
     return tuple((part and part.include) or ["**"]), tuple((part and part.exclude) or ())
 
 
 class _Reach:
+    """Works out which keys each rule can match, and whether later rules override it there."""
+
     def __init__(self, rulebook: Rulebook) -> None:
-        self._spec, self._rules = rulebook.spec, rulebook.rules
+        self._spec = rulebook.spec
+        self._rules = rulebook.rules
         self._space = KeySpace()
         self._automaton = cache(Automaton)
 
     def slips_of(self, rule: CompiledRule) -> Iterator[Slip]:
-        place, match = f"rules[{rule.index}]", self._spec.rules[rule.index].match
+        place = f"rules[{rule.index}]"
+        match = self._spec.rules[rule.index].match
         if match and not self._has_key(rule):
             yield Slip(place, f"it can never match, and so {DEAD}: {self._why_unmatched(rule)}")
             return
@@ -88,11 +95,16 @@ class _Reach:
         )
 
     def _overriders(self, rule: CompiledRule, field: str) -> list[CompiledRule]:
-        """Later rules that name the field for all this one's keys, before any looks at it."""
+        """Returns the later rules that override the field on all this rule's keys, if any do.
+
+        The search stops at the first rule that reads the field.
+        """
         later = []
         for other in self._rules[rule.index + 1 :]:
             looked_at = set(other.consulted)
-            looked_at |= {CONTENT_ENCODING} if CONTENT_TYPE in looked_at else set()  # through auto
+            # `auto` chooses the type by the encoding, so to read the type is to read that too.
+            if CONTENT_TYPE in looked_at:
+                looked_at.add(CONTENT_ENCODING)
             if any(field in (name, group_of(name)) for name in looked_at):
                 break
             names_it = field in other.constants or (group_of(field) or field) in other.sweeps
@@ -103,8 +115,10 @@ class _Reach:
         return next(([each] for each in later if not self._has_key(rule, beyond=[each])), later)
 
     def _condition_slips(self, rule: CompiledRule, place: str) -> Iterator[Slip]:
+        """Warns of conditions that contradict each other, or that an earlier rule decides."""
         for condition in rule.conditions:
-            field, at = condition.field, f"{place}.match.{condition.part}.{condition.field}"
+            field = condition.field
+            at = f"{place}.match.{condition.part}.{condition.field}"
             if condition.part == "unless" and condition._replace(part="where")[:3] in [
                 each[:3] for each in rule.conditions
             ]:
@@ -114,8 +128,12 @@ class _Reach:
                 for other in self._rules[: rule.index]
                 if field in other.outline or group_of(field) in other.sweeps
             ]
-            if not earlier or not self._is_unconditional_for(last := earlier[-1], rule):
+            if not earlier:
                 continue
+            last = earlier[-1]
+            if not self._is_unconditional_for(last, rule):
+                continue
+            # `...` stands for a value that varies by object, of which nothing can be proven.
             value = last.constants.get(field, ... if field in last.outline else None)
             if isinstance(value, str | None) and not self._has_key(rule, beyond=[last]):
                 verdict = "always holds" if condition.holds(value) else "never holds"
@@ -139,7 +157,10 @@ class _Reach:
     def _has_key(
         self, rule: CompiledRule, beyond: Sequence[CompiledRule] = (), only: str | None = None
     ) -> bool:
-        """Whether the rule may match a selected key that none of the others does."""
+        """Whether the rule may match a selected key that no rule in `beyond` matches.
+
+        `only` is a glob to use in place of the rule's `include`.
+        """
         include, exclude = _globs(self._spec.rules[rule.index].match)
         selected, unselected = _globs(self._spec.selector)
         prefixes = [self._spec.prefix, rule.keys.regex.prefix if rule.keys.regex else ""]
@@ -153,6 +174,7 @@ class _Reach:
 
 
 def cdn_slips(rulebook: Rulebook) -> Iterator[Slip]:
+    """Warns of a CDN's keyPrefix that holds no selected key, or that starts with a slash."""
     prefixes = rulebook.prefixes()
     for index, cdn in enumerate(rulebook.spec.cdn or ()):
         if prefixes and not common_prefixes(prefixes, [cdn.folder]):

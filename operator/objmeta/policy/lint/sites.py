@@ -1,4 +1,4 @@
-"""Rules that would break a website."""
+"""Warns of rules that would break a website."""
 
 import re
 from collections.abc import Iterator
@@ -13,18 +13,24 @@ from objmeta.policy.rulebook import Rulebook
 from objmeta.policy.rulebook.rules import CompiledRule
 from objmeta.policy.text import printable
 
-LONG_CACHE = 7 * 86400
+LONG_CACHE = 7 * 86400  # seconds
 _WORKERS = ("sw.js", "service-worker.js", "serviceworker.js", "ngsw-worker.js")
 ENTRY_POINTS = [
     "{*.html,*.htm,{sw,service-worker,serviceworker,ngsw-worker,firebase-messaging-sw}.js}{,.gz,.br}"
 ]
 FINGERPRINTED = f"**{'[0-9a-f]' * 8}**"
-_IS_ENTRY_POINT, _IS_FINGERPRINTED = Globs(ENTRY_POINTS).matches, Globs([FINGERPRINTED]).matches
-_OF_ASSETS = re.compile(r"(?i)asset|static|image|img|media|font|upload|photo|video|_next|cdn|tile")
+_IS_ENTRY_POINT = Globs(ENTRY_POINTS).matches
+_IS_FINGERPRINTED = Globs([FINGERPRINTED]).matches
+_ASSET_FOLDER = re.compile(
+    r"(?i)asset|static|image|img|media|font|upload|photo|video|_next|cdn|tile"
+)
 
 
 def is_entry_point(key: str) -> bool:
-    """A page or a service worker: its address never changes, so a new one must be seen soon."""
+    """Whether the key is a page or a service worker.
+
+    Its address never changes, so browsers must see a new version of it soon.
+    """
     return _IS_ENTRY_POINT(key) and not _IS_FINGERPRINTED(key)
 
 
@@ -61,7 +67,7 @@ def site_slips(rulebook: Rulebook) -> Iterator[Slip]:
 
 
 def _likely_entry_points(rulebook: Rulebook, rule: CompiledRule, root: str) -> Iterator[str]:
-    """A pass sees the real ones; these are what the rule's own words suggest."""
+    """Guesses keys of pages and service workers from the rule's patterns, without a listing."""
     match = rulebook.spec.rules[rule.index].match
     written = " ".join([*((match and match.include) or ()), (match and match.regex) or ""])
     folders = [root, *(each[: each.rfind("/") + 1] for each in rule.keys.prefixes())]
@@ -70,14 +76,14 @@ def _likely_entry_points(rulebook: Rulebook, rule: CompiledRule, root: str) -> I
         yield from (folder + name for folder in folders for name in ("index.html", *names))
     for name in (name for name in _WORKERS if name[:-3] in written):
         yield from (folder + name for folder in folders)
-    if not _OF_ASSETS.search(root) and not rule.conditions:
+    if not _ASSET_FOLDER.search(root) and not rule.conditions:
         yield f"{root}index.html"
 
 
 def _fault_for_all_files(
     rulebook: Rulebook, rule: CompiledRule, root: str
 ) -> tuple[str, str] | None:
-    """A value for one kind of file, which reaches files of every kind."""
+    """Returns the field and a message if a value for one kind of file reaches every kind."""
     content_type = rule.constants.get(CONTENT_TYPE)
     is_fallback = isinstance(content_type, str) and media_type(content_type) == "text/html"
     later = (other.outline.get(CONTENT_TYPE) for other in rulebook.rules[rule.index + 1 :])

@@ -1,4 +1,4 @@
-"""What the rules met in a pass: how many objects each matched, and which globs matched any."""
+"""Counts how many objects each rule matches in a pass, and notes which globs match any."""
 
 import base64
 from collections import Counter
@@ -13,16 +13,19 @@ from objmeta.policy.lint.slips import Slip
 from objmeta.policy.rulebook import Rulebook
 
 MOST_COMBINATIONS = 10_000
-_SELECTOR = -1  # in place of a rule's index
+_SELECTOR = -1  # stands for the selector where a rule's index is expected
 
 
 @dataclass
 class Usage:
-    """That of parts of a pass adds up to that of the whole."""
+    """What the rules matched in a pass. The usages of a pass's parts can be merged."""
 
-    matched: Counter[int] = field(default_factory=Counter)  # by rule
-    sightings: int = 0  # one bit for each rule that caches a page for long, then for each glob
-    combinations: set[tuple[int, ...]] = field(default_factory=set)  # of rules; never stored
+    matched: Counter[int] = field(default_factory=Counter)  # objects, by rule index
+    # A bit set. It starts with a bit for each rule, set if that rule cached a page for long. Then
+    # comes a bit for each of `_included_globs`, set if that glob matched a key.
+    sightings: int = 0
+    # Each combination of rules that matched one object. It is not saved in the status.
+    combinations: set[tuple[int, ...]] = field(default_factory=set)
 
     def merge(self, other: "Usage") -> None:
         self.matched.update(other.matched)
@@ -31,6 +34,7 @@ class Usage:
             self.combinations |= other.combinations
 
     def counts(self, rules: int = 0) -> list[int]:
+        """Returns the number of matched objects for each rule, padded with zeros to `rules`."""
         return [self.matched[n] for n in range(max(rules, max(self.matched, default=-1) + 1))]
 
     def packed_sightings(self) -> str:
@@ -43,12 +47,13 @@ class Usage:
 
 
 class Census:
-    """Fills in a usage. A glob costs something only until it has matched once."""
+    """Records each object in a `Usage`. A glob is tested only until it has matched once."""
 
     def __init__(self, rulebook: Rulebook) -> None:
         self._rulebook = rulebook
         self._long_caching = {rule.index for rule in rulebook.rules if caches_for_long(rule)}
-        self._unseen: dict[int, dict[int, str]] = {}  # by rule, then by bit
+        # The globs that have not matched yet, by the index of their rule and then by their bit.
+        self._unseen: dict[int, dict[int, str]] = {}
         for bit, owner, _, glob in _included_globs(rulebook):
             self._unseen.setdefault(owner, {})[bit] = glob
         self._any_unseen = {owner: Globs([*of.values()]) for owner, of in self._unseen.items()}
@@ -61,13 +66,13 @@ class Census:
         if self._any_unseen:
             for owner in (_SELECTOR, *intent.rules):
                 if (unseen := self._any_unseen.get(owner)) and unseen.matches(key):
-                    self._see(owner, key, usage)
+                    self._mark_matching_globs(owner, key, usage)
         if not self._long_caching.isdisjoint(intent.rules) and is_entry_point(key):
             deciding = self._rulebook.deciding_rule(key, size or 0, CACHE_CONTROL)
             if deciding in self._long_caching:
                 usage.sightings |= 1 << deciding
 
-    def _see(self, owner: int, key: str, usage: Usage) -> None:
+    def _mark_matching_globs(self, owner: int, key: str, usage: Usage) -> None:
         unseen = self._unseen[owner]
         for bit in [bit for bit, glob in unseen.items() if Globs([glob]).matches(key)]:
             usage.sightings |= 1 << bit
@@ -78,7 +83,7 @@ class Census:
 
 
 def usage_slips(rulebook: Rulebook, usage: Usage) -> Iterator[Slip]:
-    """For a complete pass."""
+    """Warns of unused rules and globs, and of long-cached pages. The pass must be complete."""
     for rule in rulebook.rules:
         if not usage.matched[rule.index]:
             advice = "check its patterns against a whole key with objmeta inspect, or take it out"
@@ -92,12 +97,18 @@ def usage_slips(rulebook: Rulebook, usage: Usage) -> Iterator[Slip]:
 
 
 def _included_globs(rulebook: Rulebook) -> Iterator[tuple[int, int, str, str]]:
-    """Each one's bit, rule, place and text. A lone one has matched if its rule has."""
-    spec, bit = rulebook.spec, len(rulebook.rules)
+    """Yields the bit, the rule's index, the place and the text of each include glob.
+
+    A glob that is alone in its list is left out, since it has matched if its rule has.
+    """
+    spec = rulebook.spec
+    bit = len(rulebook.rules)
     parts = [spec.selector, *(rule.match for rule in spec.rules)]
     for owner, part in enumerate(parts, _SELECTOR):
         globs = (part and part.include) or ()
         place = "selector" if owner == _SELECTOR else f"rules[{owner}].match"
-        for number, glob in enumerate(globs if len(globs) > 1 else ()):
+        if len(globs) <= 1:
+            continue
+        for number, glob in enumerate(globs):
             yield bit, owner, f"{place}.include[{number}]", glob
             bit += 1

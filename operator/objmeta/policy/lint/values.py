@@ -1,4 +1,4 @@
-"""Values that a store keeps, and that browsers and caches ignore."""
+"""Warns of values that a store keeps, but that browsers and caches ignore."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -46,14 +46,13 @@ _RESPONSE_HEADER = re.compile(
 def value_slips(spec: Spec) -> Iterator[Slip]:
     for index, rule in enumerate(spec.rules):
         for field, text in (rule.set.by_field() if rule.set else {}).items():
-            if fault := _misspelt_variable(text, rule.match and rule.match.regex) or fault_in(
-                field, text
-            ):
+            regex = rule.match and rule.match.regex
+            if fault := _misspelt_variable(text, regex) or fault_in(field, text):
                 yield Slip(f"rules[{index}].set.{field}", fault)
 
 
 def fault_in(field: str, text: str) -> str | None:
-    """Of a value as a rule writes it, or as an object has it."""
+    """Says what is wrong with a value, in a rule or on an object. Returns None if nothing is."""
     if field.startswith(METADATA) and _RESPONSE_HEADER.fullmatch(field.removeprefix(METADATA)):
         return (
             "a custom key is served with a prefix, like x-amz-meta-, where no browser looks for "
@@ -67,13 +66,17 @@ def fault_in(field: str, text: str) -> str | None:
 
 
 def mended_encoding(text: str) -> str | None:
-    """The text itself if it is sound, or holds a coding that we know nothing of."""
+    """Corrects misspelt codings and drops junk. Returns None if no coding is left.
+
+    The text is returned as it is if it is sound, or holds a coding that we do not know.
+    """
     codings = [each.strip().lower() for each in text.split(",")]
     kept = [_CODING_FOR.get(each, each) for each in codings if not _NO_CODING.fullmatch(each)]
     return text if kept == codings or not {*kept} <= {*_CODINGS} else ", ".join(kept) or None
 
 
 def mended_type(text: str) -> str:
+    """Corrects a common misspelling, such as image/jpg, and keeps the parameters."""
     name, semicolon, parameters = text.partition(";")
     return _TYPE_FOR.get(media_type(name), name) + semicolon + parameters
 

@@ -1,1 +1,1 @@
-"""What is wrong with objects that no policy describes yet, and the policy that mends it."""
+"""Finds what is wrong with objects that no policy describes yet, and drafts one to mend it."""

@@ -1,4 +1,4 @@
-"""The policy that mends what a scan has found, and changes nothing else."""
+"""Drafts the policy that mends what a scan has found, and changes nothing else."""
 
 import json
 import math
@@ -25,24 +25,29 @@ from objmeta.policy.text import count_of, printable
 
 Json = dict[str, Any]
 
-_MOST_RULES, _GLOBS_A_RULE = 100, 25
+_MOST_RULES = 100
+_GLOBS_PER_RULE = 25
 _KEEP_TYPES = Remedy(CONTENT_TYPE, Scope.ALL, None, AUTO)
 
 
 @dataclass
 class _Rule:
+    """A drafted rule. One that is not active is only advice, and is written as a comment."""
+
     body: Json
     is_active: bool
-    reasons: dict[Kind, int] = field(default_factory=dict)
+    reasons: dict[Kind, int] = field(default_factory=dict)  # objects, by kind of finding
 
 
 class Draft:
+    """A policy in Audit mode, with a rule for each finding that can be mended safely."""
+
     def __init__(self, policy: Policy, survey: Survey) -> None:
         """Of `policy`, only the name, the bucket and the selector are taken."""
         self._policy = policy
         self._survey = survey
         spec = policy.spec.as_json()
-        self._where = {part: spec[part] for part in ("bucket", "selector") if part in spec}
+        self._location = {part: spec[part] for part in ("bucket", "selector") if part in spec}
         self._rules: dict[object, _Rule] = {}
         self._characters = 0
         for kind, found in survey.findings.items():
@@ -56,15 +61,18 @@ class Draft:
                 self._add(number, body, Kind.UNLIKE_SIBLINGS, len(oddity.keys))
 
     def mended(self, kind: Kind) -> int:
-        """How many of a fault's objects have a rule."""
+        """Returns how many objects with this kind of finding are covered by an active rule."""
         return sum(rule.reasons.get(kind, 0) for rule in self._rules.values() if rule.is_active)
 
     def as_yaml(self, remark: str) -> str:
         bucket = self._policy.spec.bucket
         where = bucket.model_dump(mode="json", exclude_defaults=True)
         where = {"provider": bucket.provider, **where, "secretRef": {"name": "bucket-credentials"}}
-        head = self._policy.as_json() | {"spec": self._where | {"bucket": where, "mode": "Audit"}}
-        head["spec"] |= {"readContent": True} if self._survey.reads_content else {}
+        head = self._policy.as_json() | {
+            "spec": self._location | {"bucket": where, "mode": "Audit"}
+        }
+        if self._survey.reads_content:
+            head["spec"]["readContent"] = True
         advice = "objmeta plan -f FILE shows what it would change. Then set mode: Enforce."
         lines = [*_comment(remark), *_comment(advice)]
         lines += yaml.safe_dump(head, sort_keys=False, width=math.inf).splitlines()
@@ -88,6 +96,10 @@ class Draft:
                 )
 
     def _add(self, name: object, body: Json, kind: Kind, count: int) -> None:
+        """Adds a rule, or a reason to the rule of that name. A rule that is unsound is left out.
+
+        So is one that would take the policy over its limits.
+        """
         if name in self._rules and self._rules[name].is_active != kind.is_fault:
             name = name, kind
         if name not in self._rules:
@@ -102,35 +114,42 @@ class Draft:
         self._rules[name].reasons[kind] = count
 
     def _add_precompressed(self) -> None:
-        found = list(islice(self._survey.precompressed.globs(), _MOST_RULES * _GLOBS_A_RULE))
-        for start in range(0, len(found), _GLOBS_A_RULE):
-            globs, counts = zip(*found[start : start + _GLOBS_A_RULE], strict=True)
+        found = list(islice(self._survey.precompressed.globs(), _MOST_RULES * _GLOBS_PER_RULE))
+        for start in range(0, len(found), _GLOBS_PER_RULE):
+            globs, counts = zip(*found[start : start + _GLOBS_PER_RULE], strict=True)
             match = {"include": list(globs), "where": {CONTENT_ENCODING: ""}}
             body = {"match": match} | _action(CONTENT_ENCODING, AUTO)
             self._add(("precompressed", start), body, Kind.NO_ENCODING, sum(counts))
 
     def _is_sound(self, rule: Json) -> bool:
+        """Whether the rule is valid, and causes no warning."""
         try:
             return not any(
-                advice_on(Spec.model_validate({"bucket": self._where["bucket"], "rules": [rule]}))
+                advice_on(
+                    Spec.model_validate({"bucket": self._location["bucket"], "rules": [rule]})
+                )
             )
         except ValidationError:
             return False
 
     def _is_exact(self, remedy: Remedy) -> bool:
-        """A pattern has ? for what it cannot spell, and must meet no other value by that."""
+        """Whether the remedy's `where` pattern matches no other value that the scan has seen.
+
+        It could, since the pattern has a ? for each character that is not printable.
+        """
         if not remedy.stored:
             return True
-        # It would get no rule, and the search below is slow.
+        # Such a remedy would get no rule anyway, and the search below is slow.
         if len(self._rules) >= _MOST_RULES or len(remedy.stored) > 500:
             return False
-        pattern, stored = ValuePattern(_pattern_for(remedy.stored)), remedy.stored.lower()
+        pattern = ValuePattern(_pattern_for(remedy.stored))
+        stored = remedy.stored.lower()
         others = (value for value in self._survey.values[remedy.field] if value.lower() != stored)
         return not any(pattern.matches(value) for value in others if len(value) == len(stored))
 
 
 def _most_needed_first(item: tuple[Remedy, int]) -> tuple[bool, int, str]:
-    """`auto` comes before the rules for what it leaves."""
+    """Sorts remedies for any value, such as `auto`, before those for one; then by object count."""
     return item[0].stored is not None, -item[1], ascii(item[0])
 
 
@@ -141,12 +160,14 @@ def _rule_of(remedy: Remedy) -> Json:
         match |= {"unless": {CACHE_CONTROL: GUARDED}}
     if source := remedy.source:
         match["where"] |= {source: "?*"}
-        match |= {"unless": {source: NOT_MOVED}} if remedy.field == CONTENT_TYPE else {}
+        if remedy.field == CONTENT_TYPE:
+            match["unless"] = {source: NOT_MOVED}
         return {"match": match, "set": {remedy.field: f"$({source})"}, "remove": [source]}
     return ({"match": match} if match else {}) | _action(remedy.field, remedy.wanted)
 
 
 def _rule_for_few(oddity: Oddity) -> Json | None:
+    """Returns a rule that gives the odd keys the usual value, or None if one is unprintable."""
     if not all(map(str.isprintable, oddity.keys)):
         return None
     regex = f"^({'|'.join(map(re2.escape, oddity.keys))})$"

@@ -1,4 +1,4 @@
-"""What is wrong with one object, by the knowledge behind the warnings and behind `auto`."""
+"""Finds what is wrong with one object, with the same checks as the warnings and `auto`."""
 
 from collections.abc import Iterator
 from enum import Enum
@@ -25,13 +25,14 @@ from objmeta.policy.models import Match
 from objmeta.policy.providers import OBS
 from objmeta.policy.rulebook.rules import KeyFilter
 
+# Matches a Cache-Control that restricts caching on purpose, which advice must not override.
 GUARDED = "*{private,no-store}*"
-NOT_MOVED = (
-    "*{html,xml,xsl,script,flash,unknown,multipart,message}*"  # No uploader may choose these.
-)
+# Types that can run scripts. They are not moved from a custom key, which an uploader chose.
+NOT_MOVED = "*{html,xml,xsl,script,flash,unknown,multipart,message}*"
 FOR_GOOD = "public, max-age=31536000, immutable"
 _IS_NOT_MOVED = ValuePattern(NOT_MOVED).matches
-# Not the encoding, which changes the bytes that clients get; nor Expires, which takes no variable.
+# The headers that may be moved from a custom key, each with that key. The encoding is left out
+# since it changes the bytes that clients get, and Expires since it takes no variable.
 _MOVABLE = {
     field: METADATA + header
     for field, header in STANDARD_HEADERS.items()
@@ -40,7 +41,10 @@ _MOVABLE = {
 
 
 class Kind(Enum):
-    """A fault's rules must come in this order, since `auto` looks at the encoding."""
+    """A kind of finding.
+
+    A draft's rules come in this order, which matters since `auto` chooses a type by the encoding.
+    """
 
     CUSTOM_KEY = "headerAsCustomKey", "a header stored as a custom key, where no browser looks"
     JUNK_ENCODING = "junkEncoding", "an encoding that browsers cannot decode"
@@ -59,11 +63,12 @@ class Kind(Enum):
     UNLIKE_SIBLINGS = "unlikeSiblings", "unlike all other such files in its folder"
 
     def __init__(self, label: str, description: str) -> None:
-        self.label, self.description = label, description
+        self.label = label
+        self.description = description
 
     @property
     def is_fault(self) -> bool:
-        """Else it is a matter of taste, or needs a look at the content."""
+        """Whether it is surely wrong. The others are matters of taste, or depend on the content."""
         return list(Kind).index(self) < list(Kind).index(Kind.UNKNOWN_ENCODING)
 
 
@@ -105,16 +110,19 @@ _MATCHES: dict[Scope, dict[str, Any]] = {
 
 
 class Remedy(NamedTuple):
-    """One rule."""
+    """The rule that would mend a finding."""
 
     field: str
     scope: Scope
-    stored: str | None  # the value that it is for, empty for none; None if it is for any
-    wanted: str | None
+    # The stored value that the rule is for: "" for an absent field, and None for any value.
+    stored: str | None
+    wanted: str | None  # None removes the field, unless there is a source.
     source: str | None = None  # a custom key that is moved to the field
 
 
 class ScanFinding(NamedTuple):
+    """One thing that is wrong with one field of an object, or that could be better."""
+
     kind: Kind
     field: str
     remedy: Remedy | None
@@ -123,30 +131,36 @@ class ScanFinding(NamedTuple):
 
 
 def findings_in(key: str, seen: Fields, has_original: bool = False) -> Iterator[ScanFinding]:
-    """Each takes the earlier ones for mended.
+    """Yields an object's findings. Each assumes that the faults before it have been mended.
 
-    `has_original`: the key less its .gz is in the bucket too, so this one is no download.
+    `has_original` says that the key without its compression suffix is in the bucket too, so this
+    object is a precompressed copy and not a download.
     """
     fields = dict(seen)
-    for look in (_of_custom_keys, partial(_of_encoding, has_original=has_original), _of_type):
+    for look in (
+        _custom_key_findings,
+        partial(_encoding_findings, has_original=has_original),
+        _type_findings,
+    ):
         for finding in list(look(key, fields)):
             if finding.kind.is_fault:
                 fields = with_changes(fields, [Change(finding.field, None, finding.after)])
             yield finding
-    yield from _of_caching(key, fields.get(CACHE_CONTROL))
+    yield from _caching_findings(key, fields.get(CACHE_CONTROL))
 
 
-def _of_custom_keys(key: str, fields: Fields) -> Iterator[ScanFinding]:
+def _custom_key_findings(key: str, fields: Fields) -> Iterator[ScanFinding]:
     for field, source in _MOVABLE.items():
-        value, stored = fields.get(source, ""), fields.get(field)
+        value = fields.get(source, "")
+        stored = fields.get(field)
         is_blank = not stored or (field == CONTENT_TYPE and stored in OBS.blank_content_types)
         if value and is_blank and not (field == CONTENT_TYPE and _IS_NOT_MOVED(value)):
             remedy = Remedy(field, Scope.ALL, "", None, source)
             yield ScanFinding(Kind.CUSTOM_KEY, field, remedy, stored, value)
 
 
-def _of_encoding(key: str, fields: Fields, *, has_original: bool) -> Iterator[ScanFinding]:
-    """Clients unpack what gains an encoding, so no download may get one."""
+def _encoding_findings(key: str, fields: Fields, *, has_original: bool) -> Iterator[ScanFinding]:
+    """Checks the encoding. No download may be given one, since clients would then unpack it."""
     encoding = fields.get(CONTENT_ENCODING)
     mended = encoding and values.mended_encoding(encoding)
     if encoding and mended != encoding and (not mended or Scope.FOR_BROWSERS.holds(key)):
@@ -168,13 +182,14 @@ def _of_encoding(key: str, fields: Fields, *, has_original: bool) -> Iterator[Sc
         yield ScanFinding(kind, CONTENT_ENCODING, remedy, None, implied)
 
 
-def _of_type(key: str, fields: Fields) -> Iterator[ScanFinding]:
-    stored, encoding, auto = fields.get(CONTENT_TYPE), fields.get(CONTENT_ENCODING), auto_type(key)
+def _type_findings(key: str, fields: Fields) -> Iterator[ScanFinding]:
+    stored = fields.get(CONTENT_TYPE)
+    encoding = fields.get(CONTENT_ENCODING)
+    auto = auto_type(key)
     by_name = auto.resolve(stored, encoding) if auto else stored
     is_blank = media_type(stored) in GENERIC_TYPES
-    if (
-        fitting := content.type_by_bytes(key, by_name, stored, encoding, fields) or by_name
-    ) != stored:
+    fitting = content.type_by_bytes(key, by_name, stored, encoding, fields) or by_name
+    if fitting != stored:
         kind = Kind.BLANK_TYPE if is_blank else Kind.WRONG_TYPE
         yield ScanFinding(
             kind, CONTENT_TYPE, Remedy(CONTENT_TYPE, Scope.ALL, None, AUTO), stored, fitting
@@ -185,10 +200,11 @@ def _of_type(key: str, fields: Fields) -> Iterator[ScanFinding]:
         yield ScanFinding(Kind.UNTYPED, CONTENT_TYPE, None, stored, stored)
 
 
-def _of_caching(key: str, stored: str | None) -> Iterator[ScanFinding]:
+def _caching_findings(key: str, stored: str | None) -> Iterator[ScanFinding]:
     if stored and (mended := _mended_caching(stored)) != stored:
         scope = Scope.ALL
-        if _is_long(mended):  # Nobody has seen what that does to a page, since it never worked.
+        # The broken value never took effect, so mending it must not start to cache pages for long.
+        if _is_long(mended):
             scope = Scope.PAGES if Scope.PAGES.holds(key) else Scope.OTHER_THAN_PAGES
         wanted = _checked_on_each_use(stored) if scope is Scope.PAGES else mended
         yield _by_value(Kind.IGNORED_CACHING, CACHE_CONTROL, scope, stored, wanted)
@@ -206,6 +222,7 @@ def _of_caching(key: str, stored: str | None) -> Iterator[ScanFinding]:
 
 
 def is_guarded(caching: str | None) -> bool:
+    """Whether a Cache-Control says private or no-store, as the pattern GUARDED tests."""
     return any(word in (caching or "").lower() for word in ("private", "no-store"))
 
 
@@ -220,6 +237,7 @@ def _checked_on_each_use(caching: str) -> str:
 def _by_value(
     kind: Kind, field: str, scope: Scope, stored: str | None, to: str | None
 ) -> ScanFinding:
+    """Makes a finding whose remedy applies only to objects with this very value."""
     return ScanFinding(kind, field, Remedy(field, scope, stored or "", to), stored, to)
 
 

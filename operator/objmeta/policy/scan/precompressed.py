@@ -1,4 +1,4 @@
-"""Tells precompressed files from downloads, and finds globs that reach the first alone."""
+"""Tells precompressed files from downloads, and finds globs that match only the former."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -6,23 +6,27 @@ from collections.abc import Iterator
 from objmeta.policy.auto import auto_encoding
 from objmeta.policy.lint.reach import escaped
 
-_MOST_KEYS, _MOST_GROUPS = 300, 100_000
+_MOST_KEYS = 300
+_MOST_GROUPS = 100_000
 
 
 def original_of(key: str) -> str | None:
-    """The key of the plain file, for one that is named as its compressed copy."""
+    """Returns the key of the uncompressed file, if this key is named as a compressed web asset."""
     if not auto_encoding(key):
         return None
     return key[:-1] if key.lower().endswith(".svgz") else key.rpartition(".")[0]
 
 
 class Precompressed:
+    """Collects the precompressed files that lack their encoding, and the downloads to spare."""
+
     def __init__(self) -> None:
-        # By folder and by the last two extensions.
+        # Files are grouped by their folder and their last two extensions, such as js.gz.
         self._to_mend: dict[tuple[str, str], list[str]] = defaultdict(list)
         self._counts: dict[tuple[str, str], int] = defaultdict(int)
         self._downloads: set[tuple[str, str]] = set()
-        self.is_all_known = True  # else a glob could reach a download that was not listed
+        # Whether every download is recorded. If not, a wildcard could match an unknown one.
+        self.is_all_known = True
 
     def add_download(self, key: str) -> None:
         self.is_all_known &= len(self._downloads) < _MOST_GROUPS
@@ -36,7 +40,7 @@ class Precompressed:
                 self._to_mend[group].append(key)
 
     def globs(self) -> Iterator[tuple[str, int]]:
-        """As few as reach no download, each with how many objects it mends."""
+        """Yields a few globs that match no download, each with the count of objects it mends."""
         elsewhere = {ending for _, ending in self._downloads}
         anywhere: dict[str, int] = defaultdict(int)
         narrow = []
@@ -63,5 +67,5 @@ def _group_of(key: str) -> tuple[str, str]:
 
 
 def _from_root(glob: str) -> str:
-    """Without a slash, a glob would match in every folder."""
+    """Anchors a glob at the bucket's root. Without a slash, it would match in every folder."""
     return glob if "/" in glob else f"{glob}{{,/}}"
