@@ -13,7 +13,7 @@ from objmeta.policy.moves import lost_values, vanished_values
 
 Calls = list[list[Change]]
 
-# So many ways are tried to split the tags, and as many to split the other fields.
+# At most this many ways are tried to split the tags, and as many to split the other fields.
 _MOST_SPLITS = 64
 
 
@@ -21,13 +21,13 @@ class _Risk(NamedTuple):
     """What could come of stopping at some state. The worst thing comes first."""
 
     loses_a_moved_value: bool = False
-    overwritten_values: int = 0  # that were yet to be copied
+    overwritten_values: int = 0  # values that are overwritten before they were copied
     ends_elsewhere: bool = False
-    misleads_a_policy: bool = False  # until the edit is finished
+    misleads_a_policy: bool = False  # A policy would act wrongly on the half-made edit.
 
 
 def tags_first(edit: Sequence[Change]) -> Calls:
-    """The usual order."""
+    """Splits an edit into calls in the usual order: the tags, then the other fields."""
     tags = [change for change in edit if change.field.startswith(TAGS)]
     others = [change for change in edit if not change.field.startswith(TAGS)]
     return [call for call in (tags, others) if call]
@@ -65,14 +65,18 @@ def safest_order(forecast: Forecast, policy: int, fields: Fields, edit: Sequence
     for calls in _orders(*usual):
         risk = max(risk_of([*chain(*calls[:count])]) for count in range(1, len(calls)))
         if risk < least:
-            best, least = calls, risk
+            best = calls
+            least = risk
         if not any(least):
             break
     return best
 
 
 def _orders(tags: list[Change], others: list[Change]) -> Iterator[Calls]:
-    """The cheapest come first. A second call for tags costs less than a second copy."""
+    """Yields the ways to order the calls, cheapest first.
+
+    The tags are split first, since a second call for tags costs less than a second copy.
+    """
     yield [tags, others]
     yield [others, tags]
     for divided, whole in ((tags, others), (others, tags)):

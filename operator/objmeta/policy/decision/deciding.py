@@ -1,4 +1,4 @@
-"""From an object's fields and its policies to the calls to make, and the fields withheld."""
+"""Decides, from an object's fields and its policies, which calls to make and what to withhold."""
 
 from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
@@ -105,7 +105,7 @@ def changes_to_take_back(
 def _decide_by_forecast(
     fields: Fields, intents: Sequence[Intent], now: float, refused: Collection[str]
 ) -> EditDecision:
-    """The last of the intents is ours."""
+    """Decides by playing the policies' edits through. The last of the intents is ours."""
     forecast = Forecast(intents, now)
     policy = len(intents) - 1
     solo = forecast.solo(policy, fields)
@@ -157,6 +157,7 @@ def _need_not_wait(forecast: Forecast, policy: int, fields: Fields, part: list[C
 
 
 def _can_go_alone(forecast: Forecast, policy: int, fields: Fields, part: list[Change]) -> bool:
+    """Whether this part may be written without the rest, and has a safe order of calls."""
     is_safe = _need_not_wait(forecast, policy, fields, part)
     return is_safe and bool(safest_order(forecast, policy, fields, part))
 
@@ -195,7 +196,7 @@ def _sources_at_risk(ours: Intent, higher: Collection[Intent]) -> set[str]:
 
 
 def _own_objections(settled: Intent) -> Iterator[Objection]:
-    """What the policy's own rules keep it from."""
+    """Yields an objection for each field that the policy's own rules keep it from changing."""
     for kept in settled.kept_sources:
         yield Objection(kept.field, kept.reason, kept.message)
     for name, fault in settled.withheld:
@@ -207,7 +208,7 @@ def _own_objections(settled: Intent) -> Iterator[Objection]:
 
 
 def _with_kept_sources(changes: list[Change], settled: Intent, fields: Fields) -> list[Change]:
-    """A diff shows the removal that is withheld."""
+    """Adds the withheld removal of each kept source to the changes, so that a diff shows it."""
     kept = [each.field for each in settled.kept_sources if each.reason == WOULD_LOSE_VALUE]
     unchanged = set(kept) - {change.field for change in changes}
     return sorted([*changes, *(Change(name, fields[name], None) for name in unchanged & {*fields})])

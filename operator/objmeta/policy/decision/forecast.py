@@ -65,6 +65,7 @@ class Forecast:
         self._turns_under_way: set[Hashable] = set()
 
     def solo(self, policy: int, fields: Fields) -> SoloResult:
+        """What the policy would make of these fields if it were alone."""
         key = policy, frozenset(fields.items())
         if key not in self._solo_results:
             if len(self._solo_results) == _MOST_SETTLINGS:
@@ -83,7 +84,7 @@ class Forecast:
         return End(fields, trace)
 
     def turn(self, policy: int, fields: Fields) -> Turn:
-        """The higher policies must be at rest on these fields."""
+        """What the policy does with these fields, on which the higher ones must be at rest."""
         key = policy, frozenset(fields.items())
         if key not in self._turns:
             if key in self._turns_under_way or len(self._turns_under_way) == _MOST_NESTED_TURNS:
@@ -167,7 +168,10 @@ class Forecast:
     ) -> Iterator[Objection]:
         """Says why the free changes that are not in the edit could not be added to it."""
         rest = [change for change in free if change not in edit]
-        for added in [*([change] for change in rest), rest] if rest else []:
+        if not rest:
+            return
+        # Each change is tried alone, and then all of them together.
+        for added in [*([change] for change in rest), rest]:
             part = [*edit, *added]
             if not self.keeps_solo_end(policy, fields, part):
                 continue  # It only waits for another field.

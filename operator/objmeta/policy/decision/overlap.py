@@ -1,4 +1,4 @@
-"""Which policies can affect each other on one object."""
+"""Finds the policies that can affect each other on one object."""
 
 from collections.abc import Sequence
 

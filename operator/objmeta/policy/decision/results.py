@@ -1,4 +1,4 @@
-"""What a decision says: the calls to make, and what is withheld and why."""
+"""Defines the result of a decision: the calls to make, and what is withheld and why."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -20,6 +20,8 @@ class Objection(NamedTuple):
 
 @dataclass(slots=True)
 class EditDecision:
+    """What one policy writes to one object, and what it leaves unwritten."""
+
     settled: Intent  # what the policy would want if it were alone
     changes: list[Change]  # all that differs from that, whether it is written or withheld
     # The changes to write, in order. A call holds either tags or other fields, never both.

@@ -1,4 +1,4 @@
-"""A policy's rules, compiled: which keys they select, and what they want of each object."""
+"""Compiles a policy's rules, to tell which keys they select and what they want of each object."""
 
 from objmeta.policy.rulebook.book import JOURNAL_SUFFIX, Rulebook
 

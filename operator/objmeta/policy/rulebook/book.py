@@ -1,4 +1,4 @@
-"""A spec, compiled: which keys it selects, and what it wants of each."""
+"""Compiles a whole spec, to tell which keys it selects and what it wants of each."""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -24,11 +24,14 @@ from objmeta.policy.scratch import is_scratch
 # The name marks a journal's objects, so that policies which do not know its folder spare it too.
 JOURNAL_SUFFIX = ".objmeta-journal.jsonl"
 
-# What REPLACE deletes unasked. The other headers describe the bytes or their fate.
+# REPLACE deletes these unless a rule names them. It spares the fields that describe the bytes (type
+# and encoding) or their fate (storage class and expiry).
 _REPLACED_HEADERS = ("cacheControl", CONTENT_DISPOSITION, "contentLanguage", EXPIRES, REDIRECT)
 
 
 class Rulebook:
+    """A compiled spec. `intent` is its main entry point."""
+
     def __init__(self, spec: Spec) -> None:
         self.spec = spec
         self._provider = spec.provider
@@ -37,6 +40,7 @@ class Rulebook:
             CompiledRule(n, rule, spec.provider, bool(spec.read_content))
             for n, rule in enumerate(spec.rules)
         ]
+        # The columns of a table that the rules read, through $(row.NAME).
         self.columns = frozenset().union(*(rule.columns for rule in self.rules))
         self._needs_objects = any(rule.needs_object for rule in self.rules)
         self._prefix = spec.prefix
@@ -59,7 +63,10 @@ class Rulebook:
         return common_prefixes(selected, (p for rule in self.rules for p in rule.keys.prefixes()))
 
     def intent(self, key: str, size: int | None) -> Intent | None:
-        """None if the object is not selected. Where the size is unknown, any size matches."""
+        """Returns what the rules want of a key, or None if it is not selected or no rule matches.
+
+        If the size is unknown, every rule's size limits count as met.
+        """
         intent = None
         for rule in self.matching(key, size):
             intent = intent or Intent(self._provider, dict(self._unless_named), self._always_swept)
@@ -74,7 +81,7 @@ class Rulebook:
         return intent
 
     def settler(self, key: str, indexes: list[int]) -> Settler | None:
-        """For the rules that match the key, if any of them looks at the object."""
+        """Returns a settler for the rules at these indexes, or None if none looks at the object."""
         rules = [self.rules[index] for index in indexes]
         if not any(rule.needs_object for rule in rules):
             return None
@@ -101,11 +108,12 @@ class Rulebook:
         return {
             field
             for ours, theirs in self._overlapping_rules(other)
-            if not (ours.consulted or theirs.consulted)  # Only an object can tell.
+            if not (ours.consulted or theirs.consulted)  # These depend on the object.
             for field in self._outline(ours).disputes(other._outline(theirs))
         }
 
     def _outline(self, rule: CompiledRule) -> Intent:
+        """Returns what one rule and the directive want of any key, with templates left unfilled."""
         named = {field for each in self.rules for field in each.outline}
         unnamed = {field: None for field in self._unless_named if field not in named}
         return Intent(self._provider, unnamed | rule.outline, rule.sweeps | self._always_swept)
@@ -120,6 +128,7 @@ class Rulebook:
                 yield ours, theirs
 
     def matching(self, key: str, size: int | None) -> list[CompiledRule]:
+        """Returns the rules that match by key and size. Their conditions are not tested."""
         if not self.selects(key):
             return []
         return [
@@ -129,6 +138,11 @@ class Rulebook:
         ]
 
     def selects(self, key: str) -> bool:
+        """Whether the selector takes the key.
+
+        Journals and scratch objects are never selected, and a folder marker only if the spec spells
+        out its key.
+        """
         if key.endswith(JOURNAL_SUFFIX) or is_scratch(key):
             return False
         if key.endswith("/") and key not in self._named_keys:

@@ -19,6 +19,7 @@ class Explanation(NamedTuple):
 def explain(
     rulebook: Rulebook, key: str, size: int, fields: Fields, now: float
 ) -> Iterator[Explanation]:
+    """Yields an explanation for every rule of the policy, in order."""
     matching = [rule.index for rule in rulebook.matching(key, size)]
     settler = rulebook.settler(key, matching)
     rounds = settler.rounds(fields, now) if settler else []

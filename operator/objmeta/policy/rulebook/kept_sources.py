@@ -1,4 +1,4 @@
-"""Says why a source has to stay, and which rule is in the way."""
+"""Says why the source of a move cannot be removed, and which rule is in the way."""
 
 from collections.abc import Collection, Sequence
 
@@ -13,7 +13,10 @@ Applied = Sequence[tuple[int, Intent]]
 def explain_kept_source(
     source: str, value: str, copies: Collection[Copy], applied: Applied
 ) -> KeptSource:
-    """`copies` and `applied` are of the run in which the source's stored value was lost."""
+    """Says why the field `source` has to keep its stored value.
+
+    `copies` and `applied` come from the run of the rules in which that value was lost.
+    """
     attempts = [copy for copy in copies if source in dict(copy.sources)]
     # The attempt that came nearest to success explains the most.
     copy = min(

@@ -1,4 +1,4 @@
-"""One rule, compiled: which keys it is for, and what it wants of each."""
+"""Compiles one rule, to tell which keys it is for and what it wants of each."""
 
 import math
 import re
@@ -32,6 +32,8 @@ from objmeta.policy.rulebook.stored_values import StoredValue
 
 
 class KeyFilter:
+    """The part of a selector or a match that looks only at the key. Without one, all keys pass."""
+
     def __init__(self, part: Selector | Match | None) -> None:
         self.include = Globs(part.include) if part and part.include else None
         self.exclude = Globs(part.exclude) if part and part.exclude else None
@@ -48,10 +50,12 @@ class KeyFilter:
         return not (self.exclude and self.exclude.matches(key))
 
     def prefixes(self) -> list[str]:
+        """Returns prefixes, one of which every admitted key starts with."""
         included = self.include.prefixes if self.include else [""]
         return common_prefixes(included, [self.regex.prefix]) if self.regex else included
 
     def may_overlap(self, other: "KeyFilter") -> bool:
+        """False only if no key can pass both filters."""
         if self.include and other.include and not self.include.may_overlap(other.include):
             return False
         if {self.hashed, other.hashed} == {True, False}:
@@ -62,6 +66,8 @@ class KeyFilter:
 
 
 class CompiledRule:
+    """One rule, with its values sorted by what they depend on: nothing, the key, or the object."""
+
     def __init__(
         self, index: int, rule: Rule, provider: Provider, reads_content: bool = False
     ) -> None:
@@ -75,6 +81,7 @@ class CompiledRule:
         )
         self._provider = provider
         removals = [canonical(name) for name in rule.remove or ()]
+        # The groups that the rule removes as a whole.
         self.sweeps = frozenset(group for group in (METADATA, TAGS) if group[:-1] in removals)
         self.constants: dict[str, Wanted] = {
             name: STANDARD_CLASS if name == STORAGE_CLASS else None
@@ -82,13 +89,16 @@ class CompiledRule:
             if f"{name}." not in self.sweeps
         }
         self._by_key: dict[str, templates.Renderer] = {}
-        self._auto_charset: str | None = None  # empty for a plain auto
+        self._auto_charset: str | None = (
+            None  # None without auto, and "" for auto without a charset
+        )
         self._stored_values: list[StoredValue] = []
         declared = rule.set.by_field() if rule.set else {}
         groups = self.keys.regex.names if self.keys.regex else ()
         for name, text in declared.items():
             if name == CONTENT_TYPE and re.fullmatch(AUTO_TYPE, text):
-                self._auto_charset, declared[name] = text.partition(";")[2].strip(), AUTO
+                self._auto_charset = text.partition(";")[2].strip()
+                declared[name] = AUTO
             elif (name, text) == (CONTENT_ENCODING, AUTO):
                 self._by_key[name] = _encoding_of
             elif stored := StoredValue(name, text, provider, groups):
@@ -102,18 +112,21 @@ class CompiledRule:
         has_auto = self._auto_charset is not None or declared.get(CONTENT_ENCODING) == AUTO
         self.reads_content = reads_content and has_auto
         self.columns = frozenset(name for each in self._stored_values for name in each.columns)
-        # The fields that it looks at, in a condition or a variable.
+        # The fields that the rule reads, in a condition or a variable.
         self.consulted = frozenset(each.field for each in self.conditions).union(
             *(each.reads for each in self._stored_values)
         )
-        # Each target of a copy, with each of its sources.
+        # A (target, source) pair for each stored field that a value is made from.
         self.sources = tuple(
             (each.field, name) for each in self._stored_values for name in sorted(each.reads)
         )
         self.needs_object = bool(self.conditions or self._stored_values or self.reads_content)
 
     def apply(self, intent: Intent, key: str) -> None:
-        """As far as the key tells. What needs the object is named, with its template."""
+        """Adds what this rule wants, as far as the key tells.
+
+        A value that needs the object is added as its unfilled template.
+        """
         self._apply_by_key(intent, key)
         for stored in self._stored_values:
             intent.wanted[stored.field] = self.outline[stored.field]
@@ -160,10 +173,12 @@ class CompiledRule:
     def _apply_bytes(
         self, intent: Intent, key: str, seen: Fields, now: float, encoding: str | None
     ) -> None:
+        """Corrects `auto` by the first bytes. `encoding` is what the earlier rules have left."""
         if self.outline.get(CONTENT_ENCODING) == AUTO:
             disposition = intent.outcome(CONTENT_DISPOSITION, seen, now)
             wanted = encoding_by_bytes(key, encoding, disposition, seen)
-            is_proven = wanted and wanted == seen[CODING]  # So a rival may not take it away.
+            # An encoding that the bytes prove is always named, so that no lower policy removes it.
+            is_proven = wanted and wanted == seen[CODING]
             if is_proven or wanted != intent.outcome(CONTENT_ENCODING, seen, now):
                 intent.wanted[CONTENT_ENCODING] = wanted
         if self._auto_charset is not None:
@@ -197,6 +212,7 @@ class CompiledRule:
                 intent.wanted[CONTENT_TYPE] = auto
 
     def alone(self, key: str) -> Intent:
+        """Returns what this rule would want of the key if it were the only one."""
         intent = Intent(self._provider)
         self.apply(intent, key)
         return intent
@@ -215,6 +231,8 @@ def _constant(name: str, text: str, provider: Provider) -> Wanted:
 
 
 class RuleCondition(NamedTuple):
+    """One entry of a rule's `where` or `unless`."""
+
     part: str  # where or unless
     field: str
     pattern: str

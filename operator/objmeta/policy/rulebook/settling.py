@@ -1,6 +1,6 @@
 """Runs one policy's rules on their own result, until the result stands still.
 
-Rules that look at the object need this, since what one rule writes can wake another.
+Rules that look at the object need this, since what one rule writes can make another apply.
 """
 
 from collections.abc import Collection, Sequence
@@ -98,7 +98,10 @@ class Settler:
         return {rule.index: rule.alone(self._key) for rule in self._rules}
 
     def _run_to_the_end(self, fields: Fields, now: float) -> _Run:
-        """A kept source may reach its target after all, and then it can go in the same edit."""
+        """Runs the rules without loss, and again on the result for as long as that gets further.
+
+        A kept source may reach its target in a later run, and can then be removed in the same edit.
+        """
         run = self._run_without_loss(fields, now)
         for _ in self.sources:
             if not (run.kept_sources and run.is_at_rest) or run.end == fields:
@@ -128,7 +131,8 @@ class Settler:
         tracer = Tracer(fields, {source for _, source in self.sources})
         rounds = [self._round(fields, now, kept, tracer)]
         seen = [fields]
-        # Rules in the worst order take a round each. More is a counter, which is as bad as a loop.
+        # Rules in the worst order take a round each. Many more rounds mean that a value keeps
+        # growing, which is treated like a loop.
         while rounds[-1].changes and len(rounds) <= 2 * len(self._rules) + 2:
             fields = with_changes(fields, rounds[-1].changes)
             if fields in seen:
@@ -161,9 +165,10 @@ class Settler:
         return Round(intent, intent.drift(fields, now), obstacles)
 
     def _deleted_by_directive(self, fields: Fields) -> list[str]:
-        """A rule whose condition no longer holds, or whose source is gone, has done its work.
+        """Returns the fields that REPLACE deletes: those that no rule for this key names.
 
-        That work must stay, so the directive spares every field that a rule names.
+        Even a rule that does not apply spares its fields. Its condition may no longer hold, or its
+        source be gone, because it has done its work, and that work must stay.
         """
         return [
             name

@@ -1,4 +1,4 @@
-"""Values that are made from an object's stored fields, or from its row in a table.
+"""Makes values from an object's stored fields, or from its row in a table.
 
 A stored field is an uploader's text, so the result is checked as a policy's own value would be.
 """
@@ -20,30 +20,41 @@ from objmeta.policy.fields import (
 from objmeta.policy.providers import Provider
 from objmeta.policy.templates import FILENAME, ROW, Groups
 
-_LONGEST_HEADER, _LONGEST_CUSTOM_VALUE = 2048, 8192
+_LONGEST_HEADER = 2048
+_LONGEST_CUSTOM_VALUE = 8192
 _CONTROL = re.compile(r"[\x00-\x1f\x7f]")
 _NOT_UTF8 = re.compile(r"[\ud800-\udfff]")
-# A browser takes the last of several types, so there is no comma.
+# A comma is refused, since a browser takes the last of several types.
 _MEDIA_TYPE = re.compile(r"[\w.+-]+/[\w.+-]+ *(;[^,]*)?")
-# Also those for which a browser guesses the type, and those that hold pages.
+# Types that can run scripts, including those that make a browser guess and those that hold pages.
 _RUNS_SCRIPTS = re.compile(
     r".*(html|[/+]xml|xsl|script|jscript|flash).*|.*/unknown|(multipart|message)/.*"
 )
 _ORIGIN = re.compile(r"https?://[^/$]+/")
 
-Lookup = Callable[[str], str | None]  # a field or a cell, as the rules before have left it
+# Returns the value of a field or a cell, as the earlier rules have left it.
+Lookup = Callable[[str], str | None]
 
 
 class Rendered(NamedTuple):
-    value: str | None = None  # None: something that it uses is absent, or it has a fault
+    """A value, or the fault that made it invalid. With neither, an input was absent or empty."""
+
+    value: str | None = None
     fault: str | None = None
 
 
 class StoredValue:
+    """A rule's template for one field. It is falsy if it uses no stored field and no cell.
+
+    `reads` has the stored fields that it uses, and `columns` the cells.
+    """
+
     def __init__(
         self, field: str, template: str, provider: Provider, groups: Collection[str]
     ) -> None:
-        self.field, self._template, self._provider = field, template.strip(" "), provider
+        self.field = field
+        self._template = template.strip(" ")
+        self._provider = provider
         self._render = templates.renderer(field, template, provider)
         used = (name for name in templates.variables_in(template) if name not in groups)
         self._sources = {
@@ -64,18 +75,24 @@ class StoredValue:
             if value is None:
                 return Rendered()
             values[name] = value
-        if (whole := self._template[2:-1]) not in values or self._template != f"$({whole})":
+        variable = self._template[2:-1]
+        if variable not in values or self._template != f"$({variable})":
             value = self._render(key, {**groups, **values})
-        elif fault := self._fault_in_copy(value := values[whole].strip(" "), whole):
-            return Rendered(fault=fault)
-        elif not (whole.startswith(METADATA) and self.field.startswith(METADATA)):
-            value = templates.renderer(self.field, value.replace("$(", "$$("), self._provider)("")
+        else:
+            # The template is one variable alone, so its text is treated as a literal value.
+            value = values[variable].strip(" ")
+            if fault := self._fault_in_copy(value, variable):
+                return Rendered(fault=fault)
+            if not (variable.startswith(METADATA) and self.field.startswith(METADATA)):
+                literal = value.replace("$(", "$$(")
+                value = templates.renderer(self.field, literal, self._provider)("")
         if not (value or self.field.startswith(TAGS)):
             return Rendered()
         fault = self._fault_in(value, lookup)
         return Rendered(fault=fault) if fault else Rendered(value)
 
     def _fault_in_copy(self, text: str, source: str) -> str | None:
+        """Says why this text cannot be copied whole into the field, or returns None."""
         field = self.field
         if _CONTROL.search(text):
             return "it holds a line break or a control character"
@@ -89,11 +106,13 @@ class StoredValue:
         return None if text.isascii() or takes_any_text else "it is not ASCII"
 
     def _fault_in(self, value: str, lookup: Lookup) -> str | None:
-        field, tags = self.field, self._provider.tags
+        """Says why the finished value is invalid or unsafe for the field, or returns None."""
+        field = self.field
+        tags = self._provider.tags
         longest = _LONGEST_CUSTOM_VALUE if field.startswith(METADATA) else _LONGEST_HEADER
-        if len(value) > (
-            longest := tags.value_length if tags and field.startswith(TAGS) else longest
-        ):
+        if tags and field.startswith(TAGS):
+            longest = tags.value_length
+        if len(value) > longest:
             return f"it is longer than {longest:,} characters"
         if field == CONTENT_TYPE and not _MEDIA_TYPE.fullmatch(value):
             return "it is not a media type"
@@ -112,6 +131,7 @@ class StoredValue:
 
 
 def _source_of(variable: str) -> str:
+    """Returns the name of the field or cell that a variable reads."""
     if variable.startswith(ROW):
         return column_name(variable.removeprefix(ROW))
     if variable.startswith(METADATA):
@@ -120,5 +140,5 @@ def _source_of(variable: str) -> str:
 
 
 def column_name(heading: str) -> str:
-    """Under which a row's cell stands beside the object's fields."""
+    """Returns the name under which a column's cell is added to the object's fields."""
     return ROW + " ".join(heading.split()).casefold()
