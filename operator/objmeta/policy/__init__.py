@@ -1,1 +1,1 @@
-"""Policies and what they ask of an object. Pure: nothing here talks to a network."""
+"""Defines policies and what they ask of an object. Nothing here talks to a network."""

@@ -1,4 +1,4 @@
-"""Things in a valid policy that its author most likely did not mean."""
+"""Lists the things in a valid policy that its author most likely did not mean."""
 
 from collections.abc import Iterator
 

@@ -1,4 +1,7 @@
-"""`contentType: auto` and `contentEncoding: auto`, which never make a working object worse."""
+"""Works out `contentType: auto` and `contentEncoding: auto` from an object's key.
+
+Neither makes a working object worse: a type that already fits the extension is kept.
+"""
 
 import re
 from dataclasses import dataclass
@@ -16,20 +19,23 @@ from objmeta.policy.templates import basename, extension
 
 AUTO = "auto"
 AUTO_TYPE = r"auto( *; *charset=[A-Za-z0-9._:-]+)?"
-CODINGS = {"gz": "gzip", "br": "br", "zst": "zstd"}  # by suffix
+# The Content-Encoding that each compression suffix stands for.
+CODINGS = {"gz": "gzip", "br": "br", "zst": "zstd"}
 
-_SHORT_FORMS = {"svgz": "svg", "tgz": "tar"}  # of a gzipped extension
+# Extensions that abbreviate a gzipped one: .svgz is .svg.gz, and .tgz is .tar.gz.
+_SHORT_FORMS = {"svgz": "svg", "tgz": "tar"}
 _FOLDER_TYPES = ("application/directory", "application/x-directory", "httpd/unix-directory")
 _CHARSET = re.compile(r';\s*(charset=(?!"?(?:binary|unknown))[^;\s]+)', re.IGNORECASE)
 
 
 @lru_cache(maxsize=256)
 def media_type(content_type: str | None) -> str:
+    """Returns a Content-Type in lower case and without parameters, or "" for None."""
     return (content_type or "").partition(";")[0].strip().lower()
 
 
 def is_folder_marker(content_type: str | None) -> bool:
-    """Swift's clients go by this type, whatever the name."""
+    """Whether the type marks a folder. Swift's clients go by the type, whatever the key is."""
     return media_type(content_type) in _FOLDER_TYPES
 
 
@@ -38,21 +44,23 @@ class AutoType:
     """The type that a key's extension calls for, given what the object has."""
 
     extension: str
-    coding: str | None = None  # that the extension stands for
+    coding: str | None = None  # the encoding that the extension stands for, such as gzip
     inner: str = ""  # the extension of the content, once that is decoded
-    charset: str = ""  # as a parameter, for text that has none
-    declared: str | None = None  # by an earlier rule
+    charset: str = ""  # such as "charset=utf-8"; added to a text type that has no charset
+    declared: str | None = None  # the type that an earlier rule has set
 
     def resolve(self, own: str | None, encoding: str | None) -> str | None:
+        """Returns the type for an object whose stored type is `own` and that has this encoding."""
         return _resolve(self, own, encoding)
 
 
 def auto_type(key: str, charset: str = "", declared: str | None = None) -> AutoType | None:
-    """None if the extension tells nothing."""
+    """Returns what `auto` wants for this key, or None if the extension is unknown."""
     return _auto_type(*_endings(key), charset, declared)
 
 
 def auto_encoding(key: str) -> str | None:
+    """Returns the encoding of a compressed web asset, such as app.js.gz; None for other keys."""
     last, inner = _endings(key)
     # Crawlers fetch a sitemap.xml.gz as the archive that it is.
     is_served = inner in BROWSER_EXTENSIONS and not basename(key).startswith("sitemap")
@@ -60,6 +68,7 @@ def auto_encoding(key: str) -> str | None:
 
 
 def _endings(key: str) -> tuple[str, str]:
+    """Returns the last extension and, for a compressed file, the extension of its content."""
     last = extension(key).lower()
     if last in CODINGS:
         return last, extension(key.rstrip("/")[: -len(last) - 1]).lower()
@@ -82,8 +91,10 @@ def _auto_type(last: str, inner: str, charset: str, declared: str | None) -> Aut
 def _resolve(auto: AutoType, own: str | None, encoding: str | None) -> str | None:
     codings = re.findall(r"[\w-]+", (encoding or "").lower().replace("x-gzip", "gzip"))
     ending = auto.inner if auto.coding in codings else auto.extension
+    # For an extension outside the first table, only a blank or generic type is replaced.
     only_fills = ending not in CONTENT_TYPES
-    current, declared = own, media_type(auto.declared)
+    current = own
+    declared = media_type(auto.declared)
     if declared and (
         only_fills or (declared != media_type(own) and is_right_for(ending, declared))
     ):
@@ -92,10 +103,12 @@ def _resolve(auto: AutoType, own: str | None, encoding: str | None) -> str | Non
         return current
     name = media_type(current)
     if current and (is_right_for(ending, name) or (only_fills and name not in GENERIC_TYPES)):
-        chosen, charset = current, "" if "charset" in current.lower() else auto.charset
+        chosen = current
+        charset = "" if "charset" in current.lower() else auto.charset
     else:
         carried = _CHARSET.search(current or "")
-        chosen, charset = KNOWN_TYPES[ending], carried[1] if carried else auto.charset
+        chosen = KNOWN_TYPES[ending]
+        charset = carried[1] if carried else auto.charset
     return (
         f"{chosen.rstrip('; ')}; {charset}" if charset and is_text(media_type(chosen)) else chosen
     )

@@ -1,4 +1,4 @@
-"""Constraints that are written once and enforced twice: by pydantic, and by the API server."""
+"""Defines constraints that are written once, and enforced by pydantic and by the API server."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -45,6 +45,7 @@ class Check:
         return value
 
     def describe(self, schema: JsonSchemaValue) -> JsonSchemaValue:
+        """Adds the CEL rule or the pattern to a JSON schema, in place, and returns the schema."""
         if self.cel:
             rule = {"rule": self.cel, "message": self.message}
             if self.at:
@@ -68,15 +69,17 @@ class Check:
 
 
 def finds(regex: str, text: str) -> bool:
-    """As CEL's `matches`, with the same engine."""
+    """Whether the regex matches anywhere in the text. Like CEL's `matches`, it uses RE2."""
     return re2.search(regex, text) is not None
 
 
 def matching(regex: str, message: str) -> Check:
+    """Requires a match of the regex. The API server checks that by CEL."""
     return Check(message, lambda text: finds(regex, text), f"self.matches(r'''{regex}''')")
 
 
 def matching_pattern(regex: str, message: str) -> Check:
+    """Requires a match of the regex. The API server checks that by the schema's `pattern`."""
     return Check(message, lambda text: finds(regex, text), pattern=regex)
 
 
@@ -101,7 +104,8 @@ class Model(BaseModel):
         alias_generator=to_camel,
         serialize_by_alias=True,
         extra="forbid",
-        defer_build=True,  # Built with the policy, and not once more each.
+        # A part's validator is built within the policy's, so it need not be built alone too.
+        defer_build=True,
         frozen=True,
         strict=True,
         use_attribute_docstrings=True,
@@ -111,7 +115,7 @@ class Model(BaseModel):
     @field_validator("*", mode="before")
     @classmethod
     def _refuse_null(cls, value: Any) -> Any:
-        # Read as absent, an empty `prefix:` or `match:` would select everything.
+        # If null were read as absent, an empty `prefix:` or `match:` would select everything.
         if value is None:
             raise refusal("has no value; give it one, check the indentation below it, or remove it")
         return value
@@ -136,9 +140,14 @@ class Model(BaseModel):
 
 
 def not_empty(advice: str) -> Check:
-    """The server checks after it drops unknown fields, so this also stops a lone misspelt one."""
+    """Requires a model to have at least one field.
+
+    The API server drops unknown fields before it checks, so a map whose only field is misspelt is
+    refused too.
+    """
     return Check(f"is empty, or its only field is misspelt; {advice}", lambda m: m.model_fields_set)
 
 
+# The API server's half of `not_empty`: a model of this class needs at least one field.
 class NonEmpty(Model):
     model_config = ConfigDict(json_schema_extra={"minProperties": 1})

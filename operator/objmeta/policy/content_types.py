@@ -1,8 +1,8 @@
-"""The table behind `contentType: auto`.
+"""Holds the tables from extension to type that `contentType: auto` uses.
 
-It is ours because `mimetypes` varies with the host and the Python version, and a changed entry
-rewrites objects in every bucket. For the same reason the first table is closed, and what is added
-goes in the second, whose types replace only a blank or generic one.
+We keep our own because `mimetypes` varies with the host and the Python version, and a changed entry
+rewrites objects in every bucket. For the same reason `_EXTENSIONS` is closed. New entries go in
+`_ADDED_EXTENSIONS`, whose types replace only a blank or generic one.
 """
 
 import re
@@ -178,7 +178,7 @@ _ALSO_RIGHT = {
     r"text/rtf": "rtf",
     r"text/x-vcard": "vcf",
     r"application/x-gzip": "gz tgz",
-    r"application/(x-)?gzip": "tar",  # when it is gzipped
+    r"application/(x-)?gzip": "tar",  # A tar file may be gzipped.
     r"application/x-zip-compressed|.*\+zip": "zip",
     r"application/x-rar-compressed": "rar",
     r"application/x-(msdownload|msdos-program)": "exe",
@@ -218,7 +218,7 @@ GENERIC_TYPES = frozenset(
         "binary/octet-stream",
     ]
 )
-# What browsers fetch and use, so that a compressed copy of it is for them to decode.
+# Browsers fetch and use these files themselves, so a compressed copy is meant to be decoded.
 BROWSER_EXTENSIONS = frozenset(
     "atom cjs css data eot geojson glb gltf htm html ico js json m3u8 map mem mjs mpd mvt otf pbf "  # noqa: SIM905
     "rss svg topojson ttf txt vtt wasm webmanifest xhtml xml".split()
@@ -227,6 +227,7 @@ _OTHER_TYPES = _by_extension(_ALSO_RIGHT)
 
 
 def is_right_for(extension: str, media_type: str) -> bool:
+    """Whether the type is the usual one for the extension, or an accepted alternative."""
     others = _OTHER_TYPES.get(extension)
     return media_type == KNOWN_TYPES.get(extension) or bool(
         others and re.fullmatch(others, media_type)
@@ -234,6 +235,6 @@ def is_right_for(extension: str, media_type: str) -> bool:
 
 
 def is_text(media_type: str) -> bool:
-    """JSON and XML are not: the one has no charset, and the other says its own."""
+    """Whether the type takes a charset. JSON has none, and XML declares its own."""
     is_script = re.fullmatch(_JAVASCRIPT, media_type) is not None
     return is_script or (media_type.startswith("text/") and media_type != "text/xml")

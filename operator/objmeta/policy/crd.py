@@ -12,7 +12,8 @@ from objmeta.policy.versions import fields_of
 from objmeta.policy.versions.released import IN_FIRST_RELEASE
 
 CRD_NAME = f"{PLURAL}.{GROUP}"
-# The spec's fields that the first release lacked. The chart puts it on the operator's pods too.
+# This annotation lists the spec's fields that the first release lacked. The chart puts it on the
+# operator's pods too.
 ADDED_FIELDS = f"{GROUP}/added-fields"
 
 Schema = dict[str, Any]
@@ -128,6 +129,7 @@ def as_yaml(generated: Schema) -> str:
     return "# Generated from operator/objmeta/policy by `make generate`. Do not edit.\n" + text
 
 
+# This dumper writes a repeated value out in full, instead of as a YAML alias.
 class _WithoutAnchors(yaml.SafeDumper):
     def ignore_aliases(self, data: Any) -> bool:
         return True

@@ -13,7 +13,8 @@ from objmeta.policy.models import KIND
 
 MAX_FILE_BYTES = 4 * 2**20
 MAX_DEPTH = 64
-MAX_VALUES = 250_000  # in one file, with every alias counted as what it stands for
+# The most values in one file. An alias counts as all the values that it stands for.
+MAX_VALUES = 250_000
 
 _TOO_DEEP = f"nesting is over the limit of {MAX_DEPTH} levels; flatten it"
 _Loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
@@ -22,7 +23,7 @@ _NON_TEXT = tuple(f"tag:yaml.org,2002:{kind}" for kind in ("null", "bool", "int"
 
 
 class UnreadableFileError(Exception):
-    """The message never quotes the file, which may hold a Secret."""
+    """A file cannot be parsed. The message never quotes the file, which may hold a Secret."""
 
     def __init__(self, line: int, message: str) -> None:
         super().__init__(message)
@@ -38,37 +39,42 @@ class Node:
     children: dict[str | int, "Node"] = field(default_factory=dict)
     key_lines: dict[str | int, int] = field(default_factory=dict)
     repeated_keys: list[tuple[str, int]] = field(default_factory=list)
-    size: int = 1
-    height: int = 0
+    size: int = 1  # how many values it holds, itself included
+    height: int = 0  # how many levels are nested below it
 
     def line_of(self, path: Path) -> int:
         """The line of the deepest part of the path that exists."""
-        node, line = self, self.line
+        node = self
+        line = self.line
         for part in path:
             if part not in node.children:
                 break
-            line, node = node.key_lines[part], node.children[part]
+            line = node.key_lines[part]
+            node = node.children[part]
         return line
 
     def duplicates(self, path: Path = ()) -> Iterator[tuple[Path, int]]:
+        """Yields the path and the line of each key that is repeated in its map, at any depth."""
         for key, line in self.repeated_keys:
             yield (*path, key), line
         for part, child in self.children.items():
             yield from child.duplicates((*path, part))
 
     def add(self, part: str | int, line: int, child: "Node") -> None:
-        self.children[part], self.key_lines[part] = child, line
+        self.children[part] = child
+        self.key_lines[part] = line
         self.size += child.size
         self.height = max(self.height, child.height + 1)
 
 
 def read_documents(content: bytes) -> list[Node]:
+    """Returns one node for each document of a file, or raises UnreadableFileError."""
     if len(content) > MAX_FILE_BYTES:
         raise UnreadableFileError(
             1, f"the file is over the limit of {MAX_FILE_BYTES >> 20} MiB; split it"
         )
     text = _decode(content)
-    # YAML takes such a comment for the start of a key, and the policy for something else.
+    # YAML would read such a comment as the start of a key, and the policy would go unrecognised.
     if text.lstrip().startswith(("//", "/*")) and KIND in text:
         raise UnreadableFileError(1, "JSON has no comments, and kubectl refuses them; remove it")
     try:
@@ -88,7 +94,8 @@ def read_documents(content: bytes) -> list[Node]:
 
 
 def _decode(content: bytes) -> str:
-    encoding = json.detect_encoding(content)  # by byte-order mark, else by the zero bytes
+    # The encoding is told by the byte-order mark, or else by where the zero bytes are.
+    encoding = json.detect_encoding(content)
     try:
         text = content.decode(encoding)
     except UnicodeDecodeError as error:
@@ -102,7 +109,8 @@ def _decode(content: bytes) -> str:
 
 
 def _syntax_fix(text: str, line: int) -> str:
-    # The parser may notice a line late.
+    """Guesses how to fix a syntax error that the parser reports at this line."""
+    # The parser may report an error one line late, so the line before is searched too.
     source = "".join(text.split("\n")[max(0, line - 2) : line])
     if "\t" in source:
         return "indent with spaces, not tabs"
@@ -114,6 +122,8 @@ def _syntax_fix(text: str, line: int) -> str:
 
 
 class _Builder:
+    """Builds nodes from the YAML parser's events, and enforces the limits as it goes."""
+
     def __init__(self, text: str) -> None:
         self._loader = _Loader(text)
         self._anchors: dict[str, Node] = {}
@@ -143,7 +153,8 @@ class _Builder:
         else:
             self._fill_map(node, depth)
         if event.tag and not event.tag.startswith("tag:yaml.org"):
-            node.value = None  # Another tool's tag: harmless elsewhere, refused in a policy.
+            # Another tool's tag reads as null, which a policy refuses and other documents ignore.
+            node.value = None
         if event.anchor:
             self._anchors[event.anchor] = node
         return node
@@ -159,7 +170,7 @@ class _Builder:
             )
 
     def _scalar(self, event: Any) -> Any:
-        """As kubectl reads it: a date stays text, and `y` and `n` are booleans."""
+        """Reads a scalar as kubectl does: a date stays text, and `y` and `n` are booleans."""
         if not event.implicit[0]:
             return event.value
         if event.value in ("y", "Y", "n", "N"):
@@ -184,7 +195,8 @@ class _Builder:
     def _fill_map(self, node: Node, depth: int) -> None:
         merged: list[Node] = []
         while not self._loader.check_event(yaml.MappingEndEvent):
-            key, child = self._node(depth + 1, as_text=True), self._node(depth + 1)
+            key = self._node(depth + 1, as_text=True)
+            child = self._node(depth + 1)
             if not isinstance(key.value, str):
                 raise UnreadableFileError(key.line, "a value that starts with { needs quotes")
             if key.value == "<<":

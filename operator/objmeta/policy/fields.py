@@ -1,7 +1,7 @@
-"""An object's metadata as one flat map, under the names that policies use.
+"""Represents an object's metadata as one flat map, under the names that policies use.
 
-Values are text. Bytes that are not UTF-8 are held as surrogate escapes, so that they can be
-sent back unchanged.
+Values are text. Bytes that are not UTF-8 are held as surrogate escapes, so that they can be sent
+back unchanged.
 """
 
 from collections.abc import Iterable, Mapping
@@ -20,7 +20,7 @@ STORAGE_CLASS = "storageClass"
 DELETE_AT = "deleteAt"
 DELETE_AFTER = "deleteAfter"
 
-# Groups: the custom key `owner` is the field `metadata.owner`.
+# These prefixes name the two groups of fields: the custom key `owner` is `metadata.owner`.
 METADATA = "metadata."
 TAGS = "tags."
 
@@ -76,7 +76,7 @@ def to_text(raw: bytes) -> str:
 
 
 def quoted(key: str) -> str:
-    """As a status holds a key, whatever its bytes."""
+    """Percent-encodes a key, so that a status can hold it whatever its bytes are."""
     return quote(to_bytes(key))
 
 

@@ -1,4 +1,4 @@
-"""Key patterns. They compile to RE2, which matches in linear time whatever the pattern."""
+"""Compiles globs for keys and values to RE2, which matches any pattern in linear time."""
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -13,7 +13,7 @@ import re2
 from objmeta.policy.fields import to_bytes
 
 MAX_BRACE_DEPTH = 3
-# Each literal prefix costs a listing request, so there are no more than this.
+# The most literal prefixes or suffixes that are kept. Each prefix costs a listing request.
 _MAX_AFFIXES = 64
 
 _CLASS = r"\[(?:[!^]|\\.|[^\]\\!^])(?:\\.|[^\]\\])*\]"
@@ -23,6 +23,7 @@ ANY_FOLDERS = "(?:.*/)?"
 
 
 def _grammar(depth: int) -> str:
+    """Returns a regex for the well-formed globs whose braces nest at most this deep."""
     braces = rf"|\{{{_grammar(depth - 1)}\}}" if depth else ""
     return rf"(?:[^\\\[{{}}]|\\.|{_CLASS}{braces})*"
 
@@ -33,15 +34,19 @@ WELL_FORMED = f"(?s)^{_grammar(MAX_BRACE_DEPTH)}$"
 
 @dataclass(frozen=True)
 class Wildcard:
+    """A `*`, `**`, `?` or `[...]` in a parsed glob, as the regex that it stands for."""
+
     regex: str
 
 
 @dataclass(frozen=True)
 class Choice:
+    """A `{a,b}` in a parsed glob."""
+
     branches: list[list["Node"]]
 
 
-Node = str | Wildcard | Choice
+Node = str | Wildcard | Choice  # A str is one literal character.
 
 
 class Globs:
@@ -71,11 +76,13 @@ class Globs:
     @cached_property
     def prefixes(self) -> list[str]:
         """Every matching key starts with one of these."""
-        return _fewer(text for nodes in self._parsed for text, _ in _affixes(nodes))
+        return _covering_prefixes(text for nodes in self._parsed for text, _ in _affixes(nodes))
 
     @cached_property
     def _reversed_suffixes(self) -> list[str]:
-        return _fewer(text for nodes in self._parsed for text, _ in _affixes(nodes, step=-1))
+        return _covering_prefixes(
+            text for nodes in self._parsed for text, _ in _affixes(nodes, step=-1)
+        )
 
     def may_overlap(self, other: "Globs") -> bool:
         """False only if no key can match both, as their literal ends show."""
@@ -102,7 +109,7 @@ class ValuePattern:
 
 
 def bounded_options() -> Any:
-    """A policy may have hundreds of small patterns, so each gets little memory."""
+    """Returns RE2 options with a low memory limit, since a policy may have hundreds of patterns."""
     options = re2.Options()
     options.max_mem = 2**19
     options.log_errors = False
@@ -110,6 +117,11 @@ def bounded_options() -> Any:
 
 
 def parse(pattern: str, *, of_keys: bool = True) -> list[Node]:
+    """Parses a glob, or raises ValueError.
+
+    With `of_keys`, `*` stops at a slash, and a glob without a slash matches in every folder.
+    Otherwise the glob is for a field's value, in which a slash is not special.
+    """
     nodes: list[Node] = [] if "/" in pattern or not of_keys else [Wildcard(ANY_FOLDERS)]
     enclosing: list[tuple[list[Node], Choice]] = []
     previous = "/"
@@ -169,8 +181,10 @@ def _character_class(body: str, spares_slash: bool = True) -> str:
 
 
 def _ranges(body: str, slash: int) -> Iterator[str]:
+    """Yields the members of a `[...]` as RE2 ranges, leaving out the code point `slash`."""
     for first, last in _CLASS_MEMBER.findall(body):
-        low, high = ord(first[-1]), ord((last or first)[-1])
+        low = ord(first[-1])
+        high = ord((last or first)[-1])
         if low > high:
             raise ValueError(f"the range {first}-{last} runs backwards; write {last}-{first}")
         for start, end in ((low, min(high, slash - 1)), (max(low, slash + 1), high)):
@@ -189,7 +203,10 @@ def _regex(nodes: Iterable[Node]) -> str:
 
 
 def _affixes(nodes: list[Node], step: int = 1) -> set[tuple[str, bool]]:
-    """The literal starts (or, reversed, ends), each with whether it is the whole pattern."""
+    """Returns the literal prefixes of a glob, each with whether it is the whole pattern.
+
+    With a step of -1, it returns the literal suffixes, spelt backwards.
+    """
     found = {("", True)}
     for node in nodes[::step]:
         if isinstance(node, Choice):
@@ -206,12 +223,12 @@ def _affixes(nodes: list[Node], step: int = 1) -> set[tuple[str, bool]]:
 
 
 def common_prefixes(ours: Iterable[str], theirs: Iterable[str]) -> list[str]:
-    """Prefixes for the keys that start with one of each side."""
-    pairs = product(_fewer(ours), _fewer(theirs))
-    return _fewer(max(a, b) for a, b in pairs if a.startswith(b) or b.startswith(a))
+    """Returns prefixes that cover the keys which start with one of ours and with one of theirs."""
+    pairs = product(_covering_prefixes(ours), _covering_prefixes(theirs))
+    return _covering_prefixes(max(a, b) for a, b in pairs if a.startswith(b) or b.startswith(a))
 
 
-def _fewer(prefixes: Iterable[str]) -> list[str]:
+def _covering_prefixes(prefixes: Iterable[str]) -> list[str]:
     """A few disjoint prefixes, in key order, that cover the given ones."""
     disjoint: list[str] = []
     for prefix in sorted(prefixes, key=to_bytes):

@@ -1,4 +1,4 @@
-"""How a host is written, in a policy and in the settings."""
+"""Defines how a host is written, in a policy and in the settings."""
 
 import httpx
 

@@ -1,4 +1,4 @@
-"""What a policy wants of one object, and how far the object is from that."""
+"""Describes what a policy wants of one object, and how far the object is from that."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -34,31 +34,41 @@ class MediaType:
     name: str
 
 
-# None: the field is to be absent.
+# What a rule can want of a field. None means that the field is to be absent.
 Wanted = str | Within | MediaType | AutoType | None
 
 
 @dataclass(slots=True)
 class Intent:
-    """Where rules have conditions, `wanted` is as if all held, and `settled` has the truth."""
+    """What a policy's rules want of one key.
+
+    If the rules look at the object, `wanted` is only an outline, made as if every condition held.
+    `settled` then returns the exact intent for the object's fields.
+    """
 
     provider: Provider
     wanted: dict[str, Wanted] = field(default_factory=dict)
     # Groups whose members are to be absent unless `wanted` names them.
     swept: frozenset[str] = frozenset()
-    rules: list[int] = field(default_factory=list)  # those that match by key and size
-    consulted: frozenset[str] = frozenset()  # the fields that their conditions and values look at
+    rules: list[int] = field(default_factory=list)  # indexes of the rules that match key and size
+    # The fields that those rules read, in a condition or in a variable.
+    consulted: frozenset[str] = frozenset()
+    # Computes the settled intent. It is None if no rule looks at the object.
     settle: Callable[[Fields, float], "Intent"] | None = None
-    # Of a settled one: the fields that go round for ever. It then wants nothing.
+    # The fields that the rules would keep changing for ever. A settled intent that has any wants
+    # nothing.
     unstable: frozenset[str] = frozenset()
-    withheld: tuple[tuple[str, str], ...] = ()  # fields whose value has a fault, each with that
-    sources: tuple[tuple[str, str], ...] = ()  # fields, each with one that its value is made from
+    # A (field, fault) pair for each value that is invalid, and so is not written.
+    withheld: tuple[tuple[str, str], ...] = ()
+    # A (target, source) pair for each field whose value is made from a stored field.
+    sources: tuple[tuple[str, str], ...] = ()
     spared: frozenset[str] = frozenset()  # the names of the `kept_sources`
-    reads_content: bool = False  # so that an object's first bytes may matter
+    reads_content: bool = False  # whether the object's first bytes may matter
     # A settled intent says which sources stay for the sake of their values, and what was copied.
     kept_sources: tuple[KeptSource, ...] = ()
     trace: Trace = NO_TRACE
-    # Where rules have conditions, `wanted` can hide a removal behind a later rule.
+    # Answers `may_remove` for rules with conditions, where a later rule can hide a removal from
+    # `wanted`.
     any_rule_removes: Callable[[str], bool] | None = None
 
     def settled(self, fields: Fields, now: float) -> "Intent":
@@ -73,6 +83,7 @@ class Intent:
         return any(self.drift({**fields, **facts}, now) != by_name for facts in POSSIBLE_FACTS)
 
     def names(self, name: str) -> bool:
+        """Whether the intent sets or removes the field, by name or with its whole group."""
         return name in self.wanted or group_of(name) in self.swept
 
     def may_remove(self, name: str) -> bool:
@@ -83,7 +94,7 @@ class Intent:
 
     @property
     def names_tags(self) -> bool:
-        """To set them, or to select by them."""
+        """Whether the rules set, remove or read any tag."""
         return _any_is_tag(*self.wanted, *self.consulted, *self.swept)
 
     def drift(self, fields: Fields, now: float) -> list[Change]:
@@ -91,10 +102,10 @@ class Intent:
         if self.settle:
             return self.settle(fields, now).drift(fields, now)
         if not self.swept and self.wanted.items() <= fields.items():
-            return []  # As for most objects.
+            return []  # Most objects are in sync, and take this fast path.
         changes = [
             Change(name, actual, value)
-            for name, wanted in self._stances(fields)
+            for name, wanted in self._wanted_items(fields)
             if (actual := fields.get(name)) != wanted
             and (value := self._outcome(name, wanted, fields, now)) != actual
         ]
@@ -117,7 +128,8 @@ class Intent:
             and not agree(self.wanted.get(name), other.wanted.get(name))
         }
 
-    def _stances(self, fields: Fields) -> Iterator[tuple[str, Wanted]]:
+    def _wanted_items(self, fields: Fields) -> Iterator[tuple[str, Wanted]]:
+        """Yields the items of `wanted`, then None for each other field of a swept group."""
         yield from self.wanted.items()
         if self.swept:
             for name in fields:
@@ -153,6 +165,7 @@ def same_value(name: str, actual: str | None, wanted: str | None, provider: Prov
 
 
 def agree(ours: Wanted, theirs: Wanted) -> bool:
+    """Whether two wanted values for one field are compatible."""
     for loose, other in ((ours, theirs), (theirs, ours)):
         if isinstance(loose, MediaType) and isinstance(other, str):
             return media_type(other) == loose.name

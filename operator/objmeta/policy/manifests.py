@@ -16,6 +16,8 @@ from objmeta.policy.problems import Problem, problems_in
 
 
 class InvalidManifestsError(Exception):
+    """The manifests cannot be used. `messages` has one entry for each problem."""
+
     def __init__(self, messages: list[str]) -> None:
         super().__init__("\n".join(messages))
         self.messages = messages
@@ -23,11 +25,14 @@ class InvalidManifestsError(Exception):
 
 @dataclass
 class Manifests:
+    """The policies to run, and the decoded Secrets by namespace and name."""
+
     policies: list[Policy] = field(default_factory=list)
     secrets: dict[tuple[str | None, str], dict[str, str]] = field(default_factory=dict, repr=False)
     # Other policies of a cluster that outrank these, highest first, with their buckets' locations.
     elders: list[tuple[Policy, str | None]] = field(default_factory=list)
-    is_from_cluster: bool = False  # so somebody else may have chosen the endpoint
+    # Whether the policies came from a cluster, where somebody else may have chosen the endpoint.
+    is_from_cluster: bool = False
 
     def secret_for(
         self, policy: Policy, reference: SecretRef | None = None
@@ -51,7 +56,11 @@ class Manifests:
 
 
 def load_manifests(files: Iterable[tuple[str, bytes]]) -> Manifests:
-    """Policies come by precedence. Those without a creationTimestamp are as old as given."""
+    """Reads (name, content) pairs, or raises InvalidManifestsError with every problem in them.
+
+    The policies are returned in order of precedence. Those without a creationTimestamp count as the
+    youngest, in the order in which they were given.
+    """
     manifests = Manifests()
     messages: list[str] = []
     for source, content in files:
@@ -61,7 +70,9 @@ def load_manifests(files: Iterable[tuple[str, bytes]]) -> Manifests:
             messages.append(f"{source}:{error.line}: {error}")
             continue
         for node in resources:
-            messages += (f"{source}:{line}: {problem}" for line, problem in _take(node, manifests))
+            messages += (
+                f"{source}:{line}: {problem}" for line, problem in _add_resource(node, manifests)
+            )
     if messages:
         raise InvalidManifestsError(messages)
     manifests.policies.sort(key=lambda policy: policy.metadata.creation_timestamp or "~")
@@ -70,7 +81,7 @@ def load_manifests(files: Iterable[tuple[str, bytes]]) -> Manifests:
 
 
 class MalformedSecretError(Exception):
-    """Names a key of the Secret, and never a value."""
+    """A Secret cannot be decoded. The message names one of its keys, and never a value."""
 
     def __init__(self, path: Path, message: str) -> None:
         self.problem = Problem(path, message)
@@ -98,6 +109,7 @@ def _from_base64(key: str, value: str) -> str:
 
 
 def _resources(node: Node) -> Iterator[Node]:
+    """Yields the resources in a document, unwrapping plain lists and Kubernetes Lists."""
     if isinstance(node.value, list):
         for item in node.children.values():
             yield from _resources(item)
@@ -108,11 +120,13 @@ def _resources(node: Node) -> Iterator[Node]:
             yield node
 
 
-def _take(node: Node, manifests: Manifests) -> Iterator[tuple[int, Problem]]:
+def _add_resource(node: Node, manifests: Manifests) -> Iterator[tuple[int, Problem]]:
+    """Adds a policy or a Secret to `manifests`, and yields each problem with its line."""
     resource = node.value
-    kind, api_version = str(resource.get("kind")), str(resource.get("apiVersion"))
+    kind = str(resource.get("kind"))
+    api_version = str(resource.get("apiVersion"))
     is_policy = kind.lower() == KIND.lower() or api_version.startswith(f"{GROUP}/")
-    # One whose very `kind` is misspelt must not pass for somebody else's document.
+    # A policy in which the key `kind` is misspelt must not be skipped as another tool's document.
     is_policy |= "kind" not in resource and KIND in resource.values()
     if not is_policy and kind != "Secret":
         return
@@ -124,11 +138,11 @@ def _take(node: Node, manifests: Manifests) -> Iterator[tuple[int, Problem]]:
                 f"repeats the key of line {node.line_of(path)}; keep one, or add a --- line",
             ),
         )
-    for problem in (_take_policy if is_policy else _take_secret)(resource, manifests):
+    for problem in (_add_policy if is_policy else _add_secret)(resource, manifests):
         yield node.line_of(problem.path), problem
 
 
-def _take_policy(resource: dict[str, Any], manifests: Manifests) -> list[Problem]:
+def _add_policy(resource: dict[str, Any], manifests: Manifests) -> list[Problem]:
     try:
         policy = Policy.model_validate(resource)
     except ValidationError as error:
@@ -141,13 +155,14 @@ def _take_policy(resource: dict[str, Any], manifests: Manifests) -> list[Problem
     return []
 
 
-def _take_secret(resource: dict[str, Any], manifests: Manifests) -> list[Problem]:
+def _add_secret(resource: dict[str, Any], manifests: Manifests) -> list[Problem]:
     metadata = resource.get("metadata")
     if not isinstance(metadata, dict) or "name" not in metadata:
         return []
     namespace = metadata.get("namespace")
     identity = (str(namespace) if namespace else None, str(metadata["name"]))
-    # An encrypted Secret, as GitOps repositories hold them, gives way to the environment.
+    # A Secret that SOPS has encrypted, as in GitOps repositories, is skipped, so that the
+    # credentials come from the environment.
     if "sops" not in resource:
         try:
             manifests.secrets[identity] = decode_secret(resource)

@@ -1,4 +1,4 @@
-"""The ObjectMetadataPolicy. Docstrings here become the text of `kubectl explain`."""
+"""Defines the ObjectMetadataPolicy. Docstrings here become the text of `kubectl explain`."""
 
 import hashlib
 import json
@@ -45,10 +45,12 @@ MAX_REGEX_STEPS = 131_072
 
 
 def globs_in(data: Any, name: str = "") -> Iterator[str]:
+    """Yields the globs under every `include` and `exclude` of a spec's plain data."""
     return _texts_under(("include", "exclude"), data, name)
 
 
 def _texts_under(names: tuple[str, ...], data: Any, name: str = "") -> Iterator[str]:
+    """Yields the strings at any depth below a key in `names`. `name` is the key above `data`."""
     if isinstance(data, dict):
         for key, value in data.items():
             yield from _texts_under(names, value, name if name in names else key)
@@ -60,6 +62,7 @@ def _texts_under(names: tuple[str, ...], data: Any, name: str = "") -> Iterator[
 
 
 def _pattern_characters(spec: Any) -> int:
+    """Returns the total length of the globs, regexes and conditions in an unvalidated spec."""
     rules = spec.get("rules") if isinstance(spec, dict) else None
     matches = (
         [r.get("match") for r in rules if isinstance(r, dict)] if isinstance(rules, list) else []
@@ -147,7 +150,7 @@ class Spec(Model):
     @model_validator(mode="before")
     @classmethod
     def _refuse_excess(cls, data: Any) -> Any:
-        """First of all: compiling a huge policy would hold up every other."""
+        """Refuses a huge spec before it is compiled, which would hold up every other policy."""
         if len(json.dumps(data, default=str)) > MAX_SPEC_BYTES:
             raise refusal(f"is over the limit of {MAX_SPEC_BYTES >> 10} KiB as JSON; split it")
         if _pattern_characters(data) > MAX_GLOB_CHARACTERS:
@@ -176,7 +179,7 @@ class Spec(Model):
 
     @property
     def named_objects(self) -> list[ObjectName]:
-        """Empty if the objects come from a listing."""
+        """The entries of `selector.objects`. It is empty if the objects come from a listing."""
         return (self.selector and self.selector.objects) or []
 
     @property
@@ -188,7 +191,7 @@ class Spec(Model):
 
     @cached_property
     def basis(self) -> str:
-        """Equal for all the specs that find the same drift, and do the same about it."""
+        """A digest that is equal for specs which find the same drift and do the same about it."""
         parts = self.as_json()
         return _digest(
             [parts.get(part) for part in ("selector", "rules", "directive", "mode")],
@@ -235,5 +238,6 @@ class Policy(Model):
     @property
     def name(self) -> str:
         """`namespace/name`, or the bare name of a policy without a namespace."""
-        namespace, name = self.metadata.namespace, self.metadata.name
+        namespace = self.metadata.namespace
+        name = self.metadata.name
         return f"{namespace}/{name}" if namespace else name

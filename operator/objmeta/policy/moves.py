@@ -28,7 +28,8 @@ class Trace:
 
     copies: frozenset[Copy] = frozenset()
     read: frozenset[str] = frozenset()  # the fields whose stored value a rule was to copy
-    removed: frozenset[str] = frozenset()  # even if a later rule set them again
+    # The sources that a rule removed, even if a later rule set them again.
+    removed: frozenset[str] = frozenset()
 
     def __or__(self, other: "Trace") -> "Trace":
         if other is NO_TRACE or self is NO_TRACE:
@@ -54,19 +55,23 @@ def vanished_values(start: Fields, end: Fields, trace: Trace) -> list[str]:
     return sorted(
         name
         for name in trace.read
-        if name in start and not _stands(name, start[name], end, trace.copies)
+        if name in start and not _survives(name, start[name], end, trace.copies)
     )
 
 
 def lost_values(start: Fields, end: Fields, trace: Trace) -> list[str]:
-    """The vanished values that were removed. To overwrite a field is to ask for its value to go."""
+    """Returns the fields whose value vanished by a removal.
+
+    A value that was only overwritten is not lost: to overwrite a field is to ask for that.
+    """
     vanished = vanished_values(start, end, trace)
     return [name for name in vanished if name not in end or name in trace.removed]
 
 
-def _stands(field: str, value: str, end: Fields, copies: Collection[Copy]) -> bool:
+def _survives(field: str, value: str, end: Fields, copies: Collection[Copy]) -> bool:
     """Whether the value is in its field, or in a target that it reached through any copies."""
-    places, seen = [(field, value)], set()
+    places = [(field, value)]
+    seen = set()
     while places:
         place = places.pop()
         if _shows(end, *place):
@@ -83,9 +88,11 @@ def _stands(field: str, value: str, end: Fields, copies: Collection[Copy]) -> bo
 
 
 def _shows(fields: Fields, name: str, value: str) -> bool:
+    """Whether the field holds this value, allowing for other spellings of it."""
     if name not in fields:
         return False
-    shown, value = fields[name].strip(" "), value.strip(" ")
+    shown = fields[name].strip(" ")
+    value = value.strip(" ")
     if name == EXPIRES and (moment := units.instant(value)):
         return units.instant(shown) == moment
     # `auto` may have added a charset to the type.

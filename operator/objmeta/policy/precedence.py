@@ -1,4 +1,4 @@
-"""Which of a bucket's policies wins a conflict. Pure."""
+"""Decides which of a bucket's policies wins a conflict."""
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -14,7 +14,11 @@ def by_precedence(
     policy_of: Callable[[T], Policy],
     location_of: Callable[[T], str | None] = lambda _: None,
 ) -> list[T]:
-    """Those of one namespace trade their places by priority, so no tenant can outbid another."""
+    """Returns the items in order of precedence, highest first.
+
+    The older policy wins, except that the writing policies of one namespace and bucket trade places
+    by priority. So a tenant cannot use priority to outbid another namespace.
+    """
     located = {address_of(policy_of(i)): location_of(i) for i in oldest_first if location_of(i)}
     places: dict[object, list[int]] = defaultdict(list)
     for place, item in enumerate(oldest_first):
@@ -30,6 +34,6 @@ def by_precedence(
 
 
 def address_of(policy: Policy) -> tuple[str, str]:
-    """Of its bucket, as far as the spec tells."""
+    """Returns the host and the name of the policy's bucket, as far as the spec tells them."""
     bucket = policy.spec.bucket
     return (bucket.endpoint or "").rpartition("//")[2].rstrip("/").lower(), bucket.name

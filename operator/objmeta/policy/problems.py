@@ -32,6 +32,8 @@ _EXPECTED = {
 
 
 class Problem(NamedTuple):
+    """One validation error, with the path of the field that it is about."""
+
     path: Path
     message: str
 
@@ -40,6 +42,7 @@ class Problem(NamedTuple):
 
 
 def dotted(path: Path) -> str:
+    """Formats a path like `spec.rules[0].set`."""
     return "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in path)[1:]
 
 
@@ -104,7 +107,11 @@ def _likely_name(path: Path) -> str | None:
 
 
 def _fix_in_filter(name: str, is_selector: bool) -> str | None:
-    """Moved to where a field of that name belongs, it would be set, or narrow every rule."""
+    """Advises on an unknown field in a `match` or a `selector`.
+
+    The usual advice, to move the field to where that name belongs, would mislead here: the field
+    would then be set instead of tested, or a `prefix` would narrow every rule.
+    """
     if field := likely_field(name, REMOVABLE):
         field += ".KEY" if field in ("metadata", "tags") else ""
         home = " in a rule's match" if is_selector else ""
@@ -134,6 +141,7 @@ def _fix_for_unknown(path: Path) -> str:
 
 
 def _all_fields(schema: Schema, home: str) -> Iterator[tuple[str, str]]:
+    """Yields the parent's path and the name of every field below the schema."""
     if "items" in schema:
         yield from _all_fields(schema["items"], f"{home}[]")
     for name, child in schema.get("properties", {}).items():

@@ -1,4 +1,4 @@
-"""Checks of a spec against its provider's limits, in Python and in CEL."""
+"""Checks a spec against its provider's limits, in Python and in CEL."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -13,7 +13,7 @@ from objmeta.policy.templates import literal_text, renderer
 
 
 class _Spec(Protocol):
-    """What the checks look at, of the model that they become part of."""
+    """The part of `models.Spec` that the checks read. That module imports this one."""
 
     bucket: Bucket
     journal: JournalLocation | None
@@ -32,6 +32,8 @@ def provider_checks(provider: Provider) -> Iterator[Check]:
 def _check(
     provider: Provider, message: str, at: Path, holds: Callable[[_Spec], object], cel: str
 ) -> Check:
+    """Makes a check that applies only to specs for this provider."""
+
     def enforce(spec: _Spec) -> bool:
         if spec.provider is provider and not holds(spec):
             raise refusal(message, at)
@@ -45,6 +47,8 @@ def _check(
 def _rule_check(
     provider: Provider, message: str, at: Path, holds: Callable[[Rule], object], cel: str
 ) -> Check:
+    """Makes a check that every rule must pass. In `cel`, the rule is `r`."""
+
     def holds_for_all(spec: _Spec) -> bool:
         for index, rule in enumerate(spec.rules):
             if not holds(rule):
@@ -57,7 +61,9 @@ def _rule_check(
 def _bucket_conditions(
     provider: Provider,
 ) -> Iterator[tuple[str, Path, Callable[[_Spec], object], str]]:
-    name_regex, title = provider.bucket_name, provider.title
+    """Yields each condition as its message, the path to blame, a predicate, and the same in CEL."""
+    name_regex = provider.bucket_name
+    title = provider.title
     yield (
         f"bucket.name on {title} must be {provider.bucket_name_in_words}",
         ("bucket", "name"),
@@ -102,6 +108,7 @@ def _bucket_conditions(
         )
 
 
+# The message, the path to blame within the rule, a predicate, and the same in CEL.
 _RuleCondition = tuple[str, Path, Callable[[Rule], object], str]
 
 
@@ -136,6 +143,7 @@ def _rule_conditions(provider: Provider) -> Iterator[_RuleCondition]:
 
 
 def _unstorable(provider: Provider, field: str) -> Iterator[_RuleCondition]:
+    """Yields the conditions that no rule sets, removes or tests a field that the provider lacks."""
     message = f"{provider.title} cannot store {field}; take it out of the rule"
     yield (
         message,
@@ -160,6 +168,7 @@ def _unstorable(provider: Provider, field: str) -> Iterator[_RuleCondition]:
 
 
 def _ignores(part: str, field: str, rule: Rule) -> bool:
+    """Whether the rule's `where` or `unless`, as `part` says, does not test the field."""
     return not any(name.startswith(field) for name in getattr(rule.match, part, None) or ())
 
 

@@ -1,4 +1,4 @@
-"""What each provider can store. Validation, the CRD and the stores all read this table."""
+"""Lists what each provider can store. Validation, the CRD and the stores all read this table."""
 
 from dataclasses import dataclass
 
@@ -7,6 +7,8 @@ from objmeta.policy.fields import DELETE_AFTER, DELETE_AT, REDIRECT, STORAGE_CLA
 
 @dataclass(frozen=True)
 class TagLimits:
+    """A provider's limits on the tags of one object."""
+
     count: int
     key_length: int
     value_length: int
@@ -16,6 +18,8 @@ class TagLimits:
 
 @dataclass(frozen=True)
 class Provider:
+    """The limits and habits of one kind of object store."""
+
     name: str
     title: str
     bucket_name: str  # a regular expression
@@ -25,11 +29,13 @@ class Provider:
     cannot_store: tuple[str, ...]
     storage_classes: tuple[str, ...] = ()
     tags: TagLimits | None = None
-    max_metadata_bytes: int | None = None  # None: each cluster has its own, known at run time
+    # None means that each cluster has its own limit, which is known only at run time.
+    max_metadata_bytes: int | None = None
     ascii_metadata: bool = True
     addresses_versions: bool = True
-    edits_by_copy: bool = False  # so that an edit makes a new version, and may change the ETag
-    # What HEAD may show for an object without a type. Empty: the type cannot be removed.
+    # Whether an edit copies the object, which makes a new version and may change the ETag.
+    edits_by_copy: bool = False
+    # What HEAD may show for an object without a type. If empty, the type cannot be removed.
     blank_content_types: tuple[str, ...] = ("binary/octet-stream", "application/octet-stream")
 
 

@@ -1,4 +1,4 @@
-"""The reasons for which a decision withholds a field. They appear in statuses and in JSON."""
+"""Names the reasons for which a decision withholds a field. They appear in statuses and JSON."""
 
 CONFLICT = "Conflict"
 INVALID_VALUE = "InvalidValue"

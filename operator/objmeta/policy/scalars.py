@@ -1,4 +1,4 @@
-"""The types of a policy's values. Each states a size, which CEL's cost estimate needs."""
+"""Defines the types of a policy's values. Each states a size, which CEL's cost estimate needs."""
 
 from typing import Annotated, Any
 
@@ -57,6 +57,7 @@ def _check_url(endpoint: str) -> bool:
 
 
 def _compile_together(patterns: list[str]) -> list[str]:
+    """Refuses a list of globs that is too large to compile as one regex."""
     globs.Globs(patterns)
     return patterns
 
@@ -118,7 +119,8 @@ Instant = Annotated[
     Check(
         "is not a date of the calendar",
         units.instant,
-        # It fails on a date that does not exist. `format.datetime` would need Kubernetes 1.32.
+        # CEL's `timestamp` fails on a date that does not exist, which refuses the value.
+        # `format.datetime` would need Kubernetes 1.32.
         f"!self.matches(r'^{units.RFC_3339}$') || timestamp(self) == timestamp(self)",
     ),
 ]
@@ -128,7 +130,7 @@ Excludes = Annotated[list[_Glob], Field(max_length=100), AfterValidator(_compile
 Includes = Annotated[Excludes, Field(min_length=1)]
 Regex = Annotated[
     Key,
-    # The server's own engine fails on a malformed one, and so refuses it.
+    # CEL's `matches` fails on a malformed regex, and so the API server refuses it.
     Check("is not an RE2 expression", KeyRegex, "''.matches(self) == ''.matches(self)"),
 ]
 
@@ -225,6 +227,7 @@ Removal = Annotated[
 ]
 
 
+# `where` and `unless` take the same names as `remove`, except for the two whole groups.
 _SELECTABLE = [name for name in REMOVABLE if name not in ("metadata", "tags")]
 _SELECTED = _REMOVAL.replace("|metadata|tags|", "|")
 

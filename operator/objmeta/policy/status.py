@@ -1,4 +1,4 @@
-"""The shape of a policy's status. Docstrings here become the text of `kubectl explain`."""
+"""Defines a policy's status. Docstrings here become the text of `kubectl explain`."""
 
 from typing import Annotated, Literal
 
@@ -16,7 +16,7 @@ class _Part(BaseModel):
     model_config = ConfigDict(
         alias_generator=to_camel,
         validate_by_name=True,
-        defer_build=True,  # Most commands need few of them.
+        defer_build=True,  # Most commands use few of these models, so each is built on demand.
         serialize_by_alias=True,
         use_attribute_docstrings=True,
     )
@@ -74,6 +74,7 @@ class Finding(_Part):
     """The first fields that differed."""
 
 
+# What a pass has found so far.
 class Report(_Part):
     objects: Counts = Counts()
     """The objects, by outcome."""
@@ -89,6 +90,7 @@ class Report(_Part):
     """For the operator's own use: which globs have matched an object."""
 
 
+# The report of a pass under way, with what is needed to resume it after a restart.
 class Progress(Report):
     generation: int
     """The generation that the pass is for."""
@@ -104,6 +106,7 @@ class Progress(Report):
     """A digest of each policy that the Job gives way to."""
 
 
+# A summary of the objects known to be in sync, from which one listing rebuilds the cache.
 class CacheSnapshot(_Part):
     parts: str
     """For each of 1,024 parts of the key space, a digest of the known entries of the listing."""
@@ -117,6 +120,7 @@ class CacheSnapshot(_Part):
     """A few keys from all over the listing, so that it can be fetched in ranges."""
 
 
+# A batch of changes that counts against limits.maxChanges.
 class Lot(_Part):
     count: int
     """How many objects were changed, or may be by a pass under way."""
@@ -182,6 +186,7 @@ class Schedule(_Part):
     """What routine passes need not read. Absent for up to 1,000 objects, which are all read."""
 
 
+# The state of spec.notifications.
 class Notified(_Part):
     webhook_path: str | None = None
     """Where to POST. Absent until the token is accepted."""

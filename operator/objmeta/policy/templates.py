@@ -1,4 +1,4 @@
-"""Variables in values, such as `$(key)`, each escaped for the place it lands in."""
+"""Fills in the variables in values, such as `$(key)`, each escaped for the place it lands in."""
 
 import re
 from collections.abc import Callable, Mapping
@@ -21,7 +21,8 @@ from objmeta.policy.fields import (
 )
 from objmeta.policy.providers import Provider
 
-FILENAME, ROW = "filename", "row."
+FILENAME = "filename"
+ROW = "row."
 STORED_FIELDS = (*STANDARD_HEADERS, REDIRECT, STORAGE_CLASS, DELETE_AT)
 _MEMBER = r'(?:metadata|tags|row)\.[^();"]+'
 
@@ -59,6 +60,8 @@ KEY_VARIABLES = tuple(_VARIABLES)
 
 
 class Renderer(Protocol):
+    """Makes a field's value from a key and the values of any other variables."""
+
     def __call__(self, key: str, groups: Groups = NO_GROUPS) -> str: ...
 
 
@@ -70,7 +73,11 @@ def variables_in(template: str) -> list[str]:
 
 
 def is_of_the_object(variable: str) -> bool:
-    """A stored field or a cell of its row, unless a group of the rule's regex has that name."""
+    """Whether the variable needs the object: its file name, a stored field, or a cell of its row.
+
+    A group of the rule's regex can have the same name, and then takes precedence. That is not
+    checked here.
+    """
     return variable == FILENAME or variable in STORED_FIELDS or "." in variable
 
 
@@ -79,6 +86,7 @@ def has_variables(template: str) -> bool:
 
 
 def literal_text(template: str) -> str:
+    """Returns the template without its variables."""
     return _substitute(template, lambda _: "", str)
 
 
@@ -95,7 +103,7 @@ def renderer(field: str, template: str, provider: Provider) -> Renderer:
 
 
 def file_name_in(disposition: str) -> str:
-    """As a browser reads it, where `filename*` goes first. Empty if there is none."""
+    """Returns the file name in a Content-Disposition, or "". As in browsers, `filename*` wins."""
     plain = ""
     for parameter in _PARAMETER.findall(disposition):
         if extended := _EXTENDED_FILE_NAME.fullmatch(parameter):
@@ -107,6 +115,7 @@ def file_name_in(disposition: str) -> str:
 
 
 def _filler(field: str, template: str, provider: Provider) -> Callable[[_Lookup], str]:
+    """Returns a function that fills in the template, with the escaping that this field needs."""
     if field.startswith(METADATA):
         return partial(_custom_value, template, provider)
     if field.startswith(TAGS) and provider.tags:
@@ -156,6 +165,7 @@ def _redirect(template: str, lookup: _Lookup) -> str:
 
 
 def _disposition(template: str, lookup: _Lookup) -> str:
+    """Fills in a Content-Disposition. A non-ASCII file name gets a fallback and a `filename*`."""
     parts = []
     for parameter in _PARAMETER.findall(template):
         match = _FILE_NAME.fullmatch(parameter)

@@ -19,6 +19,7 @@ def count_of(number: int, noun: str) -> str:
 
 
 def size_of(count: int) -> str:
+    """Formats a number of bytes, like "1.5 MiB"."""
     for unit, factor in (("TiB", 2**40), ("GiB", 2**30), ("MiB", 2**20), ("KiB", 2**10)):
         if count >= factor:
             return f"{count / factor:,.1f} {unit}"

@@ -1,4 +1,4 @@
-"""Durations, sizes and instants, as policies write them."""
+"""Parses and formats durations, sizes and instants, as policies write them."""
 
 import re
 from datetime import UTC, datetime
@@ -39,5 +39,5 @@ def http_date(moment: datetime) -> str:
 
 
 def rfc_3339(epoch: float) -> str:
-    """One spelling for each second, so that such times compare as text."""
+    """Formats a time in UTC with one spelling for each second, so that times compare as text."""
     return datetime.fromtimestamp(epoch, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")

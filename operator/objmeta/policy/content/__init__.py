@@ -1,4 +1,4 @@
-"""`readContent`: what an object's first bytes add to `auto`."""
+"""Implements `readContent`, which lets `auto` take an object's first bytes into account."""
 
 from objmeta.policy.content.facts import (
     CODING,

@@ -1,4 +1,4 @@
-"""What an object's first bytes are. The library proposes a type, and our own list decides."""
+"""Recognises a format by its first bytes. `filetype` proposes one, and our own list decides."""
 
 import re
 import zlib
@@ -8,13 +8,16 @@ import filetype
 from objmeta.policy.content import CODING, DECODED_TYPE, FIRST_BYTES, NO_CODING, STORED_TYPE
 from objmeta.policy.content_types import KNOWN_TYPES
 
-_GZIP, _ZSTD = b"\x1f\x8b\x08", b"\x28\xb5\x2f\xfd"
+_GZIP = b"\x1f\x8b\x08"
+_ZSTD = b"\x28\xb5\x2f\xfd"
 _ZSTD_PADDING = re.compile(rb"[\x50-\x5f]\x2a\x4d\x18")
-_SFNT = rb"\x00[\x01-\x40].{6}[ -~]{4}"  # a count of tables, and the first one's name
+# A font's header goes on with the count of its tables, and the name of the first one.
+_SFNT = rb"\x00[\x01-\x40].{6}[ -~]{4}"
 _OTHER_KINDS_OF_ZIP = re.compile(rb"mimetype|META-INF/|_rels/|\[Content_Types\]|AndroidManifest")
 
-# By the library's extension: what the bytes must also show, where it goes by four or fewer, which
-# a text can begin with. None of these types can run a script on the page's origin.
+# The formats that we accept, by the extension that `filetype` gives. Where that library goes by
+# four bytes or fewer, which a text could begin with, the bytes must also match our pattern.
+# None of these types can run a script on the page's origin.
 _ALLOWED = {
     **dict.fromkeys(("avif", "heic", "webp", "tif", "jpg"), rb""),
     **dict.fromkeys(("png", "apng"), rb"\x89PNG\r\n\x1a\n"),
@@ -44,8 +47,9 @@ _ALLOWED = {
     "zst": re.escape(_ZSTD),
     "wasm": rb"",
 }
-# Formats that share a container, which the library does not tell apart.
-_INSIDE = (
+# These formats share a container, and `filetype` does not tell them apart. The first match wins,
+# and an empty extension means that the format is not accepted.
+_CONTAINER_VARIANTS = (
     (rb"OggS.{24}(\x80theora|fishead)", "ogv"),
     (rb".{4}ftyp(M4A|M4B)", "m4a"),
     (rb".{4}ftyp3g", "3gp"),
@@ -57,7 +61,7 @@ _INSIDE = (
 
 
 def facts_in(first_bytes: bytes) -> dict[str, str]:
-    """Empty for an empty object."""
+    """Returns the facts that the bytes show, named as in `facts.py`. An empty object has none."""
     facts = {STORED_TYPE: type_of(first_bytes)}
     if first_bytes.startswith(_GZIP):
         facts |= {CODING: "gzip", DECODED_TYPE: type_of(_inflated(first_bytes))}
@@ -69,6 +73,7 @@ def facts_in(first_bytes: bytes) -> dict[str, str]:
 
 
 def type_of(first_bytes: bytes) -> str:
+    """Returns the media type of the bytes, or "" unless they are surely of an accepted format."""
     ending = filetype.guess_extension(first_bytes) if first_bytes else None
     if ending not in _ALLOWED or not re.match(_ALLOWED[ending], first_bytes, re.DOTALL):
         return ""
@@ -76,12 +81,17 @@ def type_of(first_bytes: bytes) -> str:
         return ""
     if ending == "zip" and _OTHER_KINDS_OF_ZIP.search(first_bytes):
         return ""
-    found = (kind for pattern, kind in _INSIDE if re.match(pattern, first_bytes, re.DOTALL))
+    found = (
+        kind for pattern, kind in _CONTAINER_VARIANTS if re.match(pattern, first_bytes, re.DOTALL)
+    )
     return KNOWN_TYPES.get(next(found, ending), "")
 
 
 def _has_more_frames(sound: bytes) -> bool:
-    """Two bytes prove nothing. Four frames with the same version and sampling rate do."""
+    """Whether the audio has four frames with the same version and sampling rate.
+
+    The two bytes that start one MP3 or AAC frame prove nothing alone.
+    """
     is_aac = sound[1] in (0xF1, 0xF9)
     mask = 0xFC if is_aac else 0x0C
     rates = [m[1][0] & mask for m in re.finditer(re.escape(sound[:2]) + b"(.)", sound, re.DOTALL)]

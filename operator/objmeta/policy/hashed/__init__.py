@@ -1,4 +1,4 @@
-"""`match.hashed`: tells the file names that carry a build's content hash."""
+"""Implements `match.hashed`, which recognises file names that carry a build's content hash."""
 
 from objmeta.policy.hashed.names import is_hashed
 

@@ -1,6 +1,7 @@
-"""`match.hashed`: whether an asset's name carries a build's content hash.
+"""Decides whether an asset's name carries a build's content hash, for `match.hashed`.
 
-A wrong yes caches a file for a year, so whatever a person may have written is a no.
+A false positive caches a file for a year, so a name that a person may have written is taken to have
+no hash.
 """
 
 import re
@@ -22,31 +23,36 @@ _UUID = re.compile(
 _DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
 
 _HEX = re.compile(r"(?:^|(?P<after>[-._~]|_hu))(?P<hash>[0-9a-f]{8,128})(_\d+_\d*x\d*_\w+)?$")
-_USUAL_LENGTHS = (8, 10, 12, 16, 20, 32, 64, 96, 128)  # 24 is a database's id, and 40 a commit's
-_EIGHT = re.compile(r"(?:^|(?P<after>[-.]))(?P<hash>[\w-]{8})$", re.ASCII)
-_OF_TURBOPACK = re.compile(r"(^|/)_next/static/.*[/.-](?=[^/]*\d)[0-9a-z_~.-]{13}\.\w+$")
+# The lengths of hex hashes. 24 is left out as a database's id, and 40 as a commit's.
+_USUAL_LENGTHS = (8, 10, 12, 16, 20, 32, 64, 96, 128)
+_EIGHT_CHARACTERS = re.compile(r"(?:^|(?P<after>[-.]))(?P<hash>[\w-]{8})$", re.ASCII)
+_TURBOPACK_ASSET = re.compile(r"(^|/)_next/static/.*[/.-](?=[^/]*\d)[0-9a-z_~.-]{13}\.\w+$")
 
 
 def is_hashed(key: str) -> bool:
     folder, _, name = key.rpartition("/")
     if len(name) > 255 or not (asset := _ASSET.fullmatch(name)) or _SERVICE_WORKER.match(name):
         return False
-    stem, is_code = asset["stem"], asset["code"] is not None
+    stem = asset["stem"]
+    is_code = asset["code"] is not None
     if _UUID.search(stem):
         return False
     if found := _HEX.search(stem):
         return _is_hex_hash(found["hash"], found["after"], is_code)
     is_built = _BUILD_FOLDER.search(f"{folder}/") is not None
     may_be_bare = is_code and _CHUNK_FOLDER.search(f"{folder}/")
-    if (found := _EIGHT.search(stem)) and (found["after"] or may_be_bare):
+    if (found := _EIGHT_CHARACTERS.search(stem)) and (found["after"] or may_be_bare):
         return _is_random(
             found["hash"], is_code, is_built, stem.startswith("chunk-") or not found["after"]
         )
-    return _OF_TURBOPACK.search(key) is not None and oddness(stem[-13:]) > 16
+    return _TURBOPACK_ASSET.search(key) is not None and oddness(stem[-13:]) > 16
 
 
 def _is_hex_hash(text: str, after: str | None, is_code: bool) -> bool:
-    """As webpack, Parcel, Next.js, Rails, Django and Hugo write them."""
+    """Whether hex digits are a hash, as webpack, Parcel, Next.js, Rails, Django and Hugo write.
+
+    `after` is the separator that they follow, or None if they start the name.
+    """
     runs = re.findall(r"\d+|[a-f]+", text)
     if len(runs) < 2 or text.startswith("0000") or _UUID.search(text):
         return False
@@ -64,7 +70,7 @@ def _is_hex_hash(text: str, after: str | None, is_code: bool) -> bool:
 
 
 def _is_random(text: str, is_code: bool, is_built: bool, is_chunk: bool) -> bool:
-    """Eight characters, as Vite and esbuild write them."""
+    """Whether eight characters are a hash, as Vite and esbuild write them."""
     if re.search(r"\d{4}|\dx\d\d", text):  # a year, a counter or a size
         return False
     # People name pictures more freely than code, and outside a build's folder.

@@ -3,8 +3,9 @@
 import re
 from itertools import pairwise
 
-# For each letter from a to z, the bits that each next letter takes, up to 9. They were counted in
-# the distinct words of Python's standard library, which has English and programmers' words.
+# A table of letter pairs: `_BITS[a][b]` is how surprising letter b is after letter a, in bits, up
+# to 9. The pairs were counted in the distinct words of Python's standard library, which has
+# both English and programmers' words.
 _BITS = """
     94449758596343959343667769 35563877358267469446499947 39673894594467279463589979
     46752679288566479546478879 47435568798453757334867579 48664379299477379355488969
@@ -23,18 +24,25 @@ _KNOWN = (
 )
 _PIECE = re.compile(rf"(?P<known>{_KNOWN})|[A-Z]?[a-z]+|[A-Z]+(?![a-z])|[0-9]+|.")
 _USUAL_BITS = 4
-# What each piece adds. These were fitted to tell random text from runs of words in real names.
-_WORD, _SHORT_WORD, _CAPITALS, _LONE_LETTER = 1.5, 3.0, 9.0, 6.0
-_NUMBER, _NUMBER_INSIDE, _SEPARATOR = 1.5, 5.5, 2.0
+# What each kind of piece adds to the score. The weights were fitted to tell random text from runs
+# of words in real names.
+_WORD = 1.5
+_SHORT_WORD = 3.0
+_CAPITALS = 9.0
+_LONE_LETTER = 6.0
+_NUMBER = 1.5
+_NUMBER_INSIDE = 5.5
+_SEPARATOR = 2.0
 
 
 def oddness(text: str) -> float:
-    """About 0 for a word, and 25 for eight random characters."""
+    """Scores how random a text looks: about 0 for a word, and 25 for eight random characters."""
     return sum(_oddness_of(piece, text) for piece in _PIECE.finditer(text))
 
 
 def _oddness_of(piece: re.Match[str], text: str) -> float:
-    part, (start, end) = piece[0], piece.span()
+    part = piece[0]
+    start, end = piece.span()
     if piece["known"]:
         return _WORD
     if part.isdigit():

@@ -1,1 +1,1 @@
-"""The parts of a spec. Docstrings here become the text of `kubectl explain`."""
+"""Defines the parts of a spec. Docstrings here become the text of `kubectl explain`."""

@@ -1,4 +1,4 @@
-"""The caches between a bucket and its readers."""
+"""Defines `spec.cdn`: the caches between a bucket and its readers."""
 
 from typing import Annotated, Literal
 
@@ -9,7 +9,7 @@ from objmeta.policy.scalars import BaseUrl
 from objmeta.policy.spec.store import SecretRef
 
 TOKEN_KEY = "cdnToken"
-_HAVE_IDS = ("cloudfront", "cloudflare")
+_PROVIDERS_NEEDING_ID = ("cloudfront", "cloudflare")
 
 
 class Cdn(Model):
@@ -53,8 +53,8 @@ class Cdn(Model):
     checks = (
         Check(
             "cloudfront needs the distribution's id, and cloudflare the zone's",
-            lambda self: self.id or self.provider not in _HAVE_IDS,
-            f"has(self.id) || !(self.provider in {list(_HAVE_IDS)})",
+            lambda self: self.id or self.provider not in _PROVIDERS_NEEDING_ID,
+            f"has(self.id) || !(self.provider in {list(_PROVIDERS_NEEDING_ID)})",
             at="id",
         ),
         Check(
@@ -71,7 +71,7 @@ class Cdn(Model):
 
     @property
     def signs(self) -> bool:
-        """With access keys. The others show a token."""
+        """Whether requests to the CDN are signed with access keys. The others send a token."""
         return self.provider in ("huawei", "cloudfront")
 
     @property

@@ -1,4 +1,4 @@
-"""Which objects a policy is for, and what it wants of them."""
+"""Defines the selector and the rules: which objects a policy is for, and what it wants."""
 
 from typing import Annotated
 
@@ -93,7 +93,8 @@ class Match(NonEmpty):
                 None in (self.min_size, self.max_size)
                 or units.byte_count(self.min_size) <= units.byte_count(self.max_size)
             ),
-            # Only for plain numbers: before Kubernetes 1.34, `quantity` is over the cost limit.
+            # The CEL compares only plain numbers, since before Kubernetes 1.34 its `quantity` is
+            # over the cost limit.
             "!has(self.minSize) || !has(self.maxSize) || type(self.minSize) != int || "
             "type(self.maxSize) != int || int(self.minSize) <= int(self.maxSize)",
             at="minSize",
@@ -140,6 +141,7 @@ class Values(NonEmpty):
     )
 
     def by_field(self) -> dict[str, str]:
+        """Returns the values as one flat map, with names like `metadata.owner` and `tags.team`."""
         values = self.as_json()
         custom = {
             METADATA + key.lower(): value for key, value in values.pop("metadata", {}).items()
@@ -161,6 +163,8 @@ _SCALAR_FIELDS = [
 
 
 def _variables_check(field: str, cel: str | None) -> Check:
+    """Makes the check that a field, or a group of fields, uses only variables that exist."""
+
     def holds(rule: "Rule") -> bool:
         regex = rule.match and rule.match.regex
         for name, text in (rule.set.by_field() if rule.set else {}).items():
@@ -191,7 +195,8 @@ _VARIABLES_CHECKS = (
         if field != EXPIRES
     ),
     _variables_check("tags", f"self.set.tags.all(k, self.set.tags[k].{_KEY_VARIABLES_ONLY})"),
-    _variables_check("metadata", None),  # Its values are too many and too long for the server.
+    # Custom values are too many and too long for CEL's cost limit, so only Python checks them.
+    _variables_check("metadata", None),
 )
 
 

@@ -1,4 +1,4 @@
-"""Where the objects are, and how the store is talked to."""
+"""Defines the parts of a spec that say where the objects are, and how to talk to the store."""
 
 from typing import Annotated, Literal
 

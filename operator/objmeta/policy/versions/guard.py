@@ -11,20 +11,21 @@ from objmeta.policy.models import GROUP
 from objmeta.policy.versions import Schema
 from objmeta.policy.versions.released import ADDED_IN_SECOND_RELEASE, SECOND_VERSION
 
-# What `objmeta allow-rollback` notes on the CRD and on the operator's Deployment.
+# `objmeta allow-rollback` puts these two annotations on the CRD and the operator's Deployment.
 IN_USE = f"{GROUP}/fields-in-use"
 ALLOWED_UNTIL = f"{GROUP}/rollback-allowed-until"
 OPERATOR_LABELS = {"app.kubernetes.io/name": "objmeta"}
-DEPTH = 6  # of a spec's fields. CEL has no recursion.
+# How many levels of a spec's fields are compared. CEL has no recursion, so each is written out.
+DEPTH = 6
 
-_NOTES = "oldObject.metadata.?annotations.orValue({})"
+_ANNOTATIONS = "oldObject.metadata.?annotations.orValue({})"
 # CEL has no clock, but the API server has just put its time on the fields that are changing.
 _IS_ALLOWED = (
-    f"'{IN_USE}' in {_NOTES} && '{ALLOWED_UNTIL}' in {_NOTES} && "
+    f"'{IN_USE}' in {_ANNOTATIONS} && '{ALLOWED_UNTIL}' in {_ANNOTATIONS} && "
     "object.metadata.?managedFields.orValue([]).all(entry, !has(entry.time) || "
-    f"timestamp(entry.time) <= timestamp({_NOTES}['{ALLOWED_UNTIL}']))"
+    f"timestamp(entry.time) <= timestamp({_ANNOTATIONS}['{ALLOWED_UNTIL}']))"
 )
-_IN_USE = f"variables.dropped.filter(field, field in {_NOTES}['{IN_USE}'].split(' '))"
+_IN_USE = f"variables.dropped.filter(field, field in {_ANNOTATIONS}['{IN_USE}'].split(' '))"
 _MESSAGE = (
     "variables.isAllowed ? 'policies use ' + variables.inUse.join(', ') + ', which this version "
     "of objmeta lacks, so they would select more than they should. Take these fields out of the "
@@ -35,8 +36,13 @@ _MESSAGE = (
 
 
 def _dropped_below(old: str, new: str, path: str, depth: int) -> str:
-    """The fields, each followed by a space. `[x].map(v, ...)` is CEL's way to name a value."""
-    was, now, name = f"was{depth}", f"now{depth}", f"name{depth}"
+    """Returns CEL for the fields that schema `old` has and `new` lacks, each followed by a space.
+
+    `[x].map(v, ...)[0]` is CEL's way to give a value a name.
+    """
+    was = f"was{depth}"
+    now = f"now{depth}"
+    name = f"name{depth}"
     children = "[(has({0}.items) ? {0}.items : {0}).?properties.orValue({{}})]".format
     deeper = "''"
     if depth < DEPTH:
@@ -48,6 +54,7 @@ def _dropped_below(old: str, new: str, path: str, depth: int) -> str:
 
 
 def _dropped_from_crd() -> str:
+    """Returns CEL for the list of spec fields that an update of the CRD would drop."""
     spec = "{}.schema.openAPIV3Schema.?properties.?spec.orValue({{}})".format
     fields = _dropped_below(spec("old"), spec("new"), "''", 1)
     return (
@@ -57,7 +64,11 @@ def _dropped_from_crd() -> str:
 
 
 def _dropped_from_operator() -> str:
-    """Helm goes on after a refusal, and an older operator would stall only the winner."""
+    """Returns CEL for the spec fields that an update of the operator's Deployment would drop.
+
+    Guarding the CRD is not enough, since Helm goes on after a refusal. An older operator could then
+    stall a policy that uses a newer field, and let the policies that it outranks run.
+    """
     second = json.dumps(" ".join(sorted(ADDED_IN_SECOND_RELEASE)))
 
     def added(deployment: str) -> str:
@@ -70,6 +81,7 @@ def _dropped_from_operator() -> str:
 
 
 def _guard(name: str, constraints: Schema, dropped: str) -> list[Schema]:
+    """Returns an admission policy and its binding. `dropped` is CEL for the fields at stake."""
     common = {"apiVersion": "admissionregistration.k8s.io/v1", "metadata": {"name": name}}
     variables = {"dropped": dropped, "isAllowed": _IS_ALLOWED, "inUse": _IN_USE}
     validation = {

@@ -1,4 +1,7 @@
-"""The spec fields of the two releases whose charts do not list their own. They never change."""
+"""Lists the spec fields of the first two releases, whose charts do not list their own.
+
+These lists never change.
+"""
 
 _FIRST = """
     bucket bucket.addressing bucket.endpoint bucket.name bucket.provider bucket.region

@@ -1,4 +1,4 @@
-"""Which fields one release has and another lacks, from their schemas. Pure.
+"""Lists the fields of a schema, to tell which ones a release has and another lacks.
 
 A field is named by its path, with no word for a list's items: `rules.match.unless`.
 """
@@ -16,11 +16,13 @@ def fields_of(schema: Schema, path: str = "") -> Iterator[str]:
 
 
 def fields_in_use(value: Any, schema: Schema, path: str = "") -> Iterator[str]:
-    """Those whose loss would change its meaning: a field at its default is not among them."""
+    """Yields the fields whose loss would change the value's meaning, so none at its default."""
     if isinstance(value, list):
         for item in value:
             yield from fields_in_use(item, schema, path)
-    for name, child in _children(schema).items() if isinstance(value, dict) else ():
+    if not isinstance(value, dict):
+        return
+    for name, child in _children(schema).items():
         if name in value:
             inner = list(fields_in_use(value[name], child, f"{path}{name}."))
             is_default = "default" in child and (
@@ -31,6 +33,7 @@ def fields_in_use(value: Any, schema: Schema, path: str = "") -> Iterator[str]:
 
 
 def outermost(fields: set[str]) -> list[str]:
+    """Returns the fields whose parent is not in the set too."""
     return sorted(field for field in fields if field.rpartition(".")[0] not in fields)
 
 
