@@ -1,4 +1,4 @@
-"""Opens a connection: to a guarded address or through a proxy, with or without TLS."""
+"""This module opens connections, to a checked address or through a proxy, with or without TLS."""
 
 import asyncio
 import base64
@@ -23,23 +23,25 @@ if TYPE_CHECKING:
     from aiohttp.abc import AbstractResolver
 
 _CONNECT_SECONDS = 5.0
-_BETWEEN_ADDRESSES = 0.25
-_NAMES_HOLD = 10.0
+_HAPPY_EYEBALLS_DELAY = 0.25
+_DNS_CACHE_SECONDS = 10.0
 
 
 @dataclass(frozen=True)
 class Route:
+    """An origin, and the proxy through which it is reached, if there is one."""
+
     origin: httpx.URL
     proxy: httpx.URL | None
 
     @property
     def is_forwarded(self) -> bool:
-        """The proxy then sees each request, and not just a tunnel."""
+        """Whether the proxy sees each request, as with plain HTTP, and not just a tunnel."""
         return self.proxy is not None and self.origin.scheme == "http"
 
     @property
     def proxy_login(self) -> str:
-        """As a header's line."""
+        """The Proxy-Authorization header line, or "" if the proxy's URL has no user."""
         if not (self.proxy and self.proxy.userinfo):
             return ""
         pair = base64.b64encode(f"{self.proxy.username}:{self.proxy.password}".encode())
@@ -47,6 +49,7 @@ class Route:
 
 
 def route_to(origin: httpx.URL) -> Route:
+    """Returns the route to an origin, by the `*_PROXY` environment variables."""
     proxies = urllib.request.getproxies()
     proxy = proxies.get(origin.scheme) or proxies.get("all")
     if not proxy or _is_exempt(origin, proxies.get("no", "")):
@@ -59,7 +62,10 @@ def route_to(origin: httpx.URL) -> Route:
 
 
 def _is_exempt(origin: httpx.URL, no_proxy: str) -> bool:
-    """urllib knows names alone. Other clients also take addresses and ranges."""
+    """Whether NO_PROXY covers the origin.
+
+    urllib matches only names. Other clients also accept IP addresses and ranges, so this does too.
+    """
     for entry in no_proxy.split(","):
         with contextlib.suppress(ValueError):
             if ip_address(origin.host) in ip_network(entry.strip().strip("[]"), strict=False):
@@ -68,13 +74,15 @@ def _is_exempt(origin: httpx.URL, no_proxy: str) -> bool:
 
 
 class Dialer:
+    """Opens connections, and turns each failure into an error that says what to check."""
+
     def __init__(
         self, rules: EndpointRules, resolver: "AbstractResolver | None", timeout: float
     ) -> None:
         self._rules = rules
         self._resolver = resolver
         self._timeout = timeout
-        self._names: Recent[list[str]] = Recent(_NAMES_HOLD)
+        self._names: Recent[list[str]] = Recent(_DNS_CACHE_SECONDS)
 
     async def dial(
         self, route: Route, tls: ssl.SSLContext | None, proxy_tls: ssl.SSLContext | None
@@ -83,7 +91,9 @@ class Dialer:
             async with asyncio.timeout(self._timeout):
                 if not route.proxy:
                     return await self._connect(route.origin, tls)
-                with contextlib.suppress(OSError):  # The proxy may know names that we do not.
+                # The look-up checks the origin's addresses against the rules. It may fail, because
+                # the proxy may know names that we do not.
+                with contextlib.suppress(OSError):
                     await self._addresses(route.origin)
                 return await self._through_proxy(route, tls, proxy_tls)
         except ssl.SSLCertVerificationError:
@@ -119,6 +129,7 @@ class Dialer:
             raise
 
     async def _tunnel(self, wire: Wire, route: Route, tls: ssl.SSLContext) -> Wire:
+        """Asks the proxy for a tunnel with CONNECT, and starts TLS to the origin through it."""
         host = route.origin.raw_host.decode()
         where = f"{f'[{host}]' if ':' in host else host}:{port_of(route.origin)}"
         request = request_bytes("CONNECT", where, f"Host: {where}\r\n{route.proxy_login}", {})
@@ -143,9 +154,9 @@ class Dialer:
             for address in await self._addresses(url)
             for family in [socket.AF_INET6 if ":" in address else socket.AF_INET]
         ]
-        async with asyncio.timeout(_CONNECT_SECONDS + _BETWEEN_ADDRESSES * len(candidates)):
+        async with asyncio.timeout(_CONNECT_SECONDS + _HAPPY_EYEBALLS_DELAY * len(candidates)):
             sock = await aiohappyeyeballs.start_connection(
-                candidates, happy_eyeballs_delay=_BETWEEN_ADDRESSES
+                candidates, happy_eyeballs_delay=_HAPPY_EYEBALLS_DELAY
             )
         try:
             sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -159,7 +170,7 @@ class Dialer:
         return wire
 
     async def _addresses(self, url: httpx.URL) -> list[str]:
-        """Connections that open together share one look-up."""
+        """Returns the host's addresses. Connections that open together share one look-up."""
         host = url.raw_host.decode()
         with contextlib.suppress(ValueError):
             return [str(ip_address(host))]

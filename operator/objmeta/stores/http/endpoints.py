@@ -1,4 +1,4 @@
-"""Which addresses a policy may make us talk to."""
+"""This module decides which addresses a policy may make objmeta connect to."""
 
 import socket
 from collections.abc import Awaitable
@@ -36,23 +36,27 @@ class EndpointRefusedError(BucketError):
 
 @dataclass(frozen=True)
 class EndpointRules:
-    # Each is `host` or `host:port`, and covers the host's subdomains. Empty allows any host.
+    """The hosts that an installation allows, and the networks that it refuses."""
+
+    # Each entry is `host` or `host:port`, and covers the host's subdomains. With no entries, any
+    # host is allowed.
     allowed: tuple[str, ...] = ()
     refused_networks: tuple[IPv4Network | IPv6Network, ...] = METADATA_NETWORKS
 
     def check_origin(self, origin: httpx.URL) -> None:
-        """All that can be said without resolving the name."""
+        """Raises EndpointRefusedError for what can be refused without resolving the name."""
         host = origin.host.rstrip(".")
         if self.allowed and not any(covers(entry, origin) for entry in self.allowed):
             raise EndpointRefusedError(
                 "the endpoint is not among those that this installation allows: "
                 + ", ".join(self.allowed)
             )
-        # Anything of this shape is an address, and no resolver may get to see it.
+        # A host of this shape is an IP address, and must not reach a resolver.
         if ":" in host or host.replace(".", "").isdigit():
             self.check_address(host)
 
     def check_address(self, text: str) -> None:
+        """Raises EndpointRefusedError for an IP address that is refused or oddly written."""
         try:
             address = ip_address(text)
         except ValueError:
@@ -69,12 +73,17 @@ class EndpointRules:
 
 
 def covers(entry: str, origin: httpx.URL) -> bool:
-    allowed, host = httpx.URL(f"//{entry}"), origin.host.rstrip(".")
+    """Whether a `host` or `host:port` entry matches the origin or one of its parent domains."""
+    allowed = httpx.URL(f"//{entry}")
+    host = origin.host.rstrip(".")
     return allowed.port in (None, port_of(origin)) and f".{host}".endswith(f".{allowed.host}")
 
 
 async def checked_addresses(look_up: Awaitable[list[str]], rules: EndpointRules) -> list[str]:
-    """They are the very ones that are then connected to, so DNS rebinding gains nothing."""
+    """Awaits the look-up, and returns its addresses if the rules refuse none of them.
+
+    The caller connects to these very addresses, so DNS rebinding gains nothing.
+    """
     try:
         addresses = await look_up
     except UnicodeError:  # A label is empty or too long.

@@ -1,4 +1,4 @@
-"""The rules for endpoints, with a resolver that applies them to an aiohttp client."""
+"""This module applies the rules for endpoints to an aiohttp client, and re-exports them."""
 
 import socket
 
@@ -15,6 +15,8 @@ __all__ = ["METADATA_NETWORKS", "EndpointRefusedError", "EndpointRules", "Guarde
 
 
 class GuardedResolver(AbstractResolver):
+    """A resolver that raises EndpointRefusedError if a name leads to a refused address."""
+
     def __init__(self, resolver: AbstractResolver, rules: EndpointRules) -> None:
         self._resolver = resolver
         self._rules = rules

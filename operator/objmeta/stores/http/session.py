@@ -1,4 +1,4 @@
-"""One pass's view of the shared transport: its CA, its pace and its measurements."""
+"""This module gives each pass its own view of the shared transport."""
 
 import re
 import ssl
@@ -34,6 +34,8 @@ _IDENTIFIER = re.compile(r"[A-Za-z0-9_-]{1,64}")
 
 
 class Reply(NamedTuple):
+    """A store's reply to one request."""
+
     status: int
     headers: dict[str, str]  # named in lower case; values keep every byte
     body: bytes
@@ -50,20 +52,22 @@ class Reply(NamedTuple):
 
 
 class RequestLimiter:
-    """Every request passes through one. This one neither holds them up nor counts them."""
+    """The hooks around every request. This base class neither delays nor counts requests."""
 
     def try_to_enter(self) -> bool:
-        """In place of `enter`, if there is nothing to wait for."""
+        """Admits a request if it need not wait. After False, the caller awaits `enter`."""
         return False
 
     async def enter(self) -> None:
-        pass
+        """Waits until a request may be sent."""
 
     def leave(self, method: str, status: int, seconds: float) -> None:
-        """The status is 0 if no reply came."""
+        """Records the end of a request. The status is 0 if no reply came."""
 
 
 class Session:
+    """Sends requests over a shared transport, with its own CA, rate limit and measurements."""
+
     def __init__(
         self,
         transport: Transport,
@@ -74,9 +78,9 @@ class Session:
         """`fixed_headers` is for a Host or an Accept-Encoding other than the usual."""
         self.transport = transport
         self._fixed = tuple((fixed_headers or {}).items())
-        self._turnstile = turnstile
+        self._limiter = turnstile
         self._cas = (transport.trusted_ca, credentials.ca)
-        self._origin: httpx.URL | None = None  # of the last request
+        self._origin: httpx.URL | None = None  # the origin of the last request
         self._channel: Channel
         try:
             if credentials.ca:
@@ -85,7 +89,7 @@ class Session:
             raise credentials.invalid(CA_KEY, "is not a PEM certificate") from None
 
     def require_allowed(self, origin: httpx.URL) -> None:
-        """For an address that stands in the spec, which no retry will make acceptable."""
+        """Raises SpecError if an origin from the spec is refused, since no retry can help."""
         try:
             self.transport.rules.check_origin(origin)
         except EndpointRefusedError as error:
@@ -103,16 +107,23 @@ class Session:
         max_bytes: int = MAX_REPLY_BYTES,
         extra_seconds: int = 0,
     ) -> Reply:
-        """`target` is the encoded path and query: httpx would resolve a key's `..` in a URL."""
+        """Signs and sends one request, and returns the reply whatever its status.
+
+        `target` is the encoded path and query. It is not a URL, because httpx would resolve a `..`
+        in a key.
+        """
         if origin is not self._origin:
             tls = tls_context(*self._cas) if origin.scheme == "https" else None
-            self._channel, self._origin = self.transport.channel(origin, tls, *self._fixed), origin
-        channel, sent = self._channel, {}
+            self._channel = self.transport.channel(origin, tls, *self._fixed)
+            self._origin = origin
+        channel = self._channel
+        sent = {}
         for name in headers:
             sent[name.lower()] = headers[name]
-        if not self._turnstile.try_to_enter():
-            await self._turnstile.enter()
-        started, status = time.monotonic(), 0
+        if not self._limiter.try_to_enter():
+            await self._limiter.enter()
+        started = time.monotonic()
+        status = 0
         try:
             if isinstance(auth, Signer):
                 auth.sign(method, channel.host, target, sent, body)
@@ -122,7 +133,7 @@ class Session:
                 channel, method, target, sent, body, max_bytes, extra_seconds
             )
         finally:
-            self._turnstile.leave(method, status, time.monotonic() - started)
+            self._limiter.leave(method, status, time.monotonic() - started)
         return Reply(status, received, content)
 
 
@@ -131,7 +142,7 @@ def encode_path(key: str) -> str:
 
 
 def encode_query(parameters: Mapping[str, str | None]) -> str:
-    """With its `?`. A parameter whose value is None has no `=`."""
+    """Returns the query with its leading `?`. A parameter whose value is None has no `=`."""
     pairs = (
         name if value is None else f"{name}={quote(to_bytes(value), safe='')}"
         for name, value in parameters.items()
@@ -140,12 +151,15 @@ def encode_query(parameters: Mapping[str, str | None]) -> str:
 
 
 def identifier(text: str | None) -> str | None:
-    """An error code or request id, if it is one. No other text of a reply may be shown."""
+    """Returns the text if it looks like an error code or a request id, and else None.
+
+    No other text of a reply may go into an error's message.
+    """
     return text if text and _IDENTIFIER.fullmatch(text) else None
 
 
 def error_by_status(reply: Reply, reason: str, message: str) -> StoreError:
-    """The error that the status code alone implies, whichever store sent it."""
+    """Returns the error that the status code alone implies, whichever store sent it."""
     if reply.status in THROTTLING_STATUSES:
         return ThrottledError(reason, message, _retry_after(reply))
     if reply.status in (408, 409) or (reply.status >= 500 and reply.status != 501):
@@ -157,6 +171,7 @@ def error_by_status(reply: Reply, reason: str, message: str) -> StoreError:
 
 
 def _retry_after(reply: Reply) -> float | None:
+    """Returns the seconds to wait, from a Retry-After that is either a number or a date."""
     text = reply.headers.get("retry-after", "")[:40]
     if text.isascii() and text.isdigit():
         return int(text)

@@ -1,4 +1,7 @@
-"""Signs in plain text, since httpx's own types cost more than the rest of a request."""
+"""This module defines how requests are signed.
+
+Signers work on plain strings, because httpx's own types cost more than the rest of a request.
+"""
 
 from abc import abstractmethod
 from collections.abc import Generator
@@ -10,14 +13,17 @@ from objmeta.stores.http.transport import body_of, headers_of
 
 
 class Signer(httpx.Auth):
+    """Signs requests without httpx's types, and also works as an `httpx.Auth`."""
+
     @abstractmethod
     def sign(
         self, method: str, host: str, target: str, headers: dict[str, str], body: bytes
     ) -> None:
-        """Adds to the headers, which are named in lower case."""
+        """Adds the signature to `headers`, whose names are in lower case."""
 
     def auth_flow(self, request: httpx.Request) -> Generator[httpx.Request, httpx.Response, None]:
-        headers, target = headers_of(request), request.extensions["target"].decode()
+        headers = headers_of(request)
+        target = request.extensions["target"].decode()
         self.sign(request.method, request.url.netloc.decode(), target, headers, body_of(request))
         request.headers = httpx.Headers([(to_bytes(n), to_bytes(v)) for n, v in headers.items()])
         yield request
@@ -26,7 +32,7 @@ class Signer(httpx.Auth):
 def signed_by(
     auth: httpx.Auth, method: str, url: httpx.URL, target: str, headers: dict[str, str], body: bytes
 ) -> dict[str, str]:
-    """For any other of httpx's kinds."""
+    """Returns the headers as signed by an `httpx.Auth` that is not a `Signer`."""
     request = httpx.Request(
         method,
         url,

@@ -1,4 +1,4 @@
-"""A pool of connections that sends and reads every byte as it is."""
+"""This module pools connections, and sends and reads every byte unchanged."""
 
 import asyncio
 import ssl
@@ -14,7 +14,7 @@ from objmeta.stores.http.dialing import Dialer, Route, route_to
 from objmeta.stores.http.endpoints import EndpointRules
 from objmeta.stores.http.wire import Answer, UnansweredError, Wire, request_bytes
 
-if TYPE_CHECKING:  # aiohttp takes longer to import than a small bucket to check.
+if TYPE_CHECKING:  # Importing aiohttp takes longer than checking a small bucket.
     from aiohttp.abc import AbstractResolver
 
 DEFAULT_TIMEOUT = 30.0
@@ -27,8 +27,10 @@ class Channel:
     """The connections to one origin that trust the same certificates."""
 
     def __init__(self, route: Route, tls: ssl.SSLContext | None, *own: tuple[str, str]) -> None:
-        self.route, self.tls = route, tls
+        self.route = route
+        self.tls = tls
         self.host = route.origin.netloc.decode()
+        # A forwarding proxy needs the absolute URL in the request line.
         self.before_target = f"http://{self.host}" if route.is_forwarded else ""
         login = route.proxy_login if route.is_forwarded else ""
         fixed = {"Host": self.host} | _OWN_HEADERS | dict(own)
@@ -37,7 +39,10 @@ class Channel:
 
 
 class Transport(httpx.AsyncBaseTransport):
-    """For any number of hosts and policies. It sets no limit: the engine bounds the requests."""
+    """A connection pool for any number of hosts and policies.
+
+    It does not limit the number of connections, because the engine bounds the requests.
+    """
 
     def __init__(
         self,
@@ -51,19 +56,22 @@ class Transport(httpx.AsyncBaseTransport):
         self._timeout = timeout
         self._dialer = Dialer(self.rules, resolver, timeout)
         self._channel = lru_cache(maxsize=4096)(self._new_channel)
-        self._in_use: set[Channel] = set()
+        self._channels_with_idle: set[Channel] = set()
         self._sweep: asyncio.TimerHandle | None = None
 
     async def aclose(self) -> None:
         if self._sweep:
             self._sweep.cancel()
         self._close_idle(0)
-        await asyncio.sleep(0)  # for the sockets to close
+        await asyncio.sleep(0)  # This lets the event loop close the sockets.
 
     def channel(
         self, origin: httpx.URL, tls: ssl.SSLContext | None, *own: tuple[str, str]
     ) -> Channel:
-        """Raises BucketError for an origin that is refused. `own` replaces fixed headers."""
+        """Returns the channel to an origin, or raises BucketError if the origin is refused.
+
+        `own` holds (name, value) pairs that replace the headers which every request gets.
+        """
         return self._channel(origin.scheme, origin.netloc, tls, *own)
 
     async def send(
@@ -76,13 +84,15 @@ class Transport(httpx.AsyncBaseTransport):
         max_bytes: int,
         extra_seconds: int,
     ) -> Answer:
-        """`target` is the path and query exactly as they go on the wire."""
-        is_read, fixed = method in _READS, channel.fixed_headers
+        """Sends one request. `target` is the path and query exactly as they go on the wire."""
+        is_read = method in _READS
+        fixed = channel.fixed_headers
         if not is_read:
             fixed += f"Content-Length: {len(body)}\r\n"
         request = request_bytes(method, channel.before_target + target, fixed, headers) + body
         wire = None
-        # Some proxies hang up after each reply without a word, and a write cannot be sent again.
+        # Some proxies close the connection after each reply without notice. A write cannot be sent
+        # again, so through a forwarding proxy it gets a new connection.
         may_reuse = is_read or not channel.route.is_forwarded
         while may_reuse and channel.idle and not (wire and wire.is_open):
             wire = channel.idle.pop()
@@ -98,7 +108,8 @@ class Transport(httpx.AsyncBaseTransport):
                     seconds=self._timeout + extra_seconds,
                 )
             except UnansweredError:
-                # The server may just have closed it for idleness. A write must follow a fresh read.
+                # The server may just have closed an idle connection, so a read is sent again. A
+                # write is not, because it must follow a fresh read.
                 if not (is_read and is_reused):
                     raise
             except BaseException:
@@ -112,8 +123,12 @@ class Transport(httpx.AsyncBaseTransport):
                 return answer
 
     async def handle_async_request(self, request: httpx.Request) -> httpx.Response:
-        """`send` in httpx's types. The extensions are its arguments, and `tls` for the channel."""
-        options, url = request.extensions, request.url
+        """Does `send` in httpx's types.
+
+        The request's extensions hold the arguments of `send`, and `tls` for the channel.
+        """
+        options = request.extensions
+        url = request.url
         tls = options["tls"] or (tls_context() if url.scheme == "https" else None)
         given = headers_of(request)
         status, headers, body = await self.send(
@@ -131,7 +146,8 @@ class Transport(httpx.AsyncBaseTransport):
     def _new_channel(
         self, scheme: str, netloc: bytes, tls: ssl.SSLContext | None, *own: tuple[str, str]
     ) -> Channel:
-        self.rules.check_origin(origin := httpx.URL(f"{scheme}://{netloc.decode()}"))
+        origin = httpx.URL(f"{scheme}://{netloc.decode()}")
+        self.rules.check_origin(origin)
         return Channel(route_to(origin), tls, *own)
 
     async def _dial(self, channel: Channel) -> Wire:
@@ -142,8 +158,9 @@ class Transport(httpx.AsyncBaseTransport):
         return await self._dialer.dial(channel.route, channel.tls, proxy_tls)
 
     def _keep(self, channel: Channel, wire: Wire) -> None:
+        """Returns a connection to the pool."""
         channel.idle.append(wire)
-        self._in_use.add(channel)
+        self._channels_with_idle.add(channel)
         if self._sweep is None:
             self._sweep_later()
 
@@ -151,18 +168,19 @@ class Transport(httpx.AsyncBaseTransport):
         def sweep() -> None:
             self._sweep = None
             self._close_idle(IDLE_SECONDS)
-            if self._in_use:
+            if self._channels_with_idle:
                 self._sweep_later()
 
         self._sweep = asyncio.get_running_loop().call_later(IDLE_SECONDS / 5, sweep)
 
     def _close_idle(self, seconds: float) -> None:
+        """Closes the idle connections that were last used at least `seconds` ago."""
         latest = asyncio.get_running_loop().time() - seconds
-        for channel in self._in_use:
+        for channel in self._channels_with_idle:
             for wire in [wire for wire in channel.idle if wire.used_at <= latest]:
                 channel.idle.remove(wire)
                 wire.close()
-        self._in_use = {channel for channel in self._in_use if channel.idle}
+        self._channels_with_idle = {channel for channel in self._channels_with_idle if channel.idle}
 
 
 def headers_of(request: httpx.Request) -> dict[str, str]:
@@ -170,14 +188,17 @@ def headers_of(request: httpx.Request) -> dict[str, str]:
 
 
 def body_of(message: httpx.Request | httpx.Response) -> bytes:
-    """The raw bytes. `content` would decode them by the object's own Content-Encoding."""
+    """Returns the raw body. httpx's `content` would decode it by the object's Content-Encoding."""
     assert isinstance(message.stream, httpx.ByteStream)
     return b"".join(message.stream)
 
 
 @lru_cache(maxsize=256)
 def tls_context(*cas: str | None) -> ssl.SSLContext:
-    """Cached because connections are shared only among requests with the same context."""
+    """Returns a context that trusts the system's CAs and the given ones.
+
+    It is cached because connections are shared only among requests with the same context.
+    """
     context = ssl.create_default_context()
     for ca in filter(None, cas):
         context.load_verify_locations(cadata=ca)

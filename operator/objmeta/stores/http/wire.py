@@ -1,4 +1,4 @@
-"""One HTTP/1.1 connection: writes a request as it is, and reads one reply."""
+"""This module is one HTTP/1.1 connection, which writes requests unchanged and parses replies."""
 
 import asyncio
 import re
@@ -17,11 +17,11 @@ _MAX_HEAD_BYTES = 2**20
 _WITHOUT_BODY = (204, 304)
 _END_OF_HEAD = re.compile(rb"\n\r?\n")
 _LENGTH = re.compile(rb"(?im)^content-length:([^\r\n]*)\r?\n")
-_MOST_PLAIN_HEADERS = 48
+_MAX_PLAIN_HEADERS = 48
 
 
 class UpTo(int):
-    """As `max_bytes`: a longer body is no error, and its rest is not fetched."""
+    """A `max_bytes` that truncates: a longer body is no error, and its rest is not fetched."""
 
 
 class UnansweredError(TransientError):
@@ -33,7 +33,10 @@ def connection_lost(kind: type[TransientError] = TransientError) -> TransientErr
 
 
 def request_bytes(method: str, target: str, fixed: str, headers: Mapping[str, str]) -> bytes:
-    """Every byte of a value is sent, but for those that would end its line."""
+    """Returns a request's head. `fixed` holds header lines that are already formatted.
+
+    Values are sent byte for byte. One with a line break or a NUL raises StoreError.
+    """
     lines = "".join([f"{name}: {value}\r\n" for name, value in headers.items()])
     if not lines.count("\n") == lines.count("\r") == len(headers) or "\0" in lines:
         raise StoreError("UnsendableValue", "a value holds a line break or NUL; upload it again")
@@ -41,13 +44,20 @@ def request_bytes(method: str, target: str, fixed: str, headers: Mapping[str, st
 
 
 def _plain_answer(data: bytes, is_head: bool, max_bytes: int) -> Answer | None:
-    """Nearly every reply is a plain 200 in one piece. None leaves it to the parser."""
+    """Parses a plain 200 reply that arrived in one piece, as nearly every reply does.
+
+    Returns None for any other reply, which then goes to the full parser.
+    """
     end = data.find(b"\r\n\r\n")
-    if end < 0 or (count := data.count(b"\n", 0, end)) > _MOST_PLAIN_HEADERS:
+    if end < 0:
+        return None
+    count = data.count(b"\n", 0, end)
+    if count > _MAX_PLAIN_HEADERS:
         return None
     if not (found := _plain_head(count).fullmatch(data[:end].decode("latin-1"))):
         return None
-    parts, body = found.groups(), data[end + 4 :]
+    parts = found.groups()
+    body = data[end + 4 :]
     headers = dict(zip(_lowered(parts[::2]), parts[1::2]))  # noqa: B905
     length = headers.get("content-length", "")
     is_plain = (
@@ -62,27 +72,34 @@ def _plain_answer(data: bytes, is_head: bool, max_bytes: int) -> Answer | None:
 
 @cache
 def _plain_head(headers: int) -> re.Pattern[str]:
-    """One that leaves nothing to interpretation. Its groups are the names and values."""
+    """Returns the pattern of a head with this many headers that leaves nothing to interpretation.
+
+    Its groups are the headers' names and values, in turn.
+    """
     line = r"\r\n([\w.-]++): ([!-~][ -~]*+)(?<! )"
     return re.compile(r"HTTP/1\.1 200 OK" + line * headers, re.ASCII)
 
 
 @lru_cache(maxsize=64)
 def _lowered(names: tuple[str, ...]) -> list[str]:
-    """A reply mostly has the names of the one before."""
+    """This is cached because a reply mostly has the same header names as the one before."""
     return [name.lower() for name in names]
 
 
+# Each event loop has an outbox of the requests that it will write in its next iteration.
 _Outbox = list[tuple["Wire", bytes, tuple[bool, int]]]
 _OUTBOXES: WeakKeyDictionary[asyncio.AbstractEventLoop, _Outbox] = WeakKeyDictionary()
 
 
 class Wire(asyncio.Protocol):
+    """One connection, which carries one request at a time."""
+
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
         self._outbox = _OUTBOXES.setdefault(self._loop, [])
-        self._asked: tuple[bool, int] | None = None  # whether it is a HEAD, and the most bytes
-        self._reading: _Reading | None = None  # from the reply's first byte on
+        # While a request awaits its reply, this holds its `is_head` and `max_bytes`.
+        self._in_flight: tuple[bool, int] | None = None
+        self._reading: _ReplyParser | None = None  # This is set from the reply's first byte on.
         self._answer: asyncio.Future[Answer]
         self._timer: asyncio.TimerHandle | None = None
         self._deadline = self._seconds = 0.0
@@ -100,12 +117,15 @@ class Wire(asyncio.Protocol):
         seconds: float,
         opens_tunnel: bool = False,
     ) -> asyncio.Future[Answer]:
-        """Whoever stops waiting for the answer must close the connection."""
+        """Queues a request, and returns the future of its reply.
+
+        A caller that stops waiting for the reply must close the connection.
+        """
         self._answer = self._loop.create_future()
         self._opens_tunnel = opens_tunnel
         self.used_at = now = self._loop.time()
         self._deadline = now + seconds
-        # One timer serves many requests: when it strikes early, it is set again.
+        # One timer serves many requests: if it fires before the deadline, it is set again.
         if self._timer is None or seconds < self._seconds:
             self._set_timer()
         self._seconds = seconds
@@ -116,15 +136,19 @@ class Wire(asyncio.Protocol):
 
     @staticmethod
     def _write_all(outbox: "_Outbox") -> None:
-        """Those of one round of the loop. In a row they cost less than between the tasks' work."""
-        waiting, outbox[:] = outbox[:], []
+        """Writes the requests that were queued in one iteration of the event loop.
+
+        Writing them in a row costs less than writing each between the tasks' other work.
+        """
+        waiting = outbox[:]
+        outbox[:] = []
         for wire, request, asked in waiting:
             wire._write(request, asked)
 
     def _write(self, request: bytes, asked: tuple[bool, int]) -> None:
         if self.is_open and not (self.transport.is_closing() or self._answer.done()):
-            self._asked = asked
-            if self._timer is None:  # An earlier request's timer has struck since `ask`.
+            self._in_flight = asked
+            if self._timer is None:  # An earlier request's timer has fired since `ask`.
                 self._set_timer()
             self.transport.write(request)
         else:
@@ -140,13 +164,14 @@ class Wire(asyncio.Protocol):
         self.transport = cast(asyncio.Transport, transport)
 
     def data_received(self, data: bytes) -> None:
-        if self._asked is None:  # It would be taken for the next request's reply.
+        # Data that nobody asked for would be taken for the next request's reply.
+        if self._in_flight is None:
             self.close()
             return
-        if not self._reading and (answer := _plain_answer(data, *self._asked)):
+        if not self._reading and (answer := _plain_answer(data, *self._in_flight)):
             self._succeed(answer, keeps_alive=True)
             return
-        reading = self._reading = self._reading or _Reading(*self._asked)
+        reading = self._reading = self._reading or _ReplyParser(*self._in_flight)
         try:
             reading.feed(data)
         except StoreError as error:
@@ -156,7 +181,7 @@ class Wire(asyncio.Protocol):
             self._succeed(reading.answer, keeps_alive=reading.keeps_alive)
 
     def connection_lost(self, exc: Exception | None) -> None:
-        if self._asked is None:
+        if self._in_flight is None:
             self.close()
         elif (reading := self._reading) is None:
             self._fail(connection_lost(UnansweredError))
@@ -166,16 +191,17 @@ class Wire(asyncio.Protocol):
             self._fail(malformed("the reply") if reading.status else connection_lost())
 
     def _succeed(self, answer: Answer, *, keeps_alive: bool) -> None:
-        self._asked = self._reading = None
-        # An answer that comes before all of the request has left puts the two out of step.
-        is_spent = not keeps_alive or self.transport.get_write_buffer_size()
-        if is_spent and not self._opens_tunnel:
+        self._in_flight = self._reading = None
+        # If the reply comes before all of the request has been sent, requests and replies are out
+        # of step, and the connection cannot be reused.
+        must_close = not keeps_alive or self.transport.get_write_buffer_size()
+        if must_close and not self._opens_tunnel:
             self.close()
         if not self._answer.done():
             self._answer.set_result(answer)
 
     def _fail(self, error: StoreError) -> None:
-        self._asked = self._reading = None
+        self._in_flight = self._reading = None
         self.close()
         if not self._answer.done():
             self._answer.set_exception(error)
@@ -187,14 +213,14 @@ class Wire(asyncio.Protocol):
 
     def _check_time(self) -> None:
         self._timer = None
-        if self._asked and self._loop.time() < self._deadline:
+        if self._in_flight and self._loop.time() < self._deadline:
             self._set_timer()
-        elif self._asked:
+        elif self._in_flight:
             self._fail(TransientError("Timeout", f"no answer within {self._seconds:g} s"))
 
 
-class _Reading:
-    """One reply. httptools calls the methods that start with on_."""
+class _ReplyParser:
+    """Parses one reply. httptools calls the methods whose names start with `on_`."""
 
     __slots__ = (
         "_head", "_is_head", "_is_mending", "_max_bytes", "_parser", "_size",
@@ -202,12 +228,14 @@ class _Reading:
     )  # fmt: skip
 
     def __init__(self, is_head: bool, max_bytes: int) -> None:
-        self._is_head, self._max_bytes = is_head, max_bytes
+        self._is_head = is_head
+        self._max_bytes = max_bytes
         self.status = self.received = self._size = 0
         self.headers: dict[str, str] = {}
         self.body: list[bytes] = []
         self.is_complete = self.keeps_alive = False
-        self._head, self._is_mending = b"", False  # all that came before the status was known
+        self._head = b""  # all the bytes that arrived before the status was known
+        self._is_mending = False  # whether `_mend_head` waits for the rest of the head
         self._parser: httptools.HttpResponseParser | None
         self._start_parser()
 
@@ -225,18 +253,22 @@ class _Reading:
 
     @property
     def ends_with_connection(self) -> bool:
+        """Whether the body has no length or chunks, so that closing the connection ends it."""
         is_framed = self.headers.get("transfer-encoding", "").lower().endswith("chunked")
         return bool(self.status) and not (is_framed or "content-length" in self.headers)
 
     def feed(self, data: bytes) -> None:
+        """Parses more bytes. Raises TransientError if the reply is malformed or too large."""
         self.received += len(data)
         if not self.status:
             self._head += data
         if self._is_mending or not self._parse(data):
             self._mend_head()
         if self._size > self._max_bytes and isinstance(self._max_bytes, UpTo):
-            self.body, self._size = [b"".join(self.body)[: self._max_bytes]], 0
-            self.is_complete, self.keeps_alive = True, False
+            self.body = [b"".join(self.body)[: self._max_bytes]]
+            self._size = 0
+            self.is_complete = True
+            self.keeps_alive = False
         elif (
             self._size > self._max_bytes
             or self.received - self._size > _MAX_HEAD_BYTES + self._size
@@ -246,10 +278,11 @@ class _Reading:
                 "OversizedReply", f"the reply is over the limit of {limit:,} bytes"
             )
         if self.is_complete:
-            self._parser = None  # It refers back to us.
+            # The parser refers back to this object, so dropping it breaks a cycle.
+            self._parser = None
 
     def _parse(self, data: bytes) -> bool:
-        """False for a head that the parser refuses."""
+        """Feeds httptools. Returns False if it refuses the reply's head."""
         assert self._parser
         try:
             self._parser.feed_data(data)
@@ -262,11 +295,15 @@ class _Reading:
         return True
 
     def _mend_head(self) -> None:
-        """The parser refuses a Content-Length that is repeated, which HTTP allows."""
+        """Parses a refused head again, with its Content-Length headers merged into one.
+
+        httptools refuses a repeated Content-Length, which HTTP allows.
+        """
         while (end := _END_OF_HEAD.search(self._head)) and self._head[9:10] == b"1":
-            self._head = self._head[end.end() :]  # an interim reply
+            self._head = self._head[end.end() :]  # This skips an interim (1xx) reply.
         head = self._head[: end.end()] if end else self._head
-        if not (lines := _LENGTH.findall(head)) and (end or b"content-length" not in head.lower()):
+        lines = _LENGTH.findall(head)
+        if not lines and (end or b"content-length" not in head.lower()):
             raise _not_http()
         self._is_mending = not end
         if end:
@@ -281,13 +318,17 @@ class _Reading:
                 raise _not_http()
 
     def on_message_begin(self) -> None:
-        self.keeps_alive = False  # If this one is complete, nobody has asked for the next.
+        # A message that begins after a complete reply was not asked for, so the connection must not
+        # be reused. For the reply itself, `on_headers_complete` decides.
+        self.keeps_alive = False
 
     def on_header(self, raw_name: bytes, raw_value: bytes) -> None:
-        if self.status:  # a trailer
+        if self.status:  # A header after the head is a trailer, which is ignored.
             return
-        name, value = raw_name.decode().lower(), raw_value.decode("utf-8", "surrogateescape")
-        headers, value = self.headers, value.strip(" \t")
+        name = raw_name.decode().lower()
+        value = raw_value.decode("utf-8", "surrogateescape")
+        headers = self.headers
+        value = value.strip(" \t")
         headers[name] = f"{headers[name]},{value}" if name in headers else value
 
     def on_headers_complete(self) -> None:
