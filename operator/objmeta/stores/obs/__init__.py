@@ -1,1 +1,1 @@
-"""Huawei OBS, and the Open Telekom Cloud's."""
+"""This package is the store for Huawei OBS, including the Open Telekom Cloud's."""

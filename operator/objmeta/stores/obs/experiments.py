@@ -1,4 +1,7 @@
-"""Asks a real OBS what its documentation leaves open. objmeta's own calls rely on no answer."""
+"""This module tests a real OBS for what its documentation leaves open, for `objmeta doctor`.
+
+objmeta's own calls rely on none of the answers.
+"""
 
 import asyncio
 from collections.abc import Callable, Mapping
@@ -8,25 +11,27 @@ from objmeta.stores.rest.settings import Send
 
 _Headers = Mapping[str, str]
 
-_EVERYTHING = {
+_UPLOAD_HEADERS = {
     "content-type": "text/plain",
     "content-language": "en",
     "x-obs-meta-one": "1",
     "x-obs-meta-two": "2",
 }
-_SIGNS = {"x-obs-tagging-count", "x-obs-expiration"}
+_TAG_AND_EXPIRY_HEADERS = {"x-obs-tagging-count", "x-obs-expiration"}
 _MERGE = {"x-obs-metadata-directive": "REPLACE_NEW", "cache-control": "no-store"}
 _REPLACE = {"x-obs-metadata-directive": "REPLACE", "x-obs-meta-one": "1"}
 
 
 class Experiments:
+    """Uploads and edits the scratch object at `key` in several ways, and reports the effects."""
+
     def __init__(self, send: Send, key: str) -> None:
         self._send = send
         self._key = key
 
     async def run(self) -> list[Observation]:
-        some = await self._after(_MERGE | {"x-obs-meta-one": "changed"})
-        none = await self._after(_MERGE)
+        with_custom_key = await self._after(_MERGE | {"x-obs-meta-one": "changed"})
+        without_custom_key = await self._after(_MERGE)
         replaced = await self._after(_REPLACE)
         tagged = await self._after(_REPLACE, uploaded_with={"x-obs-tagging": "a=1"})
         expiring = await self._after(_REPLACE, uploaded_with={"x-obs-expires": "7"})
@@ -34,8 +39,16 @@ class Experiments:
         conditional = await self._edit(_MERGE | {"if-match": f'"{"0" * 32}"'})
         after = await self._head() if await self._edit(_MERGE) == 200 else None
         questions: list[tuple[str, _Headers | None, Callable[[_Headers], bool]]] = [
-            ("REPLACE_NEW keeps other custom keys than those sent", some, _has("x-obs-meta-two")),
-            ("REPLACE_NEW with no custom key keeps them all", none, _has("x-obs-meta-two")),
+            (
+                "REPLACE_NEW keeps other custom keys than those sent",
+                with_custom_key,
+                _has("x-obs-meta-two"),
+            ),
+            (
+                "REPLACE_NEW with no custom key keeps them all",
+                without_custom_key,
+                _has("x-obs-meta-two"),
+            ),
             (
                 "REPLACE keeps a standard header that is not sent",
                 replaced,
@@ -56,19 +69,22 @@ class Experiments:
     async def _after(
         self, edit: _Headers, uploaded_with: _Headers | None = None
     ) -> _Headers | None:
+        """Uploads the object, edits it, and returns its headers, or None if that shows nothing."""
         before = await self._upload(uploaded_with or {})
-        # What the upload does not show says nothing by being absent afterwards.
-        shows_it = not uploaded_with or bool(before and before.keys() & _SIGNS)
-        return await self._head() if before and shows_it and await self._edit(edit) == 200 else None
+        # If the upload does not show its tags or expiry, their absence afterwards proves nothing.
+        shows_it = not uploaded_with or bool(before and before.keys() & _TAG_AND_EXPIRY_HEADERS)
+        if before and shows_it and await self._edit(edit) == 200:
+            return await self._head()
+        return None
 
     async def _moves_last_modified(self) -> bool | None:
         before = await self._upload({})
-        await asyncio.sleep(1.1)  # It counts whole seconds.
+        await asyncio.sleep(1.1)  # Last-Modified counts whole seconds.
         after = await self._head() if await self._edit(_MERGE) == 200 else None
         return _differs(before, "last-modified")(after) if before and after else None
 
     async def _upload(self, more: _Headers) -> _Headers | None:
-        reply = await self._send("PUT", self._key, {}, {**_EVERYTHING, **more}, b"scratch")
+        reply = await self._send("PUT", self._key, {}, {**_UPLOAD_HEADERS, **more}, b"scratch")
         return await self._head() if reply.ok else None
 
     async def _edit(self, headers: _Headers) -> int:

@@ -1,6 +1,6 @@
-"""Edits metadata in place, with `PUT ?metadata`.
+"""This module is the OBS store, which edits metadata in place with `PUT ?metadata`.
 
-The vendor's pages leave much open, so each call is one that is right under every reading.
+The vendor's documentation leaves much open, so each call is one that is right under every reading.
 """
 
 import base64
@@ -74,6 +74,8 @@ _DOTTED_NAME = (
 
 
 class ObsStore(RestStore):
+    """Implements `protocol.Store` for one OBS bucket."""
+
     vendor = "x-obs-"
     iam_prefix = "obs:object:"
     list_action = "obs:bucket:ListBucket"
@@ -87,7 +89,7 @@ class ObsStore(RestStore):
             self._send = self._send_with_advice  # type: ignore[method-assign]
         super().__init__(bucket, address, _auth_for(credentials, self._signed_root), session)
         self._customer_key = _customer_key_headers(credentials)
-        self._key_worked_last = False
+        self._key_worked_last = False  # whether the next HEAD first tries the SSE-C key
         self._shows_stored_disposition: Once[bool] = Once()
 
     def renew(self, credentials: Credentials) -> None:
@@ -103,23 +105,25 @@ class ObsStore(RestStore):
     async def read(
         self, entry: Entry, extras: Extras = NO_EXTRAS, headers: Mapping[str, str] | None = None
     ) -> ObjectState:
-        query, with_key = at_version(entry.version_id), self._key_worked_last
+        query = at_version(entry.version_id)
+        with_key = self._key_worked_last
         sent = {**(headers or {}), **self._customer_key} if with_key else headers
         head = await self._send("HEAD", entry.key, query, sent)
         if head.status == 400:
-            head = await self._head_otherwise(entry, headers, head, not with_key)
+            head = await self._retry_head(entry, headers, head, not with_key)
         if not head.ok:
             raise await self._head_error(entry, head)
         state = self._state(entry, head)
         if "x-obs-request-id" not in state.headers and any(n[:5] == "x-amz" for n in state.headers):
-            # There, `PUT ?metadata` could be taken for an upload of nothing.
+            # An S3 server could take `PUT ?metadata` for the upload of an empty object.
             raise SpecError("InvalidPolicy", "the endpoint answers as S3; set bucket.provider: s3")
         if not _KEPT.isdisjoint(state.headers):
             state.kept |= {
                 name: state.headers[name] for name in sorted(_KEPT & state.headers.keys())
             }
         if _has_own_expiry(state):
-            state.kept["x-obs-expiration"] = ""  # Its date may count from the last change.
+            # Only the expiry's presence is verified, since its date may count from the last change.
+            state.kept["x-obs-expiration"] = ""
         state.restorable = (TAGS,)
         state.is_link = state.headers.get("x-obs-object-type") == "Symlink"
         if TAGS in extras or COPY_ATTRIBUTES in extras:
@@ -165,16 +169,18 @@ class ObsStore(RestStore):
             raise as_unsafe(error, "TagsUnreadable", "the write could drop its tags") from None
 
     async def write(self, edit: Edit) -> Receipt:
-        current, target = edit.state.fields, edit.target
+        current = edit.state.fields
+        target = edit.target
         if _leaves_archive(edit):
-            # Nothing else can be edited until the object is out.
+            # Nothing else can be edited until the object has left the archive.
             await self._merge(edit, current, {STORAGE_CLASS: target[STORAGE_CLASS]})
             return Receipt(complete=len(edit.changes) == 1)
         if edit.touches_tags():
             return await self._write_tags(edit)
         if _removes(edit):
             await self._replace(edit)
-            # The class comes in a call of its own, once the rest is verified and can be mended.
+            # The storage class changes in a later call, so that the rest can first be verified and
+            # mended.
             return Receipt(complete=target[STORAGE_CLASS] == current[STORAGE_CLASS])
         await self._merge(
             edit, target, {change.field: target[change.field] for change in edit.changes}
@@ -190,7 +196,7 @@ class ObsStore(RestStore):
             c.field == REDIRECT and c.after for c in edit.changes
         ):
             caveats.append("OBS stores the redirect, but follows it only outside folders")
-        # Undoing an addition is a removal, which `prepare` refuses for these.
+        # Undoing an addition is a removal, which `prepare` refuses in these two cases.
         if any(change.before is None for change in edit.beside_tags()):
             if _has_own_expiry(edit.state):
                 caveats.append("this cannot be undone: a removal could cancel the object's expiry")
@@ -217,7 +223,11 @@ class ObsStore(RestStore):
         return None
 
     async def _send_with_advice(self, *arguments: Any, **options: Any) -> Reply:
-        """For a name with dots, the usual advice on either of two errors leads to the other."""
+        """Stands in for `_send` if the bucket's name has dots, to give better advice.
+
+        For such a name, following the usual advice on either of these two errors leads to the
+        other.
+        """
         try:
             reply = await super()._send(*arguments, **options)
         except BucketError as error:
@@ -229,6 +239,7 @@ class ObsStore(RestStore):
         return reply
 
     async def _merge(self, edit: Edit, custom_from: Fields, changed: Fields) -> None:
+        """Sets the `changed` fields, and resends the custom metadata in `custom_from`."""
         # REPLACE_NEW may or may not keep custom keys that are not sent, so all are sent.
         custom = {name: value for name, value in custom_from.items() if name.startswith(METADATA)}
         await self._put_metadata(
@@ -236,6 +247,7 @@ class ObsStore(RestStore):
         )
 
     async def _replace(self, edit: Edit) -> None:
+        """Replaces all the metadata but the storage class, which is how a field is removed."""
         fields = {name: value for name, value in edit.target.items() if name != STORAGE_CLASS}
         await self._put_metadata(edit, "REPLACE", self._headers_with_tags(fields))
 
@@ -250,16 +262,20 @@ class ObsStore(RestStore):
         headers["x-obs-metadata-directive"] = directive
         if f"{_SSE_C}algorithm" in state.headers:
             headers |= self._customer_key
-        # Pinned, so that the write cannot land on an upload that came after the read.
+        # The version is pinned, so that the write cannot land on an upload that came after the
+        # read.
         query = {"metadata": None} | at_version(state.version)
         reply = await self._send("PUT", state.entry.key, query, headers)
         if not reply.ok:
             raise await self._write_error(reply, "ModifyObjectMetaData")
 
-    async def _head_otherwise(
+    async def _retry_head(
         self, entry: Entry, headers: Mapping[str, str] | None, reply: Reply, with_key: bool
     ) -> Reply:
-        """Only a refusal tells whether an object wants the SSE-C key; a bucket may mix both."""
+        """Repeats a HEAD that got 400, with or without the SSE-C key, or raises with a hint.
+
+        Only a refusal tells whether an object needs the key, and a bucket may hold both kinds.
+        """
         if self._customer_key:
             sent = {**(headers or {}), **(self._customer_key if with_key else {})}
             reply = await self._send("HEAD", entry.key, at_version(entry.version_id), sent)
@@ -275,6 +291,10 @@ class ObsStore(RestStore):
             raise type(error)(error.reason, f"{error.message}: {hint}") from None
 
     async def _hides_disposition(self, edit: Edit) -> bool:
+        """Whether the endpoint may be showing `attachment` in place of the stored value.
+
+        That does not matter if the policy names Content-Disposition itself.
+        """
         return (
             edit.state.fields.get(CONTENT_DISPOSITION) == _FORCED_DISPOSITION
             and not edit.is_named(CONTENT_DISPOSITION)
@@ -301,6 +321,7 @@ def _removes(edit: Edit) -> bool:
 
 
 def _leaves_archive(edit: Edit) -> bool:
+    """Whether the edit moves a restored object out of an archive class."""
     return (
         edit.state.fields[STORAGE_CLASS] in _ARCHIVES
         and edit.target[STORAGE_CLASS] not in _ARCHIVES
@@ -309,6 +330,7 @@ def _leaves_archive(edit: Edit) -> bool:
 
 
 def _has_own_expiry(state: ObjectState) -> bool:
+    """Whether the object has an expiry that does not come from a lifecycle rule."""
     expiration = state.headers.get("x-obs-expiration")
     return expiration is not None and "rule-id" not in expiration
 

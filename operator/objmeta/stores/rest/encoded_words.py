@@ -1,4 +1,4 @@
-"""RFC 2047, in which S3 servers show a custom value that is not ASCII."""
+"""This module decodes RFC 2047 words, in which S3 servers show non-ASCII custom values."""
 
 import re
 from email.errors import HeaderParseError
@@ -11,7 +11,7 @@ _ENCODED = re.compile(rf"{_WORD}( {_WORD})*", re.IGNORECASE)
 
 
 def decoded(value: str) -> str:
-    """Any other text is returned as it is."""
+    """Decodes a value that consists of encoded words, and returns any other as it is."""
     if not (value.isascii() and _ENCODED.fullmatch(value)):
         return value
     try:

@@ -1,4 +1,4 @@
-"""Turns an error reply of OBS or S3 into the error that says what to do about it."""
+"""This module turns an error reply of OBS or S3 into the error that says what to do next."""
 
 import html
 import re
@@ -21,6 +21,7 @@ _BAD_SIGNATURE = re.compile(r"invalid signature|signature (mismatch|does not mat
 _WRONG_REGION = "the bucket is in another region; correct bucket.endpoint or bucket.region"
 _STALE_TOKEN = "the temporary credentials have expired or lack their token; renew them"
 
+# For each error code, this gives the class to raise and the advice to add to the message.
 _BY_CODE: dict[str, tuple[type[StoreError], str]] = {
     "InvalidAccessKeyId": (CredentialsError, "the access key is unknown here, or lacks its token"),
     "SignatureDoesNotMatch": (CredentialsError, "check the secret key, and bucket.addressing"),
@@ -43,6 +44,7 @@ _BY_CODE: dict[str, tuple[type[StoreError], str]] = {
 
 
 def error_code(reply: Reply, vendor: str) -> str | None:
+    """Returns the store's error code, from the body or else from a header, if there is one."""
     if match := _CODE.search(reply.body):
         return match[1].decode()
     header = reply.headers.get(f"{vendor}error-code")
@@ -50,12 +52,17 @@ def error_code(reply: Reply, vendor: str) -> str | None:
 
 
 def words_in(reply: Reply) -> str:
+    """Returns the store's own error message, or "" if the reply has none."""
     found = _MESSAGE.search(reply.body)
     return html.unescape(to_text(found[1])).strip() if found else ""
 
 
 def error_for(reply: Reply, vendor: str, action: str) -> StoreError:
-    """`vendor` is the prefix of the store's headers, and `action` the IAM action at stake."""
+    """Returns the error for a failed reply.
+
+    `vendor` is the prefix of the store's headers. `action` is the IAM action that the message asks
+    for if access is denied.
+    """
     error = _classified(reply, vendor, action)
     error.store_says = words_in(reply) or None
     return error

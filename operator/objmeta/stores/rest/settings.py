@@ -1,4 +1,4 @@
-"""A bucket's versioning, locks and encryption, each asked for once."""
+"""This module reads a bucket's versioning, lock and encryption settings, each only once."""
 
 import re
 from collections import defaultdict
@@ -15,7 +15,7 @@ FIRST_BYTE = {"range": "bytes=0-0"}
 
 
 class Send(Protocol):
-    """A signed request for a key, or for the bucket if the key is empty."""
+    """Sends a signed request for a key, or for the bucket if the key is empty."""
 
     def __call__(
         self,
@@ -30,11 +30,15 @@ class Send(Protocol):
 
 
 class Locks(NamedTuple):
-    enabled: bool | None  # None: the credentials may not know
+    """A bucket's object lock configuration."""
+
+    enabled: bool | None  # None if the credentials may not read the configuration
     default: str = ""  # the retention that every new version gets, in words
 
 
 class BucketSettings:
+    """Fetches each of a bucket's settings on first use, and caches it."""
+
     def __init__(self, send: Send, vendor: str) -> None:
         self._send = send
         self._vendor = vendor
@@ -43,32 +47,40 @@ class BucketSettings:
         self._has_shown_versions = False
 
     def note_versions(self) -> None:
+        """Records that a reply had a version id, which shows that the bucket keeps versions."""
         self._has_shown_versions = True
 
     async def versioning(self) -> str | None:
-        """Enabled or Suspended; empty if it never was on; None if nothing tells."""
+        """Returns Enabled or Suspended, or "" if versioning was never on, or None if unknown."""
         reply = await self._of_bucket("versioning")
         if status := element(reply, "Status", "Enabled|Suspended"):
             return status
-        return "Enabled" if self._has_shown_versions else None if reply.status == 403 else ""
+        if self._has_shown_versions:
+            return "Enabled"
+        return None if reply.status == 403 else ""
 
     async def locks(self) -> Locks:
         self._locks = self._locks or _locks_in(await self._of_bucket("object-lock"))
         return self._locks
 
     async def encryption(self) -> str | None:
-        """The default algorithm; None if the credentials may not know."""
+        """Returns the default algorithm, or None if the credentials may not read it."""
         reply = await self._of_bucket("encryption")
         return None if reply.status == 403 else element(reply, "SSEAlgorithm")
 
     async def allow_deletion(self) -> bool:
-        """Whether it is sure that a new object is not locked."""
+        """Whether a new object is certain not to be locked, so that it could be deleted."""
         locks = await self.locks()
         return not locks.default and (locks.enabled is not None or not await self.versioning())
 
     async def ask(self, key: str, subresource: str) -> Reply:
-        """A refusal is an answer too."""
-        # A store that does not know the subresource sends the object or a listing instead.
+        """Fetches a subresource of an object, or of the bucket if the key is empty.
+
+        A refusal is returned like any other reply. Only transient and credentials errors are
+        raised.
+        """
+        # A store that does not know the subresource sends the object or a listing instead, so the
+        # request asks for as little of those as it can.
         query, headers = ({}, FIRST_BYTE) if key else ({"max-keys": "0"}, {})
         reply = await self._send("GET", key, {subresource: None, **query}, headers)
         error = error_for(reply, self._vendor, "")
@@ -90,6 +102,10 @@ def _locks_in(reply: Reply) -> Locks:
 
 
 def element(reply: Reply, name: str, value: str = r"[\w:.+-]{1,128}") -> str:
-    """The text of the first such element. It is a plain word, or else taken for absent."""
+    """Returns the text of the first XML element with this name whose text matches `value`.
+
+    By default `value` matches a plain word. The result is empty if there is no such element, or if
+    the reply is an error.
+    """
     found = re.search(rf"<{name}>\s*({value})\s*</".encode(), reply.body) if reply.ok else None
     return found[1].decode() if found else ""

@@ -1,4 +1,4 @@
-"""The half of a store that is the same for OBS and S3."""
+"""This module holds the base class of the OBS and S3 stores."""
 
 import base64
 import contextlib
@@ -60,14 +60,16 @@ from objmeta.stores.rest.settings import BucketSettings
 
 Query = Mapping[str, str | None]
 _MAX_REDIRECT_BYTES = 2048
-_MOST_SCRATCH_VERSIONS = 64
+_MAX_SCRATCH_VERSIONS = 64
 _tags_in = xml.remembering(xml.parse_tags)
 
 
 class RestStore(ABC):
+    """The part of `protocol.Store` that is the same for OBS and S3."""
+
     vendor: ClassVar[str]  # the prefix of the provider's own headers
-    iam_prefix: ClassVar[str]  # before the name of an action on an object
-    list_action: ClassVar[str]
+    iam_prefix: ClassVar[str]  # the prefix of the IAM actions on objects
+    list_action: ClassVar[str]  # the IAM action that a listing needs
     uploads: Uploads | None = None
 
     def __init__(
@@ -88,6 +90,7 @@ class RestStore(ABC):
         )
         self._tag_count = f"{self.vendor}tagging-count"
         self._version_id = f"{self.vendor}version-id"
+        # This holds the last version that `upload` wrote of each scratch key.
         self._versions: dict[str, str | None] = {}
         self._settings = BucketSettings(self._send, self.vendor)
 
@@ -103,7 +106,8 @@ class RestStore(ABC):
         headers = {"content-type": "application/x-ndjson", "content-md5": md5_base64(content)}
         reply = self._check(await self._send("PUT", key, {}, headers, content), "PutObject")
         if is_scratch(key):  # A lease is written again and again, and only its last version counts.
-            former, version = self._versions.get(key), reply.headers.get(self._version_id)
+            former = self._versions.get(key)
+            version = reply.headers.get(self._version_id)
             self._versions[key] = version
             if former and former != version and await self._settings.versioning():
                 await self._delete(key, former)
@@ -129,7 +133,8 @@ class RestStore(ABC):
         if not await self._settings.allow_deletion():
             return False
         try:
-            # Without a version, this would leave a delete marker in a versioned bucket.
+            # Deleting the absent key tests the permission. Without a version, the deletion would
+            # leave a delete marker in a versioned bucket.
             reply = await self._delete(key, "null" if await self._settings.versioning() else None)
         except (TransientError, BucketError):
             raise
@@ -138,23 +143,26 @@ class RestStore(ABC):
         marker = reply.headers.get(self._version_id)
         if not marker or await self._settings.versioning():
             return True
-        self._settings.note_versions()  # The bucket had hidden that it keeps them.
+        # The bucket keeps versions although its settings did not say so, and the deletion has left
+        # a marker.
+        self._settings.note_versions()
         with contextlib.suppress(StoreError):
             await self._delete(key, marker)
         return False
 
     async def discard(self, key: str) -> None:
         self._versions.pop(key, None)
-        unnamed = "null" if await self._settings.versioning() else None
-        for round_ in range(_MOST_SCRATCH_VERSIONS):
+        null_version = "null" if await self._settings.versioning() else None
+        for attempt in range(_MAX_SCRATCH_VERSIONS):
             head = await self._send("HEAD", key)
-            # Those who may not list get 403 for a missing key.
-            if head.status == 404 or (round_ and head.status == 403):
+            # Credentials that may not list the bucket get 403 for a missing key.
+            if head.status == 404 or (attempt and head.status == 403):
                 return
-            await self._delete(key, head.headers.get(self._version_id) or unnamed)
+            await self._delete(key, head.headers.get(self._version_id) or null_version)
         raise StoreError("ScratchLeft", "the store accepts the deletion, and keeps the object")
 
     async def _delete(self, key: str, version: str | None) -> Reply:
+        """Deletes a scratch object or one version of it. A missing object is no error."""
         if not is_scratch(key):
             raise ValueError("only scratch objects are ever deleted")
         reply = await self._send("DELETE", key, at_version(version))
@@ -197,15 +205,22 @@ class RestStore(ABC):
         )
 
     def _check(self, reply: Reply, action: str) -> Reply:
+        """Returns a successful reply, or raises its error. `action` is the IAM action used."""
         if not reply.ok:
             raise error_for(reply, self.vendor, self.iam_prefix + action)
         return reply
 
     async def _write_error(self, reply: Reply, action: str) -> StoreError:
-        return await self._blame(error_for(reply, self.vendor, self.iam_prefix + action))
+        return await self._diagnose_signature(
+            error_for(reply, self.vendor, self.iam_prefix + action)
+        )
 
-    async def _blame(self, error: StoreError) -> StoreError:
-        """A store may sign an odd stored value otherwise than we do. That is one object's fault."""
+    async def _diagnose_signature(self, error: StoreError) -> StoreError:
+        """Turns a refused signature into one object's error, if the credentials work otherwise.
+
+        A store may sign an unusual stored value differently than we do, and that must not stop the
+        pass. Any other error is returned as it is.
+        """
         if error.reason != "SignatureDoesNotMatch":
             return error
         await self._raise_if_bucket_is_at_fault()
@@ -227,12 +242,14 @@ class RestStore(ABC):
         return reply
 
     async def _head_error(self, entry: Entry, head: Reply) -> StoreError:
+        """Returns the error for a failed HEAD, or raises BucketError if the bucket is at fault."""
         if head.status in (301, 400, 403, 404) and not error_code(head, self.vendor):
             await self._raise_if_bucket_is_at_fault()
         action = "GetObjectVersion" if entry.version_id else "GetObject"
         return error_for(head, self.vendor, self.iam_prefix + action)
 
     def _state(self, entry: Entry, head: Reply) -> ObjectState:
+        """Builds an object's state from the reply to its HEAD."""
         headers = head.headers
         fields = self._header_map.to_fields(headers)
         fields.setdefault(STORAGE_CLASS, STANDARD_CLASS)
@@ -246,7 +263,10 @@ class RestStore(ABC):
         return ObjectState(entry, etag, size, version, fields, headers, kept)
 
     async def _raise_if_bucket_is_at_fault(self) -> None:
-        """A HEAD's error has no body, so bad credentials look like one forbidden object."""
+        """Lists one key, and raises the BucketError if that gives one.
+
+        A HEAD's error has no body, so bad credentials look like one forbidden object.
+        """
         reply = await self._send("GET", "", {"max-keys": "1"})
         if not reply.ok:
             error = error_for(reply, self.vendor, self.list_action)
@@ -254,11 +274,12 @@ class RestStore(ABC):
                 raise error
 
     async def _subresource(self, state: ObjectState, name: str, query: Query) -> Reply | None:
-        """None if the store has no such thing."""
+        """Fetches a subresource of the object. Returns None if the store does not support it."""
         reply = await self._send("GET", state.entry.key, {name: None, **query})
         return None if reply.status in (405, 501) else reply
 
     async def _read_tags(self, state: ObjectState) -> None:
+        """Adds the object's tags to its state."""
         reply = await self._subresource(state, "tagging", at_version(state.version))
         state.lacks_tagging = reply is None
         if reply and error_code(reply, self.vendor) != "NoSuchTagSet":
@@ -270,8 +291,11 @@ class RestStore(ABC):
         state.extras |= WITH_TAGS
 
     async def _write_tags(self, edit: Edit, may_delete: bool = True) -> Receipt:
-        key, query = edit.state.entry.key, {"tagging": None} | at_version(edit.state.version)
-        if (tags := members(edit.target, TAGS)) or not may_delete:
+        """Replaces the object's tags. Without `may_delete`, it stores an empty set for no tags."""
+        key = edit.state.entry.key
+        query = {"tagging": None} | at_version(edit.state.version)
+        tags = members(edit.target, TAGS)
+        if tags or not may_delete:
             body = xml.render_tags(tags)
             reply = await self._send("PUT", key, query, xml_headers(body), body)
             self._check(reply, self._tagging("Put", edit.state))
@@ -280,19 +304,25 @@ class RestStore(ABC):
         return Receipt(complete=not edit.beside_tags())
 
     def _tagging(self, verb: str, state: ObjectState) -> str:
-        """The actions that a tagging call needs. In a versioned bucket it names the version."""
+        """Names the IAM actions that a tagging call needs. One on a version needs a second."""
         also = f" and {self.iam_prefix}{verb}ObjectVersionTagging" if state.version else ""
         return f"{verb}ObjectTagging{also}"
 
     def _check_limits(self, edit: Edit) -> None:
-        """Validation sees one rule; only now are the object's own fields and its key known."""
-        provider, target = PROVIDERS[self._bucket.provider], edit.target
+        """Raises UnsafeChangeError if the edited object would exceed the provider's limits.
+
+        Validating the policy cannot tell: it sees one rule, and neither the object's own fields nor
+        its key.
+        """
+        provider = PROVIDERS[self._bucket.provider]
+        target = edit.target
         assert provider.tags
         assert provider.max_metadata_bytes
         if edit.state.lacks_tagging and edit.touches_tags():
             named = [change.field for change in edit.changes if change.field.startswith(TAGS)]
             raise UnsafeChangeError(UNSUPPORTED, "this store has no object tags", named)
-        custom, tags = members(target, METADATA), members(target, TAGS)
+        custom = members(target, METADATA)
+        tags = members(target, TAGS)
         changed = {change.field: change.after or "" for change in edit.changes}
         size = sum(len(to_bytes(key + decoded(value))) for key, value in custom.items())
         if members(changed, METADATA) and size > provider.max_metadata_bytes:
@@ -311,7 +341,10 @@ class RestStore(ABC):
 
 
 def as_unsafe(error: StoreError, reason: str, risk: str) -> StoreError:
-    """Being refused a look at something that a write must keep makes the write unsafe."""
+    """Turns a denied read of something that a write must preserve into an UnsafeChangeError.
+
+    `risk` says what the write could lose. Any other error is returned as it is.
+    """
     if error.reason == "AccessDenied" and not isinstance(error, BucketError | NotFoundError):
         return error.recast(
             UnsafeChangeError, f"{risk}, which cannot be read: {error.message}", reason
@@ -320,6 +353,7 @@ def as_unsafe(error: StoreError, reason: str, risk: str) -> StoreError:
 
 
 def at_version(version: str | None) -> dict[str, str | None]:
+    """Returns the query that addresses a version, which is empty if there is none."""
     return {"versionId": version} if version else {}
 
 

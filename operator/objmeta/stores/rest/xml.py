@@ -1,4 +1,4 @@
-"""The XML documents of OBS and S3."""
+"""This module parses and renders the XML documents of OBS and S3."""
 
 import re
 from collections.abc import Callable, Mapping
@@ -11,17 +11,21 @@ from xml.sax.saxutils import escape
 from objmeta.stores.errors import malformed
 from objmeta.stores.protocol import Entry, Page
 
-BY_MARKER = "\0"  # before a token that is a key; XML cannot hold it, so no real token does
+# This prefix marks a page token that is a key, to be sent as `marker`. XML cannot hold a NUL, so no
+# real token starts with one.
+BY_MARKER = "\0"
 
 T = TypeVar("T")
-_SMALL = 4096
+_MAX_CACHED_BYTES = 4096
 _DEFAULT_NAMESPACE = re.compile(rb"""(<\w+[^<>]*?)\s+xmlns=(?:"[^"]*"|'[^']*')""")
-# `encoding-type` is never applied to a token, and by Ceph, whose tokens are keys, to no echo.
+# Servers never apply `encoding-type` to a token. Ceph, whose tokens are keys, does not apply it to
+# the request parameters that it echoes either.
 _NEVER_ENCODED = rb"NextContinuationToken|ContinuationToken|Marker|Prefix|StartAfter"
 _RAW_TEXT = re.compile(rb"(<(?:%s)>)([^<]*)" % _NEVER_ENCODED)
 _KEY_TEXT = re.compile(rb"(<(?:Key|NextMarker|%s)>)([^<]*)" % _NEVER_ENCODED)
 _NEEDS_ENCODING = re.compile(rb"[%+\x00-\x1f]|&#(\d{1,7});|&#x([0-9A-Fa-f]{1,6});")
-# An entry as AWS, OBS, Ceph and MinIO write it, with nothing in it to decode but the ETag's quotes.
+# `_PLAIN_ENTRY` matches an entry as AWS, OBS, Ceph and MinIO write it, if it has no XML escapes but
+# for the ETag's quotes.
 _TEXT = r"[ !#-%'-;=?-~]*+"
 _OWNER = rf"(?:<Owner><ID>{_TEXT}</ID>(?:<DisplayName>{_TEXT}</DisplayName>)?</Owner>)?"
 _PLAIN_ENTRY = re.compile(
@@ -35,8 +39,12 @@ _PLAIN_ENTRY = re.compile(
 
 
 def parse(body: bytes, root: str, what: str) -> Element:
-    """The document without its namespace, which varies by host and by date."""
-    # Entities are the way to make a small reply large, and need a DTD, which UTF-16 could hide.
+    """Parses a document whose root element must be `root`. `what` names it in errors.
+
+    The default namespace is dropped, because it varies by host and by date.
+    """
+    # Entities can blow a small reply up. They need a DTD, so a DTD is refused, and so is UTF-16,
+    # which could hide one.
     if b"<!DOCTYPE" in body or b"\0" in body:
         raise malformed(what)
     try:
@@ -49,6 +57,7 @@ def parse(body: bytes, root: str, what: str) -> Element:
 
 
 def parse_listing(body: bytes, token_element: str) -> Page:
+    """Parses one page of a listing. `token_element` holds the next page's token."""
     is_encoded = b"<EncodingType>url<" in body
     entries, body = _without_plain_entries(body, is_encoded)
     unencoded = _RAW_TEXT if is_encoded else _KEY_TEXT
@@ -75,11 +84,16 @@ def parse_listing(body: bytes, token_element: str) -> Page:
 
 
 def _without_plain_entries(body: bytes, is_encoded: bool) -> tuple[list[Entry], bytes]:
-    """Those that a listing starts with, and the rest. The parser costs five times as much."""
+    """Returns the plain entries that a listing starts with, and the body without them.
+
+    This is a fast path: the XML parser costs five times as much as the pattern.
+    """
     start = at = body.find(b"<Contents>")
-    if start < 0 or b"<!" in body[:start]:  # It may be inside a comment.
+    if start < 0 or b"<!" in body[:start]:  # The first entry may be inside a comment.
         return [], body
-    entries, text, decode = [], body.decode("latin-1"), _decode if is_encoded else str
+    entries = []
+    text = body.decode("latin-1")
+    decode = _decode if is_encoded else str
     while found := _PLAIN_ENTRY.match(text, at):
         key, modified, etag, size, storage_class = found.groups()
         entries.append(Entry(decode(key), int(size), f'"{etag}"{modified}{storage_class}'))
@@ -101,9 +115,12 @@ def _decode(text: str) -> str:
 
 
 def remembering(read: Callable[[bytes], T]) -> Callable[[bytes], T]:
-    """For small documents that most objects of a bucket share. Nobody may change the result."""
+    """Wraps `read` in a cache for small documents, which most objects of a bucket share.
+
+    Results are shared, so callers must not change them.
+    """
     cached = lru_cache(maxsize=64)(read)
-    return lambda body: cached(body) if len(body) < _SMALL else read(body)
+    return lambda body: cached(body) if len(body) < _MAX_CACHED_BYTES else read(body)
 
 
 def parse_tags(body: bytes) -> dict[str, str]:

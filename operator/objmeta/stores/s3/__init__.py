@@ -1,1 +1,1 @@
-"""Amazon S3, and the stores that speak its API."""
+"""This package is the store for Amazon S3, and for the servers that speak its API."""

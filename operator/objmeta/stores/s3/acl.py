@@ -1,4 +1,4 @@
-"""An object's ACL, as the headers that give a copy the same one."""
+"""This module turns an object's ACL into the headers that give a copy the same ACL, and back."""
 
 import re
 from collections.abc import Mapping
@@ -20,12 +20,15 @@ _TYPE = 'xmlns:xsi="http://www.w3.org/2001/XMLSchema-instance" xsi:type'
 
 
 class Acl(NamedTuple):
+    """An object's ACL, as `x-amz-grant-*` headers."""
+
     headers: dict[str, str]
-    is_private: bool  # the owner alone has rights, which is what a copy gets by default
+    is_private: bool  # whether only the owner has rights, as a copy has by default
     owner: str = ""
 
 
 def parse_acl(body: bytes) -> Acl:
+    """Parses an ACL. Raises UnsafeChangeError if it has a grant that no header can express."""
     document = xml.parse(body, "AccessControlPolicy", "the ACL")
     grantees: dict[str, set[str]] = {}
     for grant in document.iterfind("{*}AccessControlList/{*}Grant"):
@@ -52,7 +55,10 @@ def parse_acl(body: bytes) -> Acl:
 
 
 def acl_document(owner: str, grants: Mapping[str, str]) -> bytes:
-    """For PutObjectAcl: some servers accept its headers, and ignore them."""
+    """Renders grant headers as the body of a PutObjectAcl.
+
+    That call takes the headers too, but some servers accept them and then ignore them.
+    """
     elements = {kind: element for element, kind in _GRANTEE_KINDS.items()}
     listed = "".join(
         f'<Grant><Grantee {_TYPE}="{_GRANTEE_TYPES[kind]}">'
@@ -73,6 +79,6 @@ def grants_in(values: Mapping[str, str]) -> dict[str, str]:
 
 
 def private_owner(state: ObjectState) -> str | None:
-    """The id of the owner, if the ACL names nobody else."""
+    """Returns the id of the object's owner if the ACL names nobody else, and else None."""
     grantee = None if state.is_shared else state.kept.get(FULL_CONTROL)
     return grantee and grantee.removeprefix("id=").strip('"')

@@ -1,4 +1,7 @@
-"""Where the parts of a multipart object end. The same boundaries give a copy the same ETag."""
+"""This module finds where the parts of a multipart object end.
+
+A copy with the same boundaries has the same ETag.
+"""
 
 import re
 from collections.abc import Sequence
@@ -8,11 +11,13 @@ from objmeta.stores.protocol import SMALLEST_PART, ObjectState, Part
 from objmeta.stores.rest.settings import Send, element
 from objmeta.stores.s3.subresources import Subresources
 
-_LARGEST_PART, _MOST_PARTS = 5 * 2**30, 10_000
+_LARGEST_PART = 5 * 2**30
+_MAX_PARTS = 10_000
 _USUAL_PART = 128 * 2**20
 
 
 async def parts_of(state: ObjectState, send: Send, subresources: Subresources) -> list[Part]:
+    """Returns the object's parts as the store reports them, or else a guess."""
     sizes = [state.size] if state.parts == 1 else []
     if not _fits(sizes, state):
         sizes = await _by_heads(state, send)
@@ -25,18 +30,24 @@ async def parts_of(state: ObjectState, send: Send, subresources: Subresources) -
 
 
 def likeliest_sizes(size: int, count: int) -> list[int]:
-    """Clients cut at a round size, and few of those give the count that the ETag shows."""
+    """Guesses the part sizes of an object of `size` bytes whose ETag shows `count` parts.
+
+    Clients cut at a round size, and few round sizes give that count, so the roundest one is taken.
+    If none does, the parts get a default size.
+    """
     least = max(SMALLEST_PART, -(-size // max(count, 1)))
-    for bits in range(32, -1, -1) if count > 1 else ():
-        part = -(-least >> bits) << bits
-        if part <= _LARGEST_PART and -(-size // part) == count:
-            break
-    else:
-        part = max(_USUAL_PART, -(-size // _MOST_PARTS))
+    part = max(_USUAL_PART, -(-size // _MAX_PARTS))
+    if count > 1:
+        for bits in range(32, -1, -1):
+            rounded = -(-least >> bits) << bits  # `least`, rounded up to a multiple of 2**bits
+            if rounded <= _LARGEST_PART and -(-size // rounded) == count:
+                part = rounded
+                break
     return [min(part, size - start) for start in range(0, size, part)]
 
 
 def _fits(sizes: Sequence[int], state: ObjectState) -> bool:
+    """Whether these sizes add up to the object, match its part count, and are valid for S3."""
     return (
         0 < len(sizes) == state.parts
         and sum(sizes) == state.size
@@ -46,9 +57,11 @@ def _fits(sizes: Sequence[int], state: ObjectState) -> bool:
 
 
 async def _by_heads(state: ObjectState, send: Send) -> list[int]:
+    """Asks for the part sizes with one HEAD for each part."""
     sizes: list[int] = []
     left = state.size
-    while len(sizes) < state.parts and left > 0:  # Some show the whole object for each part.
+    # Some servers show the whole object's size for each part, so `left` ends the loop early.
+    while len(sizes) < state.parts and left > 0:
         head = await send("HEAD", state.entry.key, {"partNumber": str(len(sizes) + 1)})
         if not head.ok:
             break
@@ -58,11 +71,15 @@ async def _by_heads(state: ObjectState, send: Send) -> list[int]:
 
 
 async def _by_attributes(state: ObjectState, subresources: Subresources) -> list[int]:
+    """Asks for the part sizes with GetObjectAttributes."""
     sizes: list[int] = []
     asked = {"x-amz-object-attributes": "ObjectParts"}
     while len(sizes) < state.parts:
         reply = await subresources.fetch(state, "attributes", {}, asked)
-        if not (reply and reply.ok and (found := re.findall(rb"<Size>(\d{1,15})<", reply.body))):
+        if not (reply and reply.ok):
+            break
+        found = re.findall(rb"<Size>(\d{1,15})<", reply.body)
+        if not found:
             break
         sizes += map(int, found)
         asked["x-amz-part-number-marker"] = element(reply, "NextPartNumberMarker", r"\d+")

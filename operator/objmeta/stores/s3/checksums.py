@@ -1,4 +1,4 @@
-"""The checksums that S3 stores beside an object's content."""
+"""This module reads and computes the checksums that S3 stores beside an object's content."""
 
 import base64
 import hashlib
@@ -9,19 +9,25 @@ from functools import cache, partial
 
 CHECKSUM_PREFIX = "x-amz-checksum-"
 WITH_CHECKSUMS = {f"{CHECKSUM_PREFIX}mode": "ENABLED"}
-_WHOLE, _NEVER_COMPOSITE = "FULL_OBJECT", f"{CHECKSUM_PREFIX}crc64nvme"
+_WHOLE = "FULL_OBJECT"
+_NEVER_COMPOSITE = f"{CHECKSUM_PREFIX}crc64nvme"
 _MULTIPART_ETAG = re.compile(r'"?[0-9a-f]++-([0-9]{1,5})"?')
 
 
 def part_count(etag: str) -> int:
-    """0 for an object that was uploaded in one request."""
+    """Returns the number of parts that an ETag shows, or 0 for an upload in one request."""
     found = _MULTIPART_ETAG.fullmatch(etag)
     return int(found[1]) if found else 0
 
 
 def stored_checksums(head: Mapping[str, str]) -> dict[str, str]:
-    """By header. One that is made from the parts' checksums is empty: it says nothing alone."""
-    # Not every server marks those, so a multipart object's is one unless it says otherwise.
+    """Returns the object's checksums by header.
+
+    A composite checksum, which is made from those of the parts, gets an empty value, because it
+    says nothing of the content by itself.
+    """
+    # Not every server marks composite checksums, so a multipart object's counts as composite unless
+    # the reply says otherwise.
     usual = "COMPOSITE" if part_count(head.get("etag", "")) else _WHOLE
     is_composite = (
         head.get(f"{CHECKSUM_PREFIX}type", usual) != _WHOLE and _NEVER_COMPOSITE not in head
@@ -34,7 +40,7 @@ def stored_checksums(head: Mapping[str, str]) -> dict[str, str]:
 
 
 def announcement(head: Mapping[str, str]) -> dict[str, str]:
-    """The headers with which a multipart upload gets a checksum like this object's."""
+    """Returns the headers that give a multipart upload this object's kind of checksum."""
     return {
         name: text
         for header, value in list(stored_checksums(head).items())[:1]
@@ -46,7 +52,7 @@ def announcement(head: Mapping[str, str]) -> dict[str, str]:
 
 
 def checksum(header: str, content: bytes) -> str | None:
-    """None for an algorithm that we lack."""
+    """Computes the value of a checksum header. Returns None for an unknown algorithm."""
     algorithm = _ALGORITHMS.get(header.removeprefix(CHECKSUM_PREFIX))
     return base64.b64encode(algorithm(content)).decode() if algorithm else None
 
@@ -56,8 +62,12 @@ def _hash(name: str, content: bytes) -> bytes:
 
 
 def _crc(polynomial: int, width: int, content: bytes) -> bytes:
-    """Slow, but it sees a few samples only, and the fast ones need a compiled library."""
-    table, ones = _crc_table(polynomial), (1 << 8 * width) - 1
+    """Computes a CRC of `width` bytes in pure Python.
+
+    That is slow, but only a few samples need it, and a fast one needs a compiled library.
+    """
+    table = _crc_table(polynomial)
+    ones = (1 << 8 * width) - 1
     value = ones
     for byte in content:
         value = table[(value ^ byte) & 0xFF] ^ value >> 8

@@ -1,4 +1,7 @@
-"""Reads all that a copy could drop, or gain from its bucket."""
+"""This module reads an object's copy attributes: all that a copy could drop.
+
+It also checks what a copy would gain from the bucket's defaults.
+"""
 
 from collections.abc import Awaitable, Callable
 from functools import lru_cache
@@ -32,12 +35,15 @@ from objmeta.stores.s3.locks import LOCK_PREFIX, LockReader
 from objmeta.stores.s3.servers import Aws, Server
 from objmeta.stores.s3.subresources import Subresources
 
+# Names with these prefixes can be set by calls of their own, without a copy.
 RESTORABLE = (TAGS, LOCK_PREFIX, GRANT_PREFIX)
 _TAG_COUNT = "x-amz-tagging-count"
 _acl_in = xml.remembering(parse_acl)
 
 
 class CopyAttributes:
+    """Reads the locks, the ACL and the tags of an object that is about to be copied."""
+
     def __init__(
         self,
         send: Send,
@@ -55,7 +61,7 @@ class CopyAttributes:
         self._unknown_among = lru_cache(maxsize=64)(self._find_unknown)
 
     async def read(self, state: ObjectState, server: Server, *, with_tags: bool = False) -> None:
-        """Adds them to the state, or raises UnsafeChangeError for one that is hidden from us."""
+        """Adds the copy attributes to the state. Raises UnsafeChangeError if one is hidden."""
         state.headers |= await self._locks.read(state) | state.headers
         state.kept |= kept_of(state.headers)
         try:
@@ -74,12 +80,14 @@ class CopyAttributes:
         if isinstance(server, Aws) and is_large(state):
             await self._read_what_parts_lose(state)
         self._characterise(state, server)
-        state.extras |= {
-            COPY_ATTRIBUTES
-        }  # Only now: a retry must not take a failed read for nothing.
+        # This comes last, so that a retry does not take a failed read for an empty result.
+        state.extras |= {COPY_ATTRIBUTES}
 
     async def check_defaults(self, state: ObjectState) -> None:
-        """A copy is a new object: what it does not bring along, it gets from the bucket."""
+        """Raises UnsafeChangeError if a copy would gain the bucket's retention or KMS key.
+
+        A copy is a new object: what it does not bring along, it gets from the bucket.
+        """
         await self._locks.check_default(state)
         if ENCRYPTION not in state.kept and "kms" in (await self._settings.encryption() or ""):
             raise UnsafeChangeError(
@@ -89,7 +97,10 @@ class CopyAttributes:
             )
 
     async def _read_what_parts_lose(self, state: ObjectState) -> None:
-        """AWS carries both over in a plain copy, so a small object is not asked for them."""
+        """Reads a large object's checksum, and refuses the object if it has annotations.
+
+        AWS carries both over in a plain copy, so a small object is not asked for them.
+        """
         key = state.entry.key
         head = await self._send("HEAD", key, {}, WITH_CHECKSUMS)
         notes = await self._send("GET", key, {"annotation": None, "max-annotation-results": "1"})
@@ -111,19 +122,22 @@ class CopyAttributes:
             acl = _acl_in(reply.body)
             state.kept |= acl.headers
             state.owner = acl.owner
-            state.grants, state.is_shared = tuple(acl.headers), not acl.is_private
+            state.grants = tuple(acl.headers)
+            state.is_shared = not acl.is_private
         else:
             raise error_for(reply, "x-amz-", "s3:GetObjectAcl")
 
     def _characterise(self, state: ObjectState, server: Server) -> None:
+        """Fills in the parts of the state that follow from its headers and the kind of server."""
         checksums = stored_checksums(state.headers)
         state.checksums = {name: value for name, value in checksums.items() if value}
         state.unknown_headers = self._unknown_among(*state.headers)
-        # Their values may change, but a copy must not make them vanish.
+        # The values of these headers may change, but a copy must not make them vanish.
         lasting = checksums.keys() | state.unknown_headers.difference(server.passing_headers)
         state.kept |= dict.fromkeys(lasting, "")
         state.etag_is_digest = has_digest_for_etag(state)
-        state.parts, state.is_large = part_count(state.etag), is_large(state)
+        state.parts = part_count(state.etag)
+        state.is_large = is_large(state)
         state.advancing = (RETAIN_UNTIL,) if state.headers.get(EVENT_HOLD) == "ON" else ()
         state.traits = frozenset(
             [
@@ -131,7 +145,8 @@ class CopyAttributes:
                 "composite checksum" if checksums and not state.checksums else "",
             ]
         )
-        state.restorable, state.fragile = RESTORABLE, server.drops
+        state.restorable = RESTORABLE
+        state.fragile = server.drops
 
     def _find_unknown(self, *headers: str) -> frozenset[str]:
         covers = self._header_map.covers

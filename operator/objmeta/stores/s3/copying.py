@@ -1,4 +1,4 @@
-"""What a self-copy has to carry, and which objects none can carry whole."""
+"""This module says what a self-copy must resend, and which objects no copy can preserve."""
 
 import re
 import time
@@ -21,10 +21,11 @@ RETAIN_UNTIL = "x-amz-object-lock-retain-until-date"
 LEGAL_HOLD = "x-amz-object-lock-legal-hold"
 EVENT_HOLD = "x-amz-object-lock-event-hold"
 _BUCKET_KEY = f"{ENCRYPTION}-bucket-key-enabled"
+# A copy must resend these headers, although no policy can name them.
 _CARRIED = (
     ENCRYPTION,
     f"{ENCRYPTION}-aws-kms-key-id",
-    f"{ENCRYPTION}-context",  # MinIO shows it
+    f"{ENCRYPTION}-context",  # MinIO shows this header.
     _BUCKET_KEY,
     LOCK_MODE,
     RETAIN_UNTIL,
@@ -32,10 +33,10 @@ _CARRIED = (
     EVENT_HOLD,
     f"{EVENT_HOLD}-duration-days",
     f"{EVENT_HOLD}-duration-years",
-    "x-robots-tag",  # Swift's s3api stores it
+    "x-robots-tag",  # Swift's s3api stores this header.
 )
 _ARCHIVES = ("GLACIER", "DEEP_ARCHIVE")
-# Headers of the reply itself, or that tell of the object's past or of its bucket.
+# A copy need not resend these headers: they describe the reply, the object's past or its bucket.
 _HARMLESS = re.compile(
     r"accept-ranges|access-control-.*|connection|content-(length|md5)|date|etag|keep-alive"
     r"|last-modified|server|set-cookie|strict-transport-security|transfer-encoding|via"
@@ -44,18 +45,19 @@ _HARMLESS = re.compile(
     r"|x-amz-(restore|sdk-checksum-algorithm|tagging-count|version-id)"
     r"|x-(oss|cos)-force-download"
 )
-# Only a request has these. A server that shows one stores whatever it is sent.
-_OF_A_REQUEST = re.compile(
+# Only a request has these headers. A server that shows one stores whatever it is sent.
+_REQUEST_ONLY = re.compile(
     r"x-amz-(date|content-sha256|copy-source.*|.*-directive|security-token|user-agent|trailer"
     r"|decoded-content-length|request-payer|expected-bucket-owner|acl|grant-.*)"
 )
-# A server's own note of something that the API shows too, such as seaweed-x-amz-acl.
+# These headers are a server's own record of something that the API shows too, such as
+# seaweed-x-amz-acl.
 _RESTATED = re.compile(r".+-x-amz-.+|x-amz-tagging-.+")
 _FORCED_DOWNLOAD = ("x-oss-force-download", "x-cos-force-download")
 
 
 def carried_headers(head: Mapping[str, str]) -> dict[str, str]:
-    """Those that no policy can name, and that a copy would otherwise take from the bucket."""
+    """Returns the headers that no policy can name, and a copy would else take from the bucket."""
     if head.keys().isdisjoint(_CARRIED):
         return {}
     carried = {name: head[name] for name in _CARRIED if name in head}
@@ -63,14 +65,18 @@ def carried_headers(head: Mapping[str, str]) -> dict[str, str]:
         carried.setdefault(_BUCKET_KEY, "false")
     retained_until = units.instant(head[RETAIN_UNTIL]) if RETAIN_UNTIL in head else None
     if retained_until and retained_until.timestamp() <= time.time():
-        # It protects nothing any more, and S3 refuses to set it again.
+        # An expired retention protects nothing, and S3 refuses to set it again.
         del carried[RETAIN_UNTIL]
         carried.pop(LOCK_MODE, None)
     return carried
 
 
 def kept_of(head: Mapping[str, str]) -> dict[str, str]:
-    """What a second read must show unchanged. S3 adds AES256, which no reader notices, to all."""
+    """Returns the carried headers that a read after the copy must show unchanged.
+
+    AES256 gets an empty value, so that it only must not vanish: S3 adds it to every object, and no
+    reader notices it.
+    """
     carried = carried_headers(head)
     return carried and {
         name: "" if value == "AES256" else value
@@ -81,36 +87,40 @@ def kept_of(head: Mapping[str, str]) -> dict[str, str]:
 
 @lru_cache(maxsize=1024)
 def is_understood(header: str) -> bool:
-    """Among those that are no field."""
+    """Whether objmeta knows what a header that is no field means for a copy."""
     return header in _CARRIED or any(
-        pattern.fullmatch(header) for pattern in (_HARMLESS, FICKLE, _OF_A_REQUEST, _RESTATED)
+        pattern.fullmatch(header) for pattern in (_HARMLESS, FICKLE, _REQUEST_ONLY, _RESTATED)
     )
 
 
 def echoed_headers(head: Mapping[str, str]) -> dict[str, str]:
-    """Those that a server keeps without knowing them, and only while they are sent again."""
+    """Returns the headers that a server stores without knowing them, and a copy must resend.
+
+    Such a server gives itself away by showing `x-amz-content-sha256`, which only requests have.
+    """
     if "x-amz-content-sha256" not in head:
         return {}
     return {
         name: value
         for name, value in head.items()
         if name.startswith("x-amz-")
-        and not _OF_A_REQUEST.fullmatch(name)
+        and not _REQUEST_ONLY.fullmatch(name)
         and (name.startswith(CHECKSUM_PREFIX) or not is_understood(name))
     }
 
 
 def is_large(state: ObjectState) -> bool:
+    """Whether the object is over the size that AWS copies in one request."""
     return state.size > MAX_COPY_BYTES
 
 
 def seconds_to_copy(size: int) -> int:
-    """Beside the usual time-out."""
+    """Returns the time that a copy of this size gets on top of the usual time-out."""
     return size // _SLOWEST_COPY
 
 
 def forces_download(head: Mapping[str, str]) -> bool:
-    """Alibaba's and Tencent's stores then show `attachment`, whatever is stored."""
+    """Whether the reply shows `attachment` whatever is stored, as Alibaba's and Tencent's may."""
     return any(name in head for name in _FORCED_DOWNLOAD)
 
 
@@ -119,6 +129,7 @@ def is_multipart(state: ObjectState) -> bool:
 
 
 def has_digest_for_etag(state: ObjectState) -> bool:
+    """Whether the ETag is the content's MD5, so that a copy has the same one."""
     is_md5 = re.fullmatch(r"[0-9a-f]{32}", state.etag) is not None
     return is_md5 and "kms" not in state.headers.get(ENCRYPTION, "")
 
@@ -128,6 +139,7 @@ def is_archived(state: ObjectState) -> bool:
 
 
 def check_copyable(edit: Edit) -> None:
+    """Raises UnsafeChangeError if the object cannot be copied, or a copy would lose metadata."""
     state = edit.state
     is_restored = 'ongoing-request="false"' in state.headers.get("x-amz-restore", "")
     if state.entry.version_id:
@@ -155,6 +167,7 @@ def check_copyable(edit: Edit) -> None:
 
 
 def _is_shown_unpacked(state: ObjectState) -> bool:
+    """Whether the store may decompress the object on reading, and hide its Content-Encoding."""
     shown_as = state.headers.get("content-encoding", "identity")
     return (
         state.etag.startswith("W/")
@@ -164,7 +177,7 @@ def _is_shown_unpacked(state: ObjectState) -> bool:
 
 
 def _is_signable(edit: Edit) -> bool:
-    """Whether every byte is UTF-8, as the signature needs."""
+    """Whether every name and value is valid UTF-8, as the signature needs."""
     try:
         "".join((*edit.target, *edit.target.values(), *edit.state.kept.values())).encode()
     except UnicodeEncodeError:

@@ -1,4 +1,4 @@
-"""An object's retention and legal hold, through the calls that are only about them."""
+"""This module reads and sets an object's retention and legal hold, through their own calls."""
 
 import time
 from collections.abc import Mapping, Sequence
@@ -15,7 +15,7 @@ from objmeta.stores.s3.copying import EVENT_HOLD, LEGAL_HOLD, LOCK_MODE, RETAIN_
 
 LOCK_PREFIX = "x-amz-object-lock-"
 
-# By subresource: the document's name, and the header that says the same as each element.
+# This maps each element of the retention document to the header that says the same.
 _RETENTION = {
     "Mode": LOCK_MODE,
     "RetainUntilDate": RETAIN_UNTIL,
@@ -23,7 +23,8 @@ _RETENTION = {
     "Days": f"{EVENT_HOLD}-duration-days",
     "Years": f"{EVENT_HOLD}-duration-years",
 }
-_PARTS = {
+# For each subresource, this gives its document's root element, and its elements' headers.
+_SUBRESOURCES = {
     "retention": ("Retention", _RETENTION),
     "legal-hold": ("LegalHold", {"Status": LEGAL_HOLD}),
 }
@@ -32,19 +33,24 @@ _NOT_ON_THIS_OBJECT = ("NoSuchObjectLockConfiguration", "ObjectLockConfiguration
 
 
 class LockReader:
-    """HEAD hides a lock from those who may not read it, so its silence proves nothing."""
+    """Reads an object's locks from its subresources.
+
+    A HEAD hides a lock from those who may not read it, so a HEAD without one proves nothing.
+    """
 
     def __init__(self, settings: BucketSettings) -> None:
         self._settings = settings
-        self._is_enabled: bool | None = None  # by what objects said, where the bucket does not
+        # This says whether the bucket has locks, as replies about objects have shown. It is used if
+        # the bucket's configuration cannot be read.
+        self._is_enabled: bool | None = None
 
     async def read(self, state: ObjectState) -> dict[str, str]:
-        """As the headers that a HEAD would show."""
+        """Returns the object's locks, as the headers that a HEAD would show."""
         if not await self._may_be_locked():
             return {}
         headers: dict[str, str] = {}
         is_enabled = False
-        for part, (_, names) in _PARTS.items():
+        for part, (_, names) in _SUBRESOURCES.items():
             reply = await self._settings.ask(state.entry.key, part)
             if reply.status == 403:
                 needed = "s3:GetObjectRetention and s3:GetObjectLegalHold, or, if the bucket has "
@@ -58,7 +64,10 @@ class LockReader:
         return headers
 
     async def check_default(self, state: ObjectState) -> None:
-        """A copy that brings no retention along gets the bucket's, which nothing can shorten."""
+        """Raises UnsafeChangeError if a copy would, or might, gain a default retention.
+
+        A copy that brings no retention along gets the bucket's, which nothing can shorten.
+        """
         if LOCK_MODE in state.kept and not LOCK_MODE.startswith(state.fragile):
             return
         locks = await self._settings.locks()
@@ -77,6 +86,7 @@ class LockReader:
 
 
 def check_settable(changes: Sequence[Change]) -> None:
+    """Raises UnsafeChangeError if a change sets a retention that has already run out."""
     for field, _, wanted in changes:
         until = units.instant(wanted) if field == RETAIN_UNTIL and wanted else None
         if until and until.timestamp() <= time.time():
@@ -85,9 +95,12 @@ def check_settable(changes: Sequence[Change]) -> None:
 
 
 def lock_documents(wanted: Mapping[str, str], changed: set[str]) -> dict[str, bytes]:
-    """By subresource, those that set what has changed. None of them lifts a lock."""
+    """Returns, by subresource, the documents that set the changed lock headers.
+
+    None of them lifts a lock: a document is left out if `wanted` lacks its required elements.
+    """
     documents = {}
-    for part, (root, names) in _PARTS.items():
+    for part, (root, names) in _SUBRESOURCES.items():
         if changed & {*names.values()} and wanted.keys() >= {*list(names.values())[:2]}:
             elements = (_element(name, wanted[h]) for name, h in names.items() if h in wanted)
             documents[part] = f"<{root}>{''.join(elements)}</{root}>".encode()

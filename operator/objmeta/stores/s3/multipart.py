@@ -1,4 +1,7 @@
-"""A copy of an object onto itself in parts. It inherits nothing, so its first call carries all."""
+"""This module copies an object onto itself in parts.
+
+Such a copy inherits nothing, so the call that begins the upload carries all the metadata.
+"""
 
 import html
 import re
@@ -20,10 +23,12 @@ from objmeta.stores.s3.sending import Sender
 from objmeta.stores.s3.subresources import Subresources
 
 NO_SUCH_ETAG = "0" * 32
-_MOST_ABORTS = 3
+_MAX_ABORTS = 3
 
 
 class S3Uploads:
+    """Implements `protocol.Uploads` for S3. `create` sends the call that begins an upload."""
+
     def __init__(
         self,
         bucket: str,
@@ -45,9 +50,11 @@ class S3Uploads:
         return upload_id_in(await self._create(edit))
 
     async def copy_part(self, state: ObjectState, upload: str, part: Part) -> str:
-        key, source = state.entry.key, encode_path(f"/{self._bucket}/{state.entry.key}")
+        key = state.entry.key
+        source = encode_path(f"/{self._bucket}/{state.entry.key}")
         headers = {
-            # Some servers ignore the condition, and only a version keeps the parts of one content.
+            # Some servers ignore the condition. There, only the version ensures that all parts come
+            # from the same content.
             "x-amz-copy-source": source + encode_query(at_version(state.version)),
             "x-amz-copy-source-if-match": f'"{state.etag}"',
             "x-amz-copy-source-range": f"bytes={part.start}-{part.start + part.size - 1}",
@@ -80,8 +87,8 @@ class S3Uploads:
         return receipt_of(reply, result.findtext("ETag", ""))
 
     async def abort(self, key: str, upload: str) -> None:
-        """A part that was under way can bring the upload back, so this looks again."""
-        for _ in range(_MOST_ABORTS):
+        """Aborts the upload and checks it, since a part in flight can bring the upload back."""
+        for _ in range(_MAX_ABORTS):
             reply = await self._send("DELETE", key, {"uploadId": upload})
             if reply.status == 404:
                 return
@@ -108,10 +115,15 @@ class S3Uploads:
             return False
 
     async def is_guarded(self, scratch: Edit) -> bool:
+        """Whether a copy is safe from an upload between two of its parts.
+
+        It is if the object has a version, or if the server refuses a copy with a wrong ETag.
+        """
         state = scratch.state
         if state.version:
             return True
-        outdated, whole = replace(state, etag=NO_SUCH_ETAG), Part(1, 0, state.size)
+        outdated = replace(state, etag=NO_SUCH_ETAG)
+        whole = Part(1, 0, state.size)
         upload = await self.begin(scratch)
         try:
             await self.complete(outdated, upload, [await self.copy_part(outdated, upload, whole)])
@@ -125,6 +137,7 @@ class S3Uploads:
 
 
 def checked(reply: Reply, rights: str = "s3:PutObject") -> Reply:
+    """Returns a successful reply, or raises its error, which may come with status 200."""
     if not reply.ok or error_code(reply, "x-amz-"):
         raise error_for(reply, "x-amz-", rights)
     return reply
@@ -142,15 +155,20 @@ def upload_id_in(reply: Reply) -> str:
 
 
 def listed_part(number: int, members: Mapping[str, str]) -> str:
+    """Renders one part's element for the body that `completion` makes."""
     elements = (f"<{name}>{escape(text)}</{name}>" for name, text in members.items() if text)
     return f"<Part><PartNumber>{number}</PartNumber>{''.join(elements)}</Part>"
 
 
 def completion(parts: Sequence[str]) -> bytes:
+    """Renders the body of CompleteMultipartUpload."""
     return f"<CompleteMultipartUpload>{''.join(parts)}</CompleteMultipartUpload>".encode()
 
 
 def _member(document: str, name: str) -> str:
-    """Not by a parser, which would refuse a key's control characters."""
+    """Returns the text of the first element with this name, or "".
+
+    An XML parser would refuse the control characters that a key may hold.
+    """
     found = re.search(f"<{name}>([^<]*)", document)
     return html.unescape(found[1]) if found else ""

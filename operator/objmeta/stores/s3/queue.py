@@ -1,4 +1,4 @@
-"""An SQS queue, by its JSON protocol."""
+"""This module is a client for an SQS queue, over its JSON protocol."""
 
 import json
 import re
@@ -25,10 +25,12 @@ class Message(NamedTuple):
 
 
 class Queue:
+    """Receives and deletes the messages of one SQS queue."""
+
     def __init__(
         self, url: str, region: str | None, credentials: Credentials, transport: Transport
     ) -> None:
-        """`region` is for a host that does not name one."""
+        """`region` is used only if the host in `url` names none."""
         self._url = url
         self._origin = httpx.URL(url).copy_with(path="/")
         in_host = _REGION.search(self._origin.host)
@@ -36,6 +38,7 @@ class Queue:
         self._session = Session(transport, credentials, RequestLimiter())
 
     async def receive(self) -> list[Message]:
+        """Long-polls for up to `BATCH` messages."""
         wanted = {"MaxNumberOfMessages": BATCH, "WaitTimeSeconds": _WAIT_SECONDS}
         answer = await self._call("ReceiveMessage", wanted, "sqs:ReceiveMessage")
         try:
@@ -47,7 +50,7 @@ class Queue:
     async def delete(self, receipts: Sequence[str]) -> None:
         entries = [{"Id": str(n), "ReceiptHandle": receipt} for n, receipt in enumerate(receipts)]
         answer = await self._call("DeleteMessageBatch", {"Entries": entries}, "sqs:DeleteMessage")
-        if answer.get("Failed"):  # Under a 200.
+        if answer.get("Failed"):  # SQS reports failed entries in a reply with status 200.
             message = "some settled messages were not deleted; raise the visibility timeout"
             raise StoreError("NotDeleted", message)
 

@@ -1,4 +1,7 @@
-"""The address of an AWS region. China's and the sovereign clouds' have domains of their own."""
+"""This module knows the host names of Amazon S3.
+
+China's regions and the sovereign clouds have domains of their own.
+"""
 
 import re
 from functools import cache
@@ -19,7 +22,10 @@ def endpoint_of(region: str) -> str:
 
 
 def is_aws_host(host: str) -> bool:
-    """Of Amazon S3 itself. Anyone's load balancer or instance is under the same domains."""
+    """Whether the host is Amazon S3 itself.
+
+    The domain alone does not tell, since anyone's load balancer or instance is under it too.
+    """
     if "s3" not in host:
         return False
     domains = (f".{each['outputs']['dnsSuffix']}" for each in _partitions())
@@ -28,7 +34,7 @@ def is_aws_host(host: str) -> bool:
 
 @cache
 def _partitions() -> list[dict[str, Any]]:
-    from botocore.loaders import Loader  # It is slow to import.
+    from botocore.loaders import Loader  # botocore is slow to import.
 
     loader = Loader([Loader.BUILTIN_DATA_PATH], include_default_search_paths=False)
     return list(loader.load_data("partitions")["partitions"])

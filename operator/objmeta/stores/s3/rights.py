@@ -1,4 +1,4 @@
-"""Says which rights a refused copy needed."""
+"""This module works out which permissions a refused copy needed, for the error message."""
 
 import re
 from collections.abc import Mapping
@@ -12,11 +12,13 @@ _PUBLIC_BLOCKED = "the Block Public Access setting to allow public ACLs, as the 
 
 
 def names_other_than_acl(refusal: bytes) -> bool:
+    """Whether the body of a refusal names a missing action other than s3:PutObjectAcl."""
     named = _NAMED_ACTION.search(refusal)
     return named is not None and named[1] != b"s3:PutObjectAcl"
 
 
 def needed_by_copy(sent: Mapping[str, str], has_tags: bool, refusal: bytes) -> str:
+    """Names the permission that the refusal asks for, or else all that the copy may need."""
     if named := _NAMED_ACTION.search(refusal):
         return named[1].decode()
     if b"BlockPublicAcls" in refusal:
@@ -34,5 +36,6 @@ def needed_by_copy(sent: Mapping[str, str], has_tags: bool, refusal: bytes) -> s
     }
     # A HEAD shows no annotations, and no tags to those who may not read them.
     unseen = "annotations, s3:GetObjectAnnotation and s3:PutObjectAnnotation"
-    unseen += "" if has_tags else f", and for any tags, {tagging}"
+    if not has_tags:
+        unseen += f", and for any tags, {tagging}"
     return f"{', '.join(need for need, applies in needs.items() if applies)}; for any {unseen}"

@@ -1,4 +1,4 @@
-"""Reads the two ends of an object, to see whether a copy left its content alone."""
+"""This module reads the two ends of an object, to see whether a copy left its content alone."""
 
 import asyncio
 import hashlib
@@ -22,11 +22,16 @@ END_BYTES = MAX_REPLY_BYTES // 4
 
 
 async def read_sample(send: Send, state: ObjectState) -> Sample:
+    """Hashes both ends of the object, or all of it if it is small.
+
+    A scratch object counts as small up to one part more. The stored checksums are verified only if
+    the whole content is read.
+    """
     is_whole = state.size <= 2 * END_BYTES + SMALLEST_PART * is_scratch(state.entry.key)
     ends = (0, state.size - END_BYTES)
     ranges = [{}] if is_whole else [{"range": f"bytes={at}-{at + END_BYTES - 1}"} for at in ends]
     content = b"".join([await _read(send, state, headers) for headers in ranges])
-    wrong = await asyncio.to_thread(_belied, state, content) if is_whole else frozenset()
+    wrong = await asyncio.to_thread(_wrong_checksums, state, content) if is_whole else frozenset()
     return Sample(hashlib.sha256(content).hexdigest(), is_whole, wrong)
 
 
@@ -47,7 +52,8 @@ async def _read(send: Send, state: ObjectState, headers: dict[str, str]) -> byte
     return reply.body
 
 
-def _belied(state: ObjectState, content: bytes) -> frozenset[str]:
+def _wrong_checksums(state: ObjectState, content: bytes) -> frozenset[str]:
+    """Returns the names of the stored checksums that do not match the content."""
     return frozenset(
         name
         for name, value in state.checksums.items()

@@ -1,4 +1,4 @@
-"""What each kind of S3 server is known to do in a self-copy.
+"""This module records what each kind of S3 server is known to do in a self-copy.
 
 Safety does not rest on this table: an unknown server is rehearsed with and checked all the same.
 It saves requests, lets `plan` predict a skip, and says where a loss is put back as a matter of
@@ -20,37 +20,45 @@ _MINIO_HOST_ID = re.compile(r"[0-9a-f]{64}")
 
 
 class Server:
-    """One that we know nothing of."""
+    """The behaviour assumed of an unknown server. Subclasses override what is known of theirs."""
 
     name = "an S3 server that objmeta does not know"
     limits: Sequence[str] = ()
     has_acls = True
-    guards_grants = True  # sending one takes a right of its own
-    counts_tags = False  # so that an object whose HEAD shows no count has no tags to lose
-    shows_chosen_class = False  # even STANDARD, so one that it does not show need not be sent
-    deletes_tags = True  # else an empty set is stored
-    drops: tuple[str, ...] = ()  # prefixes of what a copy loses, and a call puts back
-    # Other names for a copy's condition. This is R2's, which the rest ignore.
+    guards_grants = True  # whether sending a grant takes a permission of its own
+    # If True, a HEAD counts the tags, so an object without a count has no tags to lose.
+    counts_tags = False
+    # If True, a HEAD shows any class that was chosen, even STANDARD. A class that it does not show
+    # then need not be sent.
+    shows_chosen_class = False
+    deletes_tags = True  # If False, the last tag is removed by storing an empty set.
+    # These are prefixes of the names that a copy loses, and a separate call puts back.
+    drops: tuple[str, ...] = ()
+    # These headers repeat a copy's If-Match condition. The default is Cloudflare R2's, which other
+    # servers ignore.
     conditions: tuple[str, ...] = ("cf-copy-destination-if-match",)
-    passing_headers: tuple[str, ...] = ()  # that tell how an object is stored, and may come or go
+    # These headers tell how an object is stored, and a copy may add or remove them.
+    passing_headers: tuple[str, ...] = ()
 
     def check_any(self, edit: Edit) -> None:
         """Raises UnsafeChangeError for an edit that the server cannot make, by whichever call."""
 
     def check_copy(self, edit: Edit) -> None:
-        """Likewise, for a copy."""
+        """Raises UnsafeChangeError for an edit that the server cannot make by a copy."""
 
     def rehearsal(self, edit: Edit, keeps_versions: bool) -> Rehearsal:
+        """Says whether the edit is to be tried on a twin first."""
         return Rehearsal.WANTED
 
     def to_send(self, field: str, shown: str) -> str:
-        """What to send, for the server to store what it shows so."""
+        """Returns the value to send, so that the server then shows it as `shown`."""
         return shown
 
 
 class Aws(Server):
     name = "Amazon S3"
-    counts_tags = True  # Or it hides the count, and then refuses to copy an object with tags.
+    # AWS may hide the count, but then it refuses to copy an object that has tags.
+    counts_tags = True
     conditions = ()
 
     def check_copy(self, edit: Edit) -> None:
@@ -70,7 +78,8 @@ class Ceph(Server):
     guards_grants = False
     shows_chosen_class = True
     counts_tags = True
-    deletes_tags = False  # That call empties the object's ETag in the listing of versions.
+    # DeleteObjectTagging empties the object's ETag in the listing of versions.
+    deletes_tags = False
     drops = (TAGS, LOCK_PREFIX)
     conditions = ("x-amz-copy-if-match",)
 
@@ -81,7 +90,8 @@ class Ceph(Server):
             raise UnsafeChangeError("LargeObject", message)
         if head.get("x-rgw-object-type") == "Appendable":
             raise UnsafeChangeError("Appendable", "a copy could no longer be appended to")
-        # Later releases name themselves, and some copy such objects. Their answer decides.
+        # Later releases name themselves in the Server header, and some can copy encrypted objects.
+        # For them, the reply to the copy decides.
         if "x-amz-server-side-encryption" in head and "Ceph" not in head.get("server", ""):
             message = "this Ceph cannot copy an encrypted object; provider: swift can edit it"
             raise UnsafeChangeError("Unsupported", message)
@@ -114,7 +124,8 @@ class Minio(Server):
         return Rehearsal.REQUIRED if is_at_risk else Rehearsal.WANTED
 
     def to_send(self, field: str, shown: str) -> str:
-        # It would store the encoded form as it is. Its own has the letter in lower case.
+        # MinIO would store an encoded word as it is, so one that MinIO itself made is decoded.
+        # Those have the `q` or `b` in lower case.
         is_its_own = field.startswith(METADATA) and shown.startswith(("=?UTF-8?q?", "=?UTF-8?b?"))
         text = decoded(shown) if is_its_own else shown
         return text if text.isprintable() and not text.isascii() else shown
@@ -123,7 +134,11 @@ class Minio(Server):
         return "x-minio-compressed" in edit.state.headers
 
     def _is_stored_alike(self, edit: Edit) -> bool:
-        """Type and size decide whether a copy is compressed. A multipart upload is at any size."""
+        """Whether a copy would be compressed just as the original is.
+
+        Type and size decide whether a copy is compressed. A multipart upload is compressed at any
+        size.
+        """
         return edit.state.size > self._NEVER_COMPRESSED_UP_TO and all(
             change.field != CONTENT_TYPE for change in edit.changes
         )
@@ -141,10 +156,15 @@ class Google(Server):
         )
 
 
-UNKNOWN, AWS, CEPH, MINIO, GOOGLE = Server(), Aws(), Ceph(), Minio(), Google()
+UNKNOWN = Server()
+AWS = Aws()
+CEPH = Ceph()
+MINIO = Minio()
+GOOGLE = Google()
 
 
 def identify(reply_headers: Mapping[str, str], default: Server) -> Server:
+    """Returns the kind of server that a reply's headers reveal, or else `default`."""
     if "x-goog-generation" in reply_headers or "x-guploader-uploadid" in reply_headers:
         return GOOGLE
     if ceph.is_ceph(reply_headers):

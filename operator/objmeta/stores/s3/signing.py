@@ -1,4 +1,7 @@
-"""Signature Version 4. The tests hold it to botocore's, which costs ten times as much."""
+"""This module signs requests with AWS Signature Version 4.
+
+The tests compare it with botocore's signer, which costs ten times as much.
+"""
 
 import hashlib
 import hmac
@@ -11,41 +14,52 @@ from objmeta.stores.http.signer import Signer
 
 _METHOD = "AWS4-HMAC-SHA256"
 _EMPTY_BODY = hashlib.sha256().hexdigest()
-# Not \s: a store leaves no-break spaces as they are.
+# This is not \s, because a store leaves no-break spaces as they are.
 _BLANKS = re.compile(r"[ \t]+")
 
 
 class S3Auth(Signer):
+    """Signs requests to S3, or to another AWS `service`."""
+
     def __init__(
         self, access_key: str, secret_key: str, token: str | None, region: str, service: str = "s3"
     ) -> None:
-        self._access_key, self._secret_key, self._token = access_key, secret_key, token
+        self._access_key = access_key
+        self._secret_key = secret_key
+        self._token = token
         self._scope_parts = (region, service, "aws4_request")
         self._last_signed: tuple[str, dict[str, str]] = "", {}
         self._canonical = "", ""
-        self._turn_to(0)
+        self._set_time(0)
 
     def sign(
         self, method: str, host: str, target: str, headers: dict[str, str], body: bytes
     ) -> None:
         if (second := int(time.time())) != self._second:
-            self._turn_to(second)
+            self._set_time(second)
         digest = hashlib.sha256(body).hexdigest() if body else _EMPTY_BODY
-        headers["x-amz-content-sha256"], headers["x-amz-date"] = digest, self._stamp
+        headers["x-amz-content-sha256"] = digest
+        headers["x-amz-date"] = self._stamp
         if self._token:
             headers["x-amz-security-token"] = self._token
-        if (host, headers) != self._last_signed:  # One read is like the next.
-            self._last_signed, self._canonical = (host, dict(headers)), _canonical(host, headers)
-        (signed, lines), (path, _, query) = self._canonical, target.partition("?")
+        # Consecutive reads have the same headers, so their canonical form is reused.
+        if (host, headers) != self._last_signed:
+            self._canonical = _canonical(host, headers)
+            self._last_signed = host, dict(headers)
+        signed, lines = self._canonical
+        path, _, query = target.partition("?")
         request = f"{method}\n{path}\n{query and _sorted(query)}\n{lines}\n{signed}\n{digest}"
-        proof = self._keyed.copy()  # Cheaper than keying it again.
+        proof = self._keyed.copy()  # Copying an HMAC is cheaper than keying a new one.
         proof.update(hashlib.sha256(to_bytes(request)).hexdigest().encode())
         headers["authorization"] = f"{self._preamble}{signed}, Signature={proof.hexdigest()}"
 
-    def _turn_to(self, second: int) -> None:
-        self._second, self._stamp = second, time.strftime("%Y%m%dT%H%M%SZ", time.gmtime(second))
+    def _set_time(self, second: int) -> None:
+        """Computes all that the signatures of one second have in common."""
+        self._second = second
+        self._stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime(second))
         parts = (self._stamp[:8], *self._scope_parts)
-        scope, key = "/".join(parts), f"AWS4{self._secret_key}".encode()
+        scope = "/".join(parts)
+        key = f"AWS4{self._secret_key}".encode()
         for part in parts:
             key = hmac.digest(key, part.encode(), "sha256")
         self._keyed = hmac.new(key, f"{_METHOD}\n{self._stamp}\n{scope}\n".encode(), "sha256")
@@ -63,8 +77,9 @@ def auth_for(credentials: Credentials, region: str | None, service: str = "s3") 
 
 
 def _canonical(host: str, headers: dict[str, str]) -> tuple[str, str]:
-    """The names, and the lines."""
-    names, lines = sorted([*headers, "host"]), ""
+    """Returns the list of signed header names, and the canonical header lines."""
+    names = sorted([*headers, "host"])
+    lines = ""
     for name in names:
         value = headers.get(name, host)
         if " " in value or "\t" in value:
@@ -74,6 +89,6 @@ def _canonical(host: str, headers: dict[str, str]) -> tuple[str, str]:
 
 
 def _sorted(query: str) -> str:
-    """It is encoded already."""
+    """Returns the canonical form of a query that is already percent-encoded."""
     pairs = sorted(pair.partition("=")[::2] for pair in query.split("&"))
     return "&".join(f"{name}={value}" for name, value in pairs)

@@ -1,4 +1,7 @@
-"""Edits metadata by copying an object onto itself, with all that a copy would otherwise lose."""
+"""This module is the S3 store, which edits metadata by copying an object onto itself.
+
+The copy resends all that it would otherwise lose.
+"""
 
 import contextlib
 from collections.abc import Mapping, Sequence
@@ -68,11 +71,13 @@ from objmeta.stores.s3.signing import auth_for
 from objmeta.stores.s3.subresources import Subresources
 from objmeta.stores.s3.twins import TwinUpload
 
-_COPY_ATTRIBUTES = frozenset([COPY_ATTRIBUTES])
+_WITH_COPY_ATTRIBUTES = frozenset([COPY_ATTRIBUTES])
 _SIZE_REFUSED = ("EntityTooLarge", "InvalidRequest", "InvalidArgument", "NotImplemented")
 
 
 class S3Store(RestStore):
+    """Implements `protocol.Store` for one bucket on Amazon S3 or a compatible server."""
+
     vendor = "x-amz-"
     iam_prefix = "s3:"
     list_action = "s3:ListBucket"
@@ -84,15 +89,18 @@ class S3Store(RestStore):
         address = address_of(bucket, self._endpoint)
         is_aws = is_aws_host(address.origin.host)
         if is_aws and bucket.addressing == "auto" and "." in bucket.name:
-            address = self._in_path_style(bucket)  # Its certificate covers one label only.
+            # AWS's wildcard certificate does not cover a bucket's name with dots.
+            address = self._in_path_style(bucket)
         super().__init__(bucket, address, auth, session)
         self._server = servers.AWS if is_aws else servers.UNKNOWN
         self._sender = Sender(bucket.name, self._send, self._list_buckets)
-        self._subresources = found = Subresources(self._send)
+        self._subresources = Subresources(self._send)
         self._copy_attributes = CopyAttributes(
-            self._send, self._settings, found, self._header_map, self._read_tags
+            self._send, self._settings, self._subresources, self._header_map, self._read_tags
         )
-        self.uploads = S3Uploads(bucket.name, self._send, self._sender, found, self._create_upload)
+        self.uploads = S3Uploads(
+            bucket.name, self._send, self._sender, self._subresources, self._create_upload
+        )
         self._forces_download = False
 
     def renew(self, credentials: Credentials) -> None:
@@ -116,7 +124,8 @@ class S3Store(RestStore):
     async def read(
         self, entry: Entry, extras: Extras = NO_EXTRAS, headers: Mapping[str, str] | None = None
     ) -> ObjectState:
-        # AWS would ask for the right to decrypt, and needs no check of checksums.
+        # AWS is not asked for checksums: that would take the permission to decrypt, and its
+        # checksums need no verifying.
         asked = headers if self._server is servers.AWS else {**WITH_CHECKSUMS, **(headers or {})}
         head = await self._send("HEAD", entry.key, at_version(entry.version_id), asked)
         self._server = servers.identify(head.headers, self._server)
@@ -170,10 +179,13 @@ class S3Store(RestStore):
         )
 
     async def put_back(self, edit: Edit) -> None:
-        state, changed = edit.state, {change.field for change in edit.changes}
-        key, wanted = state.entry.key, with_changes(state.values, edit.changes)
+        state = edit.state
+        changed = {change.field for change in edit.changes}
+        key = state.entry.key
+        wanted = with_changes(state.values, edit.changes)
         version = at_version(state.version)
-        if any(name.startswith(GRANT_PREFIX) for name in changed):  # First: it may be too open.
+        # The ACL is restored first, because the present one may be too open.
+        if any(name.startswith(GRANT_PREFIX) for name in changed):
             grants = grants_in(wanted)
             body = acl_document(state.owner, grants) if grants else b""
             headers = xml_headers(body) if grants else {"x-amz-acl": "private"}
@@ -206,10 +218,12 @@ class S3Store(RestStore):
         except StoreError as error:
             if error.reason != GRANT_REFUSED:
                 raise await self._refusal(error, like) from None
-            # A twin can do without, and its owner then shows who we are.
+            # A twin can do without the grant, and its owner then shows the caller's id.
             del headers[FULL_CONTROL]
             await upload.run(headers, None)
-            self._sender.caller = private_owner(await self.read(twin.entry, _COPY_ATTRIBUTES)) or ""
+            self._sender.caller = (
+                private_owner(await self.read(twin.entry, _WITH_COPY_ATTRIBUTES)) or ""
+            )
         if tags := [Change(TAGS + k, None, v) for k, v in members(like.fields, TAGS).items()]:
             try:
                 await self._write_tags(Edit(twin, tags, bool))
@@ -217,7 +231,8 @@ class S3Store(RestStore):
                 if error.reason != "AccessDenied":  # A twin without tags is better than none.
                     raise
         if like.is_shared:  # Some servers take an ACL only by its own call.
-            twin, wanted = await self.read(twin.entry, _COPY_ATTRIBUTES), grants_in(like.kept)
+            twin = await self.read(twin.entry, _WITH_COPY_ATTRIBUTES)
+            wanted = grants_in(like.kept)
             if grants_in(twin.kept) != wanted:
                 grants = [Change(name, None, value) for name, value in wanted.items()]
                 with contextlib.suppress(StoreError):
@@ -250,20 +265,23 @@ class S3Store(RestStore):
             if reply.status == 400 and "encrypt" in words_in(reply).lower():
                 why = "it is encrypted with a customer's key (SSE-C), and cannot be read without"
                 return UnsafeChangeError("CustomerKey", why)
-            head = reply if reply.status == 400 else head
+            if reply.status == 400:
+                head = reply
         return await super()._head_error(entry, head)
 
     async def _subresource(self, state: ObjectState, name: str, query: Query) -> Reply | None:
         return await self._subresources.fetch(state, name, query)
 
     async def _copy(self, edit: Edit, etag: str) -> Reply:
-        state, condition = edit.state, f'"{etag}"'
+        """Copies the object onto itself with the edit applied, if its ETag is still `etag`."""
+        state = edit.state
+        condition = f'"{etag}"'
         headers = {
             "x-amz-metadata-directive": "REPLACE",
             # The source is not pinned to its version: that would put old content over a new upload.
             "x-amz-copy-source": encode_path(f"/{self._bucket.name}/{state.entry.key}"),
-            "x-amz-copy-source-if-match": condition,  # holds when the copy begins
-            "if-match": condition,  # and when it ends
+            "x-amz-copy-source-if-match": condition,  # This is checked when the copy begins.
+            "if-match": condition,  # This is checked when the copy ends.
             **dict.fromkeys(self._server.conditions, condition),
         }
         return await self._send_edit(edit, "PUT", {}, headers, seconds_to_copy(state.size))
@@ -277,8 +295,9 @@ class S3Store(RestStore):
     async def _send_edit(
         self, edit: Edit, method: str, query: Query, headers: Mapping[str, str], seconds: int
     ) -> Reply:
-        """With all that the object is to have."""
-        state, defaults = edit.state, edit.lessons.defaults
+        """Sends a copy, or begins an upload, with all the metadata that the object is to have."""
+        state = edit.state
+        defaults = edit.lessons.defaults
         fields = {name: text for name, text in edit.target.items() if defaults.get(name) != text}
         reply, sent = await self._sender.send(
             method,
@@ -298,7 +317,7 @@ class S3Store(RestStore):
         if reply.status == 501:
             message = f"the store cannot copy it: {error.message}"
             raise error.recast(UnsafeChangeError, message, UNSUPPORTED)
-        if reply.status == 412:  # If it is for an upload, the next read tells.
+        if reply.status == 412:  # If a concurrent upload caused the 412, the next read shows that.
             message = (
                 f"{error.message}: the store refuses the very ETag that it shows for this object, "
                 "and a copy without that condition could undo an upload; upload it again"
@@ -307,13 +326,16 @@ class S3Store(RestStore):
         raise await self._refusal(error, state)
 
     async def _refusal(self, error: StoreError, state: ObjectState) -> StoreError:
+        """Returns the error to raise for a refused write, with its likely cause if one is known."""
         if isinstance(error, NotFoundError) and state.is_shared:
-            # Ceph's answer to an unknown grantee. If it is the object that is gone, a read tells.
+            # Ceph answers 404 to an unknown grantee. If the object itself is gone, the next read
+            # shows that.
             message = "its ACL names a user who no longer exists; take that grant out"
             return error.recast(UnsafeChangeError, f"{error.message}: {message}", GRANT_REFUSED)
-        return await self._blame(error)
+        return await self._diagnose_signature(error)
 
     def _headers_for(self, state: ObjectState, fields: Fields) -> dict[str, str]:
+        """Returns the headers that set `fields`, and keep the object's other attributes."""
         sendable = {name: self._server.to_send(name, value) for name, value in fields.items()}
         is_unchosen = self._server.shows_chosen_class and "x-amz-storage-class" not in state.headers
         if is_unchosen and sendable.get(STORAGE_CLASS) == STANDARD_CLASS:
@@ -327,6 +349,7 @@ class S3Store(RestStore):
         }
 
     def _private_to(self, state: ObjectState) -> str | None:
+        """Returns the owner of a private object, if sending its grant takes a permission."""
         return private_owner(state) if self._server.guards_grants else None
 
     def _in_path_style(self, bucket: Bucket) -> Address:

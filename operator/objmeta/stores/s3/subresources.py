@@ -1,7 +1,8 @@
-"""Learns whether a server has `?tagging` or `?acl`.
+"""This module learns whether a server supports subresources such as `?tagging` and `?acl`.
 
-One that ignores them answers with the object, and takes a write to them for a write to the object.
-Anyone may upload a document that looks like their answer, so only the reply's headers are believed.
+A server that ignores them answers with the object, and takes a write to them for a write to the
+object. Anyone may upload a document that looks like a subresource, so only the reply's headers are
+believed.
 """
 
 from collections.abc import Mapping
@@ -13,6 +14,8 @@ from objmeta.stores.rest.settings import FIRST_BYTE, Send
 
 
 class Subresources:
+    """Fetches the subresources of objects, and remembers which ones the server supports."""
+
     def __init__(self, send: Send) -> None:
         self._send = send
         self._has: dict[str, bool] = {}
@@ -24,16 +27,18 @@ class Subresources:
         query: Mapping[str, str | None],
         headers: Mapping[str, str] | None = None,
     ) -> Reply | None:
-        """None if the server has no such thing."""
+        """Returns the reply, or None if the server does not support the subresource."""
         if (has := self._has.get(name)) is False:
             return None
-        key, query, headers = state.entry.key, {name: None, **query}, dict(headers or {})
+        key = state.entry.key
+        query = {name: None, **query}
+        headers = dict(headers or {})
         try:
             reply = await self._send("GET", key, query, headers if has else headers | FIRST_BYTE)
         except TransientError as error:
             if has or error.reason != "OversizedReply":
                 raise
-            self._has[name] = False  # It ignores the range too.
+            self._has[name] = False  # The server ignores the subresource, and the range too.
             return None
         if reply.status == 501 or (not has and _is_the_object(reply, state)):
             self._has[name] = False
@@ -46,6 +51,7 @@ class Subresources:
 
 
 def _is_the_object(reply: Reply, state: ObjectState) -> bool:
+    """Whether the server answered with the object's content in place of the subresource."""
     if reply.status == 416:
         return not state.size
     etag = reply.headers.get("etag", "").strip('"')

@@ -1,4 +1,4 @@
-"""Uploads a scratch object in the way that another was uploaded."""
+"""This module uploads a twin: a scratch object that is uploaded the way a real one was."""
 
 import asyncio
 import contextlib
@@ -14,7 +14,10 @@ from objmeta.stores.s3.sending import Sender
 
 
 class TwinUpload:
-    """A copy would not do: a server may store it otherwise than an upload, as MinIO does."""
+    """Uploads a twin of `like`, with its kind of checksum, and in parts if `like` has parts.
+
+    A copy would not do: a server may store a copy differently from an upload, as MinIO does.
+    """
 
     def __init__(
         self, send: Send, sender: Sender, key: str, content: bytes, like: ObjectState
@@ -26,8 +29,8 @@ class TwinUpload:
         self._like = like
 
     async def run(self, headers: Mapping[str, str], private_to: str | None) -> None:
-        its_own = stored_checksums(headers)
-        headers = {name: value for name, value in headers.items() if name not in its_own}
+        original_checksums = stored_checksums(headers)
+        headers = {name: value for name, value in headers.items() if name not in original_checksums}
         if not self._like.parts:
             headers |= await self._digests(self._content)
             reply, _ = await self._sender.send(
@@ -35,6 +38,7 @@ class TwinUpload:
             )
             checked(reply)
             return
+        # A checksum is announced only if there is one that we can compute, beside the MD5.
         if len(await self._digests(b"")) > 1:
             headers |= announcement(self._like.headers)
         begun, _ = await self._sender.send(
@@ -50,12 +54,14 @@ class TwinUpload:
             raise
 
     def _parts(self) -> list[bytes]:
+        """Splits the content in two if the original has several parts."""
         content = self._content
         cut = SMALLEST_PART if len(content) > SMALLEST_PART else len(content) // 2
         return [content[:cut], content[cut:]] if self._like.parts > 1 else [content]
 
     async def _put_part(self, upload: dict[str, str], number: int, content: bytes) -> str:
-        query, digests = {"partNumber": str(number), **upload}, await self._digests(content)
+        query = {"partNumber": str(number), **upload}
+        digests = await self._digests(content)
         reply = checked(await self._send("PUT", self._key, query, digests, content))
         sums = {
             "Checksum" + name.removeprefix(CHECKSUM_PREFIX).upper(): value
@@ -64,6 +70,7 @@ class TwinUpload:
         return listed_part(number, {"ETag": reply.headers.get("etag", ""), **sums})
 
     async def _digests(self, content: bytes) -> dict[str, str]:
+        """Returns Content-MD5, and the original's kind of checksum if we can compute it."""
         digests = {"content-md5": md5_base64(content)}
         for name in list(stored_checksums(self._like.headers))[:1]:
             if value := await asyncio.to_thread(checksum, name, content):
