@@ -1,1 +1,1 @@
-"""OpenStack Swift."""
+"""This package is the store for OpenStack Swift."""

@@ -1,4 +1,4 @@
-"""Requests to a Swift account, with a token that outlives the pass."""
+"""This module sends requests to a Swift account, with a token that is kept between passes."""
 
 import asyncio
 import hashlib
@@ -24,6 +24,8 @@ _MAX_LOGINS = 4096
 
 @dataclass
 class _Login:
+    """A cached token, and the lock that lets only one task log in at a time."""
+
     lock: asyncio.Lock = field(default_factory=asyncio.Lock)
     access: Access | None = None
 
@@ -33,7 +35,7 @@ _LOGINS: WeakKeyDictionary[object, OrderedDict[bytes, _Login]] = WeakKeyDictiona
 
 
 def _login_for(credentials: Credentials, region: str | None, session: Session) -> _Login:
-    """Shared only by those who hold the very same credentials."""
+    """Returns the cached log-in, which only users of the very same credentials share."""
     values = [region, credentials.ca, *map(credentials.get, CREDENTIAL_KEYS)]
     digest = hashlib.sha256(ascii(values).encode()).digest()
     logins = _LOGINS.setdefault(session.transport, OrderedDict())
@@ -45,6 +47,8 @@ def _login_for(credentials: Credentials, region: str | None, session: Session) -
 
 
 class SwiftAccount:
+    """Logs in when it has no token, and sends requests with that token."""
+
     def __init__(self, credentials: Credentials, region: str | None, session: Session) -> None:
         self._credentials = credentials
         self._region = region
@@ -67,6 +71,10 @@ class SwiftAccount:
         body: bytes = b"",
         max_bytes: int = MAX_REPLY_BYTES,
     ) -> Reply:
+        """Sends a request. `target` is the encoded path and query below the account.
+
+        A 401 drops the token. The error is transient if Swift has accepted that token before.
+        """
         access = await self._access()
         reply = await self._session.send(
             method,
@@ -86,8 +94,9 @@ class SwiftAccount:
         raise CredentialsError("Unauthorized", f"{_describe(reply)}: Swift refuses the token")
 
     async def info(self) -> Reply:
+        """Fetches the cluster's `/info`, which needs no token."""
         access = await self._access()
-        # From /v1/ACCOUNT, which may itself lie under a prefix.
+        # `/info` replaces `/v1/ACCOUNT` in the path, which may itself lie under a prefix.
         return await self._session.send(
             "GET", access.origin, access.account_path.rsplit("/", 2)[0] + "/info", {}
         )
@@ -95,7 +104,8 @@ class SwiftAccount:
     async def _access(self) -> Access:
         async with self._login.lock:
             if self._login.access is None:
-                # One wrong password, not one for each worker: accounts get locked for that.
+                # A refused password is not tried again by each worker, because that gets accounts
+                # locked.
                 if self._refusal:
                     raise self._refusal
                 try:
@@ -109,6 +119,7 @@ class SwiftAccount:
 
 
 def check(reply: Reply, needed: str) -> Reply:
+    """Returns a successful reply, or raises its error. `needed` names the access it takes."""
     if reply.ok:
         return reply
     if reply.status == 403:

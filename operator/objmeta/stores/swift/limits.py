@@ -1,4 +1,4 @@
-"""A cluster's limits on metadata, which it publishes at /info."""
+"""This module checks metadata against the limits that a Swift cluster publishes at /info."""
 
 import json
 from collections.abc import Mapping
@@ -9,7 +9,10 @@ from objmeta.stores.http.session import Reply, error_by_status
 
 
 def parse_limits(reply: Reply) -> dict[str, int]:
-    """Empty if the cluster does not publish them. It then refuses an excess by itself."""
+    """Returns the limits by name, from the reply to /info.
+
+    The result is empty if the cluster publishes none. The cluster then refuses an excess by itself.
+    """
     error = error_by_status(reply, f"HTTP{reply.status}", f"/info answered HTTP {reply.status}")
     if isinstance(error, TransientError):
         raise error
@@ -21,6 +24,7 @@ def parse_limits(reply: Reply) -> dict[str, int]:
 
 
 def check_limits(target: Fields, headers: Mapping[str, str], limits: Mapping[str, int]) -> None:
+    """Raises UnsafeChangeError if the fields, or the headers that set them, exceed a limit."""
     custom = members(target, METADATA)
     names = [len(to_bytes(name)) for name in custom]
     values = [len(to_bytes(value)) for value in custom.values()]

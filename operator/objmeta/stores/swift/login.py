@@ -1,4 +1,7 @@
-"""The three ways to get a Swift token. Every address here comes from the credentials."""
+"""This module gets a Swift token, in one of three ways.
+
+Every address that it contacts comes from the credentials.
+"""
 
 import json
 import re
@@ -38,11 +41,13 @@ CREDENTIAL_KEYS = (
         for name in ("ID", "NAME")
     ),
 )
-_OF_KEYSTONE = re.compile(r"(v\d)?(password|application_?credential|token)|keystone")
+_KEYSTONE_AUTH_TYPE = re.compile(r"(v\d)?(password|application_?credential|token)|keystone")
 
 
 @dataclass
 class Access:
+    """The result of a log-in: where the account is, and the token for it."""
+
     origin: httpx.URL
     account_path: str
     token: str = field(repr=False)
@@ -50,13 +55,14 @@ class Access:
 
 
 async def log_in(credentials: Credentials, region: str | None, session: Session) -> Access:
-    """Keystone if it has a secret to log in with, else v1 auth, else a given token."""
+    """Logs in with Keystone if there is a secret for it, else with v1 auth, else takes a token."""
     if credentials.get("OS_PASSWORD", "OS_APPLICATION_CREDENTIAL_SECRET"):
         url, token = await _keystone(credentials, region, session)
     elif credentials.get("ST_AUTH", "ST_USER", "ST_KEY"):
         url, token = await _v1(credentials, session)
     elif credentials.get("OS_AUTH_TOKEN"):
-        url, token = credentials.require("OS_STORAGE_URL"), credentials.for_header("OS_AUTH_TOKEN")
+        url = credentials.require("OS_STORAGE_URL")
+        token = credentials.for_header("OS_AUTH_TOKEN")
     else:
         raise AbsentCredentialsError(
             "MissingCredentials",
@@ -67,6 +73,7 @@ async def log_in(credentials: Credentials, region: str | None, session: Session)
 
 
 async def _v1(credentials: Credentials, session: Session) -> tuple[str, str]:
+    """Logs in with v1 auth, and returns the storage URL and the token."""
     origin, path = _split(credentials.require("ST_AUTH"), "ST_AUTH", trim=False)
     headers = {
         "x-auth-user": credentials.for_header("ST_USER"),
@@ -82,8 +89,10 @@ async def _v1(credentials: Credentials, session: Session) -> tuple[str, str]:
 async def _keystone(
     credentials: Credentials, region: str | None, session: Session
 ) -> tuple[str, str]:
+    """Logs in with Keystone v3, and returns the storage URL and the token."""
     kind = (credentials.get("OS_AUTH_TYPE") or "password").lower()
-    if not _OF_KEYSTONE.fullmatch(kind):  # The password is another service's, and is not sent.
+    # The password is meant for another service, so it must not be sent to Keystone.
+    if not _KEYSTONE_AUTH_TYPE.fullmatch(kind):
         problem = "is a log-in that objmeta lacks; use an application credential"
         raise credentials.invalid("OS_AUTH_TYPE (auth_type)", problem)
     origin, path = _split(credentials.require("OS_AUTH_URL"), "OS_AUTH_URL")
@@ -115,7 +124,7 @@ def _keystone_request(credentials: Credentials) -> dict[str, Any]:
                 "OS_APPLICATION_CREDENTIAL_ID", "OS_APPLICATION_CREDENTIAL_NAME"
             )
             proof["user"] = _user(credentials)
-        # It has its project built in, and Keystone refuses it with a scope.
+        # An application credential has its project built in, and Keystone refuses it with a scope.
         return {
             "identity": {"methods": ["application_credential"], "application_credential": proof}
         }
@@ -138,6 +147,7 @@ def _user(credentials: Credentials) -> dict[str, Any]:
 
 
 def _domain(credentials: Credentials, owner: str) -> dict[str, str]:
+    """Returns Keystone's reference to the domain of `owner`, which is USER or PROJECT."""
     for prefix in (f"OS_{owner}_DOMAIN", "OS_DOMAIN", "OS_DEFAULT_DOMAIN"):
         for by in ("id", "name"):
             if value := credentials.get(f"{prefix}_{by.upper()}"):
@@ -146,6 +156,7 @@ def _domain(credentials: Credentials, owner: str) -> dict[str, str]:
 
 
 def _storage_url(catalog: list[Any], credentials: Credentials, region: str | None) -> str:
+    """Returns the URL of the catalog's only object store for the region and interface."""
     region = region or credentials.get("OS_REGION_NAME")
     interface = (credentials.get("OS_INTERFACE", "OS_ENDPOINT_TYPE") or "public").removesuffix(
         "URL"
@@ -177,7 +188,7 @@ def _check(reply: Reply, what: str) -> Reply:
 
 
 def _split(text: str, what: str, *, trim: bool = True) -> tuple[httpx.URL, str]:
-    """The origin and the encoded path."""
+    """Returns a URL's origin and its encoded path. `what` names the URL in errors."""
     try:
         url = httpx.URL(text)
         if url.scheme in ("http", "https") and url.host and (url.port or 0) < 65536:

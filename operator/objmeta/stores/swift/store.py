@@ -1,4 +1,4 @@
-"""Edits metadata in place, with a POST that carries all that must be kept.
+"""This module is the Swift store, which edits metadata in place with a POST.
 
 A POST deletes whatever it does not resend: custom keys, standard headers, the expiry, and the
 manifest of a dynamic large object.
@@ -43,14 +43,16 @@ from objmeta.stores.protocol import (
 from objmeta.stores.swift.account import SwiftAccount, check
 from objmeta.stores.swift.limits import check_limits, parse_limits
 
-_READ, _WRITE = "read access to the container", "write access to the container"
+_READ = "read access to the container"
+_WRITE = "write access to the container"
 _HEADER_MAP = HeaderMap("x-object-meta-", {})
 _SYMLINK = "x-symlink-target"
+# These headers are no fields, but a write must leave their values unchanged.
 _COMPARED = ("x-object-manifest", "x-static-large-object", "x-robots-tag")
 
 # A cluster may store any header that its operator allows, and does not say which. So all are
 # sent back, but for those known to describe the reply or to be refused in a request.
-_OF_THE_REPLY = re.compile(
+_NEVER_RESENT = re.compile(
     r"accept-ranges|connection|content-(length|location|range)|date|etag|keep-alive|last-modified"
     r"|proxy-.*|server|set-cookie|trailer|transfer-encoding|upgrade|via|www-authenticate"
     r"|x-(backend|symlink|auth|envoy)(-.*)?|x-(manifest-etag|object-version-id|static-large-object)"
@@ -59,6 +61,8 @@ _OF_THE_REPLY = re.compile(
 
 
 class SwiftStore:
+    """Implements `protocol.Store` for one Swift container."""
+
     uploads = None
 
     def __init__(self, bucket: Bucket, credentials: Credentials, session: Session) -> None:
@@ -70,7 +74,7 @@ class SwiftStore:
         return f"{await self._account.locate()}/{self._container}"
 
     def renew(self, credentials: Credentials) -> None:
-        """Its credentials never expire; it logs in again when its token does."""
+        """Does nothing: Swift credentials never expire, and an expired token leads to a log-in."""
 
     async def list(
         self, prefix: str, after: str, token: str | None, limit: int = FULL_PAGE
@@ -161,10 +165,12 @@ class SwiftStore:
 
     async def may_discard(self, key: str) -> bool:
         container = (await self._head_container()).headers
-        if "x-history-location" in container:  # It keeps a copy of whatever is deleted.
+        # Such a container keeps a copy of whatever is deleted.
+        if "x-history-location" in container:
             return False
-        # Without a version, this would leave a delete marker in a versioned container.
-        return await self._is_deleted(key, "null" if "x-versions-enabled" in container else None)
+        # Deleting the absent key tests the permission. Without a version, the deletion would leave
+        # a delete marker in a versioned container.
+        return await self._try_delete(key, "null" if "x-versions-enabled" in container else None)
 
     async def create_scratch(self, key: str, content: bytes, like: ObjectState) -> None:
         headers = _post_headers(Edit(like, (), bool))
@@ -172,7 +178,7 @@ class SwiftStore:
 
     async def discard(self, key: str) -> None:
         head = await self._account.send("HEAD", self._path(key), {"x-newest": "true"})
-        if not await self._is_deleted(key, head.headers.get("x-object-version-id")):
+        if not await self._try_delete(key, head.headers.get("x-object-version-id")):
             raise StoreError("AccessDenied", f"the user needs {_WRITE}")
 
     async def describe(self) -> Description:
@@ -190,7 +196,8 @@ class SwiftStore:
         )
 
     async def experiment(self, scratch: ObjectState) -> Sequence[Observation]:
-        key, headers = scratch.entry.key, _post_headers(Edit(scratch, (), bool))
+        key = scratch.entry.key
+        headers = _post_headers(Edit(scratch, (), bool))
         odd = {"x-object-meta-under_score": "1", "if-match": "0" * 32}
         conditional = await self._account.send("POST", self._path(key), headers | odd)
         if conditional.status == 412:
@@ -207,7 +214,8 @@ class SwiftStore:
         self._check_container(reply)
         return check(reply, _READ)
 
-    async def _is_deleted(self, key: str, version: str | None) -> bool:
+    async def _try_delete(self, key: str, version: str | None) -> bool:
+        """Deletes a scratch object. Returns False if that is forbidden, and True if it is gone."""
         if not is_scratch(key):
             raise ValueError("only scratch objects are ever deleted")
         query = encode_query({"version-id": version} if version else {})
@@ -215,7 +223,7 @@ class SwiftStore:
         return reply.status != 403 and (reply.status == 404 or check(reply, _WRITE).ok)
 
     async def _head(self, key: str, headers: Mapping[str, str]) -> Reply:
-        """The object's own headers, never those of a symlink's target."""
+        """Fetches the object's own headers, never those of a symlink's target."""
         own = await self._account.send("HEAD", self._path(key) + "?symlink=get", headers)
         if own.status == 404:
             self._check_container(await self._account.send("HEAD", self._path(), {}))
@@ -254,15 +262,18 @@ def _entry(item: Mapping[str, str]) -> Entry:
 
 
 def _unmodelled(headers: Mapping[str, str]) -> dict[str, str]:
+    """Returns the headers that are no fields, but that a POST must resend to keep them."""
     return {
         name: value
         for name, value in headers.items()
-        if not _HEADER_MAP.covers(name) and not _OF_THE_REPLY.fullmatch(name)
+        if not _HEADER_MAP.covers(name) and not _NEVER_RESENT.fullmatch(name)
     }
 
 
 def _post_headers(edit: Edit) -> dict[str, str]:
-    state, target = edit.state, edit.target
+    """Returns the headers of the POST that makes the edit and keeps everything else."""
+    state = edit.state
+    target = edit.target
     headers = _unmodelled(state.headers)
     if moment := units.instant(target.get(DELETE_AT, "")):
         headers["x-delete-at"] = str(int(moment.timestamp()))
