@@ -1,1 +1,1 @@
-"""Object stores behind one protocol."""
+"""This package puts OBS, S3 and Swift behind one protocol, `protocol.Store`."""

@@ -1,4 +1,4 @@
-"""A Secret's values or the environment's, under the names that each ecosystem uses."""
+"""This module holds credentials that were read from a Secret or from the environment."""
 
 import math
 import re
@@ -10,16 +10,19 @@ from objmeta.policy.text import printable
 from objmeta.stores.errors import AbsentCredentialsError, CredentialsError
 
 CA_KEY = "ca.crt"
-CA_VARIABLE = "OBJMETA_CA_CRT"  # `ca.crt` is no name for an environment variable
+CA_VARIABLE = "OBJMETA_CA_CRT"  # `ca.crt` is not a valid name for an environment variable.
 
 _CUSTOMER_KEY = "OBS_SSE_C_KEY"
 _HEADER_SAFE = re.compile(r"[ -~]+")
 _SECRET_NAME = re.compile("KEY|SECRET|TOKEN|PASSWORD", re.IGNORECASE)
 _LIKE_A_TOKEN = re.compile(r"(?=[\w+/=%]*\d)[\w+/=%]{20,}")
-_HIDDEN, _MOST_SHOWN = "[hidden]", 300
+_HIDDEN = "[hidden]"
+_MAX_SHOWN_LENGTH = 300
 
 
 class Credentials:
+    """Secret values, under the variable names that each provider's own tools use."""
+
     def __init__(
         self,
         values: Mapping[str, str],
@@ -28,8 +31,9 @@ class Credentials:
         renew_at: float = math.inf,
         expires_at: float = math.inf,
     ) -> None:
-        """The times are in seconds since 1970."""
-        self.renew_at, self.expires_at = renew_at, expires_at
+        """`source` names the values' origin in messages. Times are in seconds since 1970."""
+        self.renew_at = renew_at
+        self.expires_at = expires_at
         # `echo` and editors leave a newline behind, and some editors a byte-order mark.
         self._values = {name: value.strip(" \t\r\n\ufeff") for name, value in values.items()}
         self.source = source
@@ -41,23 +45,25 @@ class Credentials:
         return isinstance(other, Credentials) and self._values == other._values
 
     def beside(self, other: "Credentials") -> "Credentials":
-        """With what of the other is no log-in: its CA, and its key for encrypted objects."""
+        """Returns a copy with the CA and the SSE-C key of `other`, but not with its log-in."""
         extras = {CA_KEY: other.ca, _CUSTOMER_KEY: other.get(_CUSTOMER_KEY)}
         result = copy(self)
         result._values = self._values | {name: text for name, text in extras.items() if text}
         return result
 
     def only(self, *names: str) -> "Credentials":
-        """With the CA, which is never sent."""
+        """Returns only the named values, and the CA, which is never sent anywhere."""
         values = {name: self._values[name] for name in names if name in self._values}
         return Credentials(values | {CA_KEY: self.ca or ""}, self.source)
 
     def due_by(self, moment: float) -> "Credentials":
+        """Returns a copy that is due for renewal at `moment` at the latest."""
         result = copy(self)
         result.renew_at = min(self.renew_at, moment)
         return result
 
     def named(self, source: str) -> "Credentials":
+        """Returns a copy that names another source in messages."""
         result = copy(self)
         result.source = source
         return result
@@ -67,10 +73,11 @@ class Credentials:
         return self.get(CA_KEY, CA_VARIABLE)
 
     def get(self, *names: str) -> str | None:
-        """The value of the first of these names that has one."""
+        """Returns the value of the first of these names that is set and not empty."""
         return next((self._values[name] for name in names if self._values.get(name)), None)
 
     def require(self, *names: str) -> str:
+        """Like `get`, but raises AbsentCredentialsError if none of the names is set."""
         if value := self.get(*names):
             return value
         raise AbsentCredentialsError(
@@ -78,7 +85,7 @@ class Credentials:
         )
 
     def for_header(self, name: str) -> str:
-        """A value that is sent in a header, or that signs one."""
+        """Returns a required value that goes into a header or signs one, and so must be ASCII."""
         if not _HEADER_SAFE.fullmatch(value := self.require(name)):
             raise self.invalid(name, "holds a line break or a non-ASCII character; enter it again")
         return value
@@ -87,12 +94,13 @@ class Credentials:
         return self.for_header(name) if self.get(name) else None
 
     def redacted(self, text: str) -> str:
-        """A reply's text, without these secrets or anything that looks like a signature."""
+        """Returns a reply's text without these secrets, or anything like a signature."""
         for secret in sorted(self._secrets(), key=len, reverse=True):
             text = text.replace(secret, _HIDDEN).replace(quote(secret, safe=""), _HIDDEN)
-        return printable(_LIKE_A_TOKEN.sub(_HIDDEN, text), _MOST_SHOWN)
+        return printable(_LIKE_A_TOKEN.sub(_HIDDEN, text), _MAX_SHOWN_LENGTH)
 
     def shows_in(self, text: str) -> bool:
+        """Whether the text contains one of the secret values."""
         return any(secret in text for secret in self._secrets())
 
     def _secrets(self) -> list[str]:
@@ -101,4 +109,5 @@ class Credentials:
         ]
 
     def invalid(self, name: str, problem: str) -> CredentialsError:
+        """Returns the error for a malformed value. `problem` ends the message's sentence."""
         return AbsentCredentialsError("InvalidCredentials", f"{name} in {self.source} {problem}")

@@ -1,4 +1,4 @@
-"""What can go wrong with a store. The class decides what the engine does next.
+"""These are the errors that stores raise. An error's class decides what the engine does next.
 
 StoreError                  this object fails
 ├── NotFoundError           this object is gone
@@ -24,6 +24,8 @@ UNSUPPORTED = "Unsupported"
 
 
 class StoreError(Exception):
+    """The base of all store errors. `reason` is a short code, and `message` is for a person."""
+
     def __init__(self, reason: str, message: str) -> None:
         super().__init__(message)
         self.reason = reason
@@ -32,11 +34,12 @@ class StoreError(Exception):
 
     @property
     def in_full(self) -> str:
-        """Never for a status."""
+        """The error with the store's own words, which must never go into a policy's status."""
         said = f"; the store says: {self.store_says}" if self.store_says else ""
         return f"{self.reason}: {self.message}{said}"
 
     def recast(self, kind: Callable[[str, str], E], message: str = "", reason: str = "") -> E:
+        """Returns this error as another class, optionally with a new message or reason."""
         error = kind(reason or self.reason, message or self.message)
         error.store_says = self.store_says
         return error
@@ -47,7 +50,10 @@ class NotFoundError(StoreError):
 
 
 class UnsafeChangeError(StoreError):
-    """If it names `fields`, only their changes are unsafe, and the others may be made."""
+    """The edit cannot be made safely, so the object is skipped.
+
+    If the error names `fields`, only their changes are unsafe, and the others may be made.
+    """
 
     def __init__(self, reason: str, message: str, fields: Iterable[str] = ()) -> None:
         super().__init__(reason, message)
@@ -77,7 +83,7 @@ class CredentialsError(BucketError):
 
 
 class AbsentCredentialsError(CredentialsError):
-    """They are missing or malformed, so the store has had nothing to refuse."""
+    """The credentials are missing or malformed, so they were never sent to the store."""
 
 
 class SpecError(BucketError):
@@ -85,6 +91,7 @@ class SpecError(BucketError):
 
 
 def malformed(what: str) -> TransientError:
+    """Returns the error for a reply that cannot be parsed. `what` is its message's subject."""
     return TransientError(
         "MalformedReply", f"{what} is cut off or malformed; check that the endpoint is the store's"
     )

@@ -1,4 +1,4 @@
-"""The start of an object's content, as it is stored."""
+"""This module helps to fetch the first bytes of an object, exactly as they are stored."""
 
 from objmeta.policy.content import FIRST_BYTES
 from objmeta.stores.errors import TransientError
@@ -11,13 +11,17 @@ LIMIT = UpTo(FIRST_BYTES)  # A store may ignore the range.
 
 
 def stored_bytes(reply: Reply, state: ObjectState) -> bytes | None:
-    """None unless the reply describes the object as its HEAD did: some stores unpack on reading."""
+    """Returns the reply's body, or None if it may not be the stored bytes.
+
+    Some stores decompress an object when it is read, so the reply must describe the object as its
+    HEAD did. Raises TransientError if the object has been replaced since then.
+    """
     headers = reply.headers
-    whole = headers.get("content-range", "").rpartition("/")[2] or headers.get("content-length")
+    size = headers.get("content-range", "").rpartition("/")[2] or headers.get("content-length")
     etag = headers.get("etag", state.etag).strip('"')
-    is_alike = headers.get("content-encoding") == state.headers.get("content-encoding")
-    if not is_alike or etag.startswith("W/"):
+    has_same_encoding = headers.get("content-encoding") == state.headers.get("content-encoding")
+    if not has_same_encoding or etag.startswith("W/"):
         return None
     if etag != state.etag:
         raise TransientError("ConcurrentUpload", "the object is uploaded again and again")
-    return reply.body if whole == str(state.size) else None
+    return reply.body if size == str(state.size) else None

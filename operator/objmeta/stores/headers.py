@@ -1,4 +1,4 @@
-"""The mapping between fields and HTTP headers."""
+"""This module maps objmeta's field names to HTTP headers, and back."""
 
 import re
 from collections.abc import Mapping
@@ -11,28 +11,37 @@ FICKLE = re.compile(r"age|alt-svc|cf-.*|server-timing|vary|x-(cache|varnish|rate
 
 
 class HeaderMap:
+    """Translates between fields and one provider's headers.
+
+    `custom_prefix` starts the headers of custom metadata. `more` maps fields to headers beyond the
+    standard ones.
+    """
+
     def __init__(self, custom_prefix: str, more: Mapping[str, str]) -> None:
         self._custom_prefix = custom_prefix
         self._header_of = STANDARD_HEADERS | dict(more)
         self._field_of = {header: field for field, header in self._header_of.items()}
-        self._pairs = lru_cache(maxsize=64)(self._find_pairs)  # Neighbours have the same names.
+        # The result is cached because neighbouring objects mostly have the same header names.
+        self._pairs = lru_cache(maxsize=64)(self._find_pairs)
 
     def covers(self, header: str) -> bool:
+        """Whether the header stands for a field."""
         return header in self._field_of or header.startswith(self._custom_prefix)
 
     def to_fields(self, headers: Mapping[str, str]) -> dict[str, str]:
         return {field: headers[header] for header, field in self._pairs(*headers)}
 
     def _find_pairs(self, *headers: str) -> list[tuple[str, str]]:
-        custom = len(self._custom_prefix)
+        """Returns a (header, field) pair for each header that stands for a field."""
+        prefix_length = len(self._custom_prefix)
         return [
-            (header, self._field_of.get(header) or METADATA + header[custom:])
+            (header, self._field_of.get(header) or METADATA + header[prefix_length:])
             for header in headers
             if self.covers(header)
         ]
 
     def to_headers(self, fields: Fields) -> dict[str, str]:
-        """Headers for those of the fields that have one."""
+        """Returns the fields as headers, leaving out those that have no header, such as tags."""
         headers = {}
         for field, value in fields.items():
             if field in self._header_of:

@@ -1,4 +1,4 @@
-"""Answers that many want at about the same time, and one of them fetches."""
+"""This module caches results briefly, so that concurrent callers share one fetch."""
 
 import asyncio
 import time
@@ -9,14 +9,16 @@ T = TypeVar("T")
 
 
 class Recent(Generic[T]):
-    """An answer holds for so many seconds from the question. A failure is not remembered."""
+    """A cache whose entries expire `seconds` after their fetch began. Failures are not cached."""
 
     def __init__(self, seconds: float) -> None:
         self._seconds = seconds
         self._answers: dict[str, tuple[float, asyncio.Future[T]]] = {}  # oldest first
 
     async def get(self, name: str, ask: Callable[[], Awaitable[T]], *, afresh: bool = False) -> T:
-        now, answers = time.monotonic(), self._answers
+        """Returns the cached result for `name`, or calls `ask`. `afresh` bypasses the cache."""
+        now = time.monotonic()
+        answers = self._answers
         while answers and now - next(iter(answers.values()))[0] > self._seconds:
             del answers[next(iter(answers))]
         known = answers[name][1] if name in answers else None

@@ -1,1 +1,1 @@
-"""Trades an OpenID Connect token for keys that expire."""
+"""This package trades an OpenID Connect token for temporary keys."""

@@ -1,4 +1,4 @@
-"""Keeps the keys of one identity until it is time to renew them."""
+"""This module caches the keys of one identity until it is time to renew them."""
 
 import asyncio
 import time
@@ -15,6 +15,8 @@ _MAX_TOKEN_BYTES = 64 * 1024
 
 
 class Renewing:
+    """A source of credentials that calls `fetch` again only when they are due for renewal."""
+
     def __init__(self, fetch: Callable[[], Awaitable[Credentials]]) -> None:
         self._fetch = fetch
         self._keys: Credentials | None = None
@@ -22,6 +24,7 @@ class Renewing:
 
     @property
     def is_spent(self) -> bool:
+        """Whether this holds no fresh keys and is fetching none, so that it can be dropped."""
         is_stale = not self._keys or time.time() >= self._keys.renew_at
         return is_stale and not self._fetching.locked()
 
@@ -33,7 +36,10 @@ class Renewing:
 
 
 def from_token_file(file: Path, identity: Identity, url: str, transport: Transport) -> Renewing:
-    """The file is read for each renewal, since whoever wrote it renews the token."""
+    """Returns a source of keys for the ID token in `file`.
+
+    The file is read again for each renewal, because whoever wrote it also renews the token.
+    """
 
     async def fetch() -> Credentials:
         return await trade(await asyncio.to_thread(_token_in, file), identity, url, transport)

@@ -1,4 +1,4 @@
-"""The calls that give keys for a token: Huawei's IAM, and the STS of AWS, MinIO and Ceph."""
+"""This module trades an ID token for keys, at Huawei's IAM or at the STS of AWS, MinIO or Ceph."""
 
 import json
 import re
@@ -18,28 +18,38 @@ from objmeta.stores.http.transport import Transport
 from objmeta.stores.rest import xml
 from objmeta.stores.rest.failures import error_code
 
-_LIFETIME = 3600
-# So that a right or an account that is taken away at the cloud does not linger for hours.
-_LONGEST_USE = 900
+_LIFETIME_SECONDS = 3600
+# Keys are renewed after this many seconds at most, so that a permission or an account that is
+# revoked at the cloud does not linger for hours.
+_MAX_SECONDS_IN_USE = 900
 _JSON = {"content-type": "application/json;charset=UTF-8"}
 
 
 async def trade(token: str, identity: Identity, url: str, like: Transport) -> Credentials:
-    """On connections of its own, which know neither a policy's CA nor the allowed endpoints."""
+    """Returns temporary keys for the token, from the exchange at `url`.
+
+    The exchange gets connections of its own. They take the trusted CA and the refused networks from
+    `like`, but neither a policy's CA nor the list of allowed endpoints applies to them.
+    """
     rules = EndpointRules(refused_networks=like.rules.refused_networks)
     async with Transport(rules, trusted_ca=like.trusted_ca) as transport:
         exchange = _Exchange(httpx.URL(url), transport, identity)
         try:
-            values, expiry = await (exchange.at_sts if identity.role else exchange.at_iam)(token)
+            if identity.role:
+                values, expiry = await exchange.at_sts(token)
+            else:
+                values, expiry = await exchange.at_iam(token)
             expires_at = datetime.fromisoformat(expiry).timestamp()
         except (ValueError, LookupError, TypeError, RecursionError):
             raise malformed("the token exchange's reply") from None
     now = time.time()
-    renew_at = now + max(1, min((expires_at - now) / 2, _LONGEST_USE))
+    renew_at = now + max(1, min((expires_at - now) / 2, _MAX_SECONDS_IN_USE))
     return Credentials(values, "the exchange's reply", renew_at=renew_at, expires_at=expires_at)
 
 
 class _Exchange:
+    """The client of one exchange. `at_iam` and `at_sts` return the keys and their expiry."""
+
     def __init__(self, url: httpx.URL, transport: Transport, identity: Identity) -> None:
         self._url = url
         self._session = Session(transport, Credentials({}, "nowhere"), RequestLimiter())
@@ -54,7 +64,7 @@ class _Exchange:
         proof: dict[str, Any] = {"id_token": {"id": token}}
         headers = _JSON | {"x-idp-id": provider}
         reply = await self._post("/v3.0/OS-AUTH/id-token/tokens", headers, _auth(proof), advice)
-        unscoped = {"id": reply.headers["x-subject-token"], "duration_seconds": _LIFETIME}
+        unscoped = {"id": reply.headers["x-subject-token"], "duration_seconds": _LIFETIME_SECONDS}
         proof = {"identity": {"methods": ["token"], "token": unscoped}}
         reply = await self._post("/v3.0/OS-CREDENTIAL/securitytokens", _JSON, _auth(proof), advice)
         keys = json.loads(reply.body)["credential"]
@@ -93,15 +103,16 @@ class _Exchange:
             reply = await self._session.send("POST", self._url, target, headers, body.encode())
         except StoreError as error:
             cause = error.message
-            if error.reason == "UntrustedCertificate":  # Its advice is for a bucket.
+            # This error's own advice applies to a bucket, and not to an exchange.
+            if error.reason == "UntrustedCertificate":
                 cause = "its certificate is not trusted; a private CA goes in trustedCA"
             raise _failed(type(error), cause) from None
         if reply.ok:
             return reply
         code = error_code(reply, "x-amz-")
         answer = f"HTTP {reply.status}" + (f" {code}" if code else "")
-        is_passing = code in ("IDPCommunicationError", "Throttling")
-        if is_passing or isinstance(error_by_status(reply, "", ""), TransientError):
+        is_transient = code in ("IDPCommunicationError", "Throttling")
+        if is_transient or isinstance(error_by_status(reply, "", ""), TransientError):
             raise _failed(TransientError, answer)
         raise CredentialsError("IdentityRefused", f"the token exchange answered {answer}; {advice}")
 
