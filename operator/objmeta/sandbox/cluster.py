@@ -1,4 +1,4 @@
-"""An embedded Kubernetes API: kmock, plus the bookkeeping that it leaves to its users.
+"""Embeds a Kubernetes API, by adding to kmock the bookkeeping that it leaves to its users.
 
 It validates nothing and has no RBAC; the cluster tests use a real API server for those.
 """
@@ -28,7 +28,7 @@ _PLURALS = {
 
 
 class EmbeddedCluster:
-    """Manifests without a namespace are in `default`."""
+    """A small client of the embedded API. A manifest without a namespace is in `default`."""
 
     def __init__(
         self, client: httpx.Client, api: kmock.KubernetesEmulator, kubeconfig: Path
@@ -39,18 +39,22 @@ class EmbeddedCluster:
         self.kubeconfig = kubeconfig
 
     def get(self, manifest: Json) -> Json:
-        """Empty if there is no such resource."""
+        """Returns the stored resource that the manifest names, or an empty dict if none exists."""
         reply = self._client.get(_path(manifest))
         return {} if reply.status_code == 404 else dict(reply.raise_for_status().json())
 
     def apply(self, manifest: Json) -> None:
+        """Creates or updates the resource, and sets the metadata that an API server would.
+
+        An update replaces the whole spec, and raises the generation if the spec has changed.
+        """
         if existing := self.get(manifest):
             is_edit = manifest.get("spec") != existing.get("spec")
             generation = existing["metadata"]["generation"] + is_edit
             counters = {"generation": generation, "resourceVersion": str(next(self._versions))}
             patch = manifest | {"metadata": manifest["metadata"] | counters}
             if is_edit:
-                patch["spec"] = _replacing(existing["spec"], manifest["spec"])
+                patch["spec"] = _merge_patch(existing["spec"], manifest["spec"])
             headers = {"Content-Type": "application/merge-patch+json"}
             self._client.patch(_path(manifest), json=patch, headers=headers).raise_for_status()
             return
@@ -73,11 +77,12 @@ class EmbeddedCluster:
 
 @contextmanager
 def embedded_cluster(folder: Path) -> Iterator[EmbeddedCluster]:
-    """Serves on loopback, from a thread of its own. The kubeconfig is written into `folder`."""
+    """Serves the API on loopback from its own thread, and writes a kubeconfig into `folder`."""
     started: Future[tuple[str, kmock.KubernetesEmulator]] = Future()
     finished: Future[None] = Future()
     with ThreadPoolExecutor(1) as thread:
         serving = thread.submit(asyncio.run, _serve(started, finished))
+        # If the server fails to start, the wait for `started` below must not hang.
         serving.add_done_callback(lambda _: started.cancel())
         try:
             url, api = started.result()
@@ -93,6 +98,7 @@ def embedded_cluster(folder: Path) -> Iterator[EmbeddedCluster]:
 async def _serve(
     started: Future[tuple[str, kmock.KubernetesEmulator]], finished: Future[None]
 ) -> None:
+    """Runs kmock, gives its URL and emulator to `started`, and stops once `finished` is set."""
     async with kmock.KubernetesEmulator() as api, kmock.Server(api) as server:
         for (api_version, kind), plural in _PLURALS.items():
             api.resources[f"{api_version}/{plural}"] = kmock.ResourceInfo(
@@ -112,11 +118,13 @@ def _path(manifest: Json) -> str:
     return f"{root}/namespaces/{metadata.get('namespace', 'default')}/{plural}/{metadata['name']}"
 
 
-def _replacing(old: Any, new: Any) -> Any:
-    """The merge patch that turns `old` into `new`."""
+def _merge_patch(old: Any, new: Any) -> Any:
+    """Returns the JSON merge patch that turns `old` into `new`."""
     if not (isinstance(old, dict) and isinstance(new, dict)):
         return new
-    return dict.fromkeys(old) | {key: _replacing(old.get(key), value) for key, value in new.items()}
+    return dict.fromkeys(old) | {
+        key: _merge_patch(old.get(key), value) for key, value in new.items()
+    }
 
 
 def _kubeconfig(url: str) -> Json:

@@ -1,4 +1,4 @@
-"""An in-memory Huawei OBS that speaks real HTTP, for the demo and the tests."""
+"""Emulates Huawei OBS in memory, over real HTTP, for the demo and the tests."""
 
 from objmeta.sandbox.obs.auth import ACCESS_KEY, SECRET_KEY, Account
 from objmeta.sandbox.obs.emulator import Exchange, Intercept, ObsEmulator

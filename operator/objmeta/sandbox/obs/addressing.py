@@ -10,6 +10,8 @@ from objmeta.sandbox.obs.model import EmulatedBucket
 
 @dataclass(frozen=True)
 class RequestAddress:
+    """What a request is addressed to. `bucket` and `key` are None if it names none."""
+
     bucket: str | None
     key: str | None
     query: dict[str, str]
@@ -17,14 +19,17 @@ class RequestAddress:
 
     @property
     def resource(self) -> str:
-        """The path in the form that is signed, however the client encoded it."""
+        """Returns the path in the form that is signed, however the client encoded it."""
         if self.bucket is None:
             return "/"
         return f"/{self.custom_domain or self.bucket}/{quote(self.key or '')}"
 
 
 def resolve(host: str, target: str, buckets: Collection[EmulatedBucket]) -> RequestAddress:
-    """Split the raw request target by hand: a URL library would fold `..` and `//` in keys."""
+    """Finds the address of a request in custom-domain, path or virtual-host style.
+
+    The raw request target is split by hand, because a URL library would fold `..` and `//` in keys.
+    """
     path, _, query_string = target.removeprefix("/").partition("?")
     query = dict(parse_qsl(query_string, keep_blank_values=True))
     hostname = _without_port(host).lower()

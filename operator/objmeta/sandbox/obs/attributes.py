@@ -14,6 +14,7 @@ MAX_REDIRECT_BYTES = 2 * 1024
 
 
 def sent_headers(call: Call) -> dict[str, str]:
+    """Returns the standard headers and the redirect that the request sets on the object."""
     names = (*STANDARD_HEADERS, REDIRECT_HEADER)
     headers = {name: call.headers[name] for name in names if name in call.headers}
     try:
@@ -29,6 +30,7 @@ def sent_headers(call: Call) -> dict[str, str]:
 
 
 def sent_metadata(call: Call) -> dict[str, str]:
+    """Returns the request's custom metadata, without the x-obs-meta- prefix in its names."""
     metadata = {
         name.removeprefix(METADATA_PREFIX): value
         for name, value in call.headers.items()
@@ -55,7 +57,10 @@ def sent_storage_class(call: Call, accepted: Collection[str]) -> str | None:
 
 
 def sent_expiry(call: Call, last_modified: datetime) -> datetime | None:
-    """x-obs-expires is a number of days, counted from `last_modified`."""
+    """Returns when the object is to expire, or None if the request has no x-obs-expires.
+
+    That header is a number of days, counted from `last_modified`.
+    """
     days = call.headers.get("x-obs-expires")
     if days is None:
         return None

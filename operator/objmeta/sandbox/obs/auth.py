@@ -1,4 +1,4 @@
-"""Accounts, and the check of a request's signature, date and token."""
+"""Defines the emulator's accounts, and checks a request's signature, date and token."""
 
 import base64
 import hmac
@@ -40,8 +40,10 @@ SUBRESOURCES = frozenset(
 
 @dataclass
 class Account:
+    """The secrets and rights that belong to one access key. It may do whatever is not denied."""
+
     secret_key: str
-    token: str | None = None  # when set, x-obs-security-token must match it
+    token: str | None = None  # If this is set, x-obs-security-token must match it.
     denied: frozenset[str] = frozenset()  # IAM actions, such as "obs:object:GetObject"
     expires_at: datetime | None = None
 
@@ -54,6 +56,7 @@ def authenticate(
     quirks: Quirks,
     now: datetime,
 ) -> Account:
+    """Returns the account that signed the request, or raises the ObsError that refuses it."""
     if "authorization" not in headers:
         raise ObsError(403, "AccessDenied", "Anonymous requests are not allowed.")
     scheme, _, credential = headers["authorization"].partition(" ")

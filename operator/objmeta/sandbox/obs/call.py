@@ -1,4 +1,4 @@
-"""What every operation is given: an authenticated request to a bucket that exists."""
+"""Defines `Call`, the argument of every operation, and helpers that the operations share."""
 
 import base64
 import hashlib
@@ -15,9 +15,11 @@ VERSION_ID_LENGTH = 32
 
 @dataclass(frozen=True)
 class Call:
+    """An authenticated request to a bucket that exists, with the emulator's current settings."""
+
     method: str
     bucket: EmulatedBucket
-    key: str  # empty in a call on the bucket itself
+    key: str  # The key is empty in a call on the bucket itself.
     query: dict[str, str]
     headers: dict[str, str]
     body: bytes
@@ -35,10 +37,12 @@ class Call:
         raise ObsError(400, "InvalidArgument", f"A version id has {VERSION_ID_LENGTH} characters.")
 
     def require(self, action: str) -> None:
+        """Refuses the request if the account is denied this IAM action."""
         if action in self.account.denied:
             raise ObsError(403, "AccessDenied", f"This account is denied {action}.")
 
     def find_object(self) -> StoredObject:
+        """Returns the object version that the request names, or raises ObsError."""
         version = self.bucket.find_version(self.key, self.version_id)
         if isinstance(version, StoredObject):
             return version
@@ -50,6 +54,7 @@ class Call:
         raise ObsError(405, "MethodNotAllowed", "This version is a delete marker.", headers)
 
     def check_digests(self) -> None:
+        """Refuses the request if a Content-MD5 or Content-SHA256 does not match its body."""
         if self.headers.get("content-md5") not in (None, base64_md5(self.body)):
             raise ObsError(400, "BadDigest", "Content-MD5 does not match the body.")
         if (sent := self.headers.get("content-sha256")) is not None:
@@ -63,6 +68,7 @@ def base64_md5(data: bytes) -> str:
 
 
 def version_headers(version: Version | None) -> dict[str, str]:
+    """Returns the response headers that give a version's id and flag a delete marker."""
     headers = {}
     if version is not None and version.version_id is not None:
         headers["x-obs-version-id"] = version.version_id

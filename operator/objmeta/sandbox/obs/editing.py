@@ -1,4 +1,4 @@
-"""`PUT ?metadata`: changes an object's attributes and leaves its content alone."""
+"""Implements `PUT ?metadata`, which changes an object's attributes but not its content."""
 
 import dataclasses
 
@@ -29,12 +29,16 @@ def edit_metadata(call: Call) -> web.Response:
         call.bucket.add_version(call.key, edited)
         response.headers.update(version_headers(edited))
     else:
-        # In place, so that whoever holds the object sees the edit.
+        # The object is updated in place, so that a test that holds a reference sees the edit.
         vars(stored).update(vars(edited))
     return response
 
 
 def _edited_copy(call: Call, stored: StoredObject, replacing: bool) -> StoredObject:
+    """Returns the object as the edit would leave it, and does not change `stored`.
+
+    `replacing` is true for the directive REPLACE, and false for REPLACE_NEW.
+    """
     quirks = call.quirks
     classes = (
         attributes.ALL_CLASSES if quirks.edit_accepts_more_classes else attributes.BASIC_CLASSES
@@ -85,6 +89,7 @@ def _edited_metadata(call: Call, stored: StoredObject, replacing: bool) -> dict[
 
 
 def _check_editable(call: Call, stored: StoredObject, edited: StoredObject) -> None:
+    """Refuses the edit if the object's state or a quirk forbids it."""
     quirks = call.quirks
     if quirks.edit_needs_sse_c_key:
         encryption.check_key(call, stored)
@@ -101,6 +106,7 @@ def _check_editable(call: Call, stored: StoredObject, edited: StoredObject) -> N
 
 
 def _echoed_headers(call: Call) -> dict[str, str]:
+    """Returns the request's headers that the response to an edit repeats."""
     echoed = {_DIRECTIVE, "x-obs-storage-class", *attributes.sent_headers(call)} - {"content-type"}
     return {
         name: value

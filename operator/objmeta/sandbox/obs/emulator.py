@@ -1,4 +1,4 @@
-"""The emulator itself: its state, its knobs and the path that each request takes."""
+"""Holds the emulator's state and settings, and takes each request from arrival to response."""
 
 import secrets
 import ssl
@@ -32,11 +32,11 @@ class Exchange:
     key: str | None
     query: dict[str, str]
     headers: dict[str, str]
-    status: int = 0  # until there is a response
+    status: int = 0  # The status stays 0 until there is a response.
 
 
 class ObsEmulator:
-    """Every attribute may be changed while it serves.
+    """An in-memory OBS service. Every attribute may be changed while it serves.
 
     When `intercept` is set, each request goes to it instead, with `request["bucket"]` and
     `request["key"]` filled in. Awaiting its second argument runs the normal handling and gives
@@ -54,7 +54,8 @@ class ObsEmulator:
 
     @property
     def writes(self) -> list[Exchange]:
-        # Copied, since the server's thread may append during the iteration.
+        """Returns the recorded requests other than GET and HEAD, including refused ones."""
+        # The deque is copied, since the server's thread may append to it during the iteration.
         return [seen for seen in self.requests.copy() if seen.method not in ("GET", "HEAD")]
 
     def now(self) -> datetime:
@@ -81,10 +82,14 @@ class ObsEmulator:
     def answer(
         self, method: str, host: str, target: str, headers: dict[str, str], body: bytes
     ) -> web.Response:
-        """One request, with no socket and no intercept. The headers are named in lower case."""
+        """Answers one request directly: it uses no socket, and is not intercepted or recorded.
+
+        The names in `headers` must be in lower case.
+        """
         return self._respond(method, resolve(host, target, self.buckets.values()), headers, body)
 
     def _describe(self, host: str, target: str) -> dict[str, object]:
+        """Returns the items that a request starts with, such as `request["key"]`."""
         address = resolve(host, target, list(self.buckets.values()))
         return {"address": address, "bucket": address.bucket, "key": address.key}
 
@@ -98,7 +103,7 @@ class ObsEmulator:
             return self._respond(request.method, address, headers, body)
 
         try:
-            # Read first, so that a delayed write still lands after its client gave up.
+            # The body is read first, so that a delayed write still lands after its client gave up.
             body = await request.read()
             intercept = self.intercept
             response = await (intercept(request, proceed) if intercept else proceed())
@@ -106,7 +111,7 @@ class ObsEmulator:
             exchange.status = raised.status
             raise
         except ConnectionError:
-            # Left to aiohttp, this would be logged and answered with 500.
+            # The connection is dropped here, because aiohttp would log the error and answer 500.
             if request.transport is not None:
                 request.transport.abort()
             return web.Response()
@@ -134,7 +139,9 @@ class ObsEmulator:
     def _admit(
         self, method: str, address: RequestAddress, headers: dict[str, str], body: bytes
     ) -> Call:
-        quirks, now = self.quirks, self.now()
+        """Authenticates the request and finds its bucket, or raises ObsError."""
+        quirks = self.quirks
+        now = self.now()
         account = authenticate(method, address, headers, self.accounts, quirks, now)
         bucket = self.buckets.get(address.bucket or "")
         if bucket is None:
@@ -155,7 +162,7 @@ class ObsEmulator:
 
 
 def _folded_headers(request: web.Request) -> dict[str, str]:
-    """Names in lower case, values trimmed, repeats joined with commas."""
+    """Returns the headers with lower-case names, trimmed values, and repeats joined by commas."""
     return {
         name.lower(): ",".join(value.strip(" \t") for value in request.headers.getall(name))
         for name in request.headers

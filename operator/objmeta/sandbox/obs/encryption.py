@@ -1,4 +1,4 @@
-"""SSE-C: the client's key is compared, and nothing is really encrypted."""
+"""Emulates encryption with a customer's key (SSE-C). Keys are compared; nothing is encrypted."""
 
 import base64
 
@@ -13,8 +13,9 @@ _KEY_BYTES = 32
 
 
 def sent_key(call: Call) -> bytes | None:
+    """Returns the request's validated SSE-C key, or None if it has no SSE-C header."""
     algorithm, encoded, md5 = (call.headers.get(name) for name in (_ALGORITHM, _KEY, _KEY_MD5))
-    if algorithm is encoded is md5 is None:
+    if algorithm is None and encoded is None and md5 is None:
         return None
     try:
         key = base64.b64decode(encoded or "", validate=True)
@@ -26,6 +27,7 @@ def sent_key(call: Call) -> bytes | None:
 
 
 def check_key(call: Call, stored: StoredObject) -> None:
+    """Refuses the request if its SSE-C key is missing, wrong, or needless for this object."""
     key = sent_key(call)
     if stored.sse_c_key is None:
         if key is not None and not call.quirks.ignores_needless_sse_c_key:
@@ -37,6 +39,7 @@ def check_key(call: Call, stored: StoredObject) -> None:
 
 
 def key_headers(stored: StoredObject) -> dict[str, str]:
+    """Returns the response headers that describe the object's SSE-C key, if it has one."""
     if stored.sse_c_key is None:
         return {}
     return {_ALGORITHM: "AES256", _KEY_MD5: base64_md5(stored.sse_c_key)}

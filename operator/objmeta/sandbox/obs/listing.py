@@ -1,4 +1,4 @@
-"""Listing a bucket's objects, a page at a time."""
+"""Implements the listing of a bucket's objects, a page at a time."""
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
@@ -55,7 +55,10 @@ def list_objects(call: Call) -> web.Response:
 def _entries(
     keys: list[str], prefix: str, marker: str, delimiter: str
 ) -> Iterator[tuple[str, bool]]:
-    """Each name after the marker, and whether it is a folder that stands for several keys."""
+    """Yields each name after the marker, and whether it is a folder (a common prefix of keys).
+
+    `keys` must be sorted.
+    """
     position = max(bisect_left(keys, prefix), bisect_right(keys, marker))
     while position < len(keys) and (key := keys[position]).startswith(prefix):
         cut = key.find(delimiter, len(prefix)) if delimiter else -1
@@ -70,6 +73,7 @@ def _entries(
 
 
 def _end_of_folder(keys: list[str], folder: str) -> int:
+    """Returns the position of the first key that sorts after everything in the folder."""
     return bisect_right(keys, folder, key=lambda key: key[: len(folder)])
 
 

@@ -1,4 +1,4 @@
-"""Buckets and the object versions they hold."""
+"""Models the emulator's buckets and the object versions that they hold."""
 
 import hashlib
 import secrets
@@ -26,7 +26,7 @@ class StoredObject:
     """One version of an object. Nothing is validated, so a test can stage any state."""
 
     body: bytes
-    etag: str  # without the quotes it has on the wire
+    etag: str  # The ETag is stored without the quotes that it has on the wire.
     last_modified: datetime
     version_id: str | None = None
     headers: dict[str, str] = field(default_factory=dict)
@@ -36,6 +36,7 @@ class StoredObject:
     restored: bool = False
     expiry: datetime | None = None
     sse_c_key: bytes | None = None
+    # A read returns these headers as they are, overriding any that the emulator would generate.
     extra_headers: dict[str, str] = field(default_factory=dict)
 
     @property
@@ -57,6 +58,8 @@ class StoredObject:
 
 @dataclass(frozen=True)
 class DeleteMarker:
+    """The version that a deletion adds in a versioned bucket, which hides the older ones."""
+
     version_id: str | None = None
 
 
@@ -79,7 +82,7 @@ class EmulatedBucket:
         self.lock = threading.RLock()
         # The keys a listing shows, sorted. Read it only while holding the lock.
         self.index: list[str] = []
-        self._histories: dict[str, list[Version]] = {}  # oldest version first
+        self._histories: dict[str, list[Version]] = {}  # Each key's versions, the oldest first.
 
     def put(
         self,
@@ -119,16 +122,19 @@ class EmulatedBucket:
             self.add_version(key, marker)
             return marker
         with self.lock:
-            doomed = self.find_version(key, version_id)
-            self._set_history(key, [v for v in self._histories.get(key, ()) if v is not doomed])
-            return doomed
+            removed = self.find_version(key, version_id)
+            self._set_history(key, [v for v in self._histories.get(key, ()) if v is not removed])
+            return removed
 
     def keys(self) -> list[str]:
         with self.lock:
             return list(self.index)
 
     def find_version(self, key: str, version_id: str | None = None) -> Version | None:
-        """The named version, or the newest. "null" names one written without versioning."""
+        """Returns the named version, or the newest if none is named. It may be a delete marker.
+
+        The id "null" names the version that was written without versioning.
+        """
         with self.lock:
             for version in reversed(self._histories.get(key, ())):
                 if version_id in (None, version.version_id or "null"):
@@ -145,6 +151,7 @@ class EmulatedBucket:
         return secrets.token_hex(16).upper() if self.versioned else None
 
     def _set_history(self, key: str, history: list[Version]) -> None:
+        """Replaces a key's versions and keeps `index` in step. The caller must hold the lock."""
         was_listed = self.get(key) is not None
         if history:
             self._histories[key] = history

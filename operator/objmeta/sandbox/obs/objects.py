@@ -1,4 +1,4 @@
-"""Uploading, reading and deleting an object."""
+"""Implements the operations that upload, read and delete an object."""
 
 import re
 from datetime import timedelta
@@ -67,6 +67,7 @@ def delete_object(call: Call) -> web.Response:
 
 
 def _editable_headers(call: Call, stored: StoredObject) -> dict[str, str]:
+    """Returns the response headers for the object's standard headers and custom metadata."""
     headers = stored.headers | {METADATA_PREFIX + k: v for k, v in stored.metadata.items()}
     if call.quirks.default_content_type:
         headers.setdefault("content-type", "binary/octet-stream")
@@ -76,6 +77,7 @@ def _editable_headers(call: Call, stored: StoredObject) -> dict[str, str]:
 
 
 def _system_headers(call: Call, stored: StoredObject) -> dict[str, str]:
+    """Returns the response headers that OBS derives from the object's state."""
     headers = {
         "content-length": str(len(stored.body)),
         "etag": stored.quoted_etag,

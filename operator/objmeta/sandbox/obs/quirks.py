@@ -1,11 +1,15 @@
-"""Switches for the behaviour that OBS's documentation leaves open."""
+"""Defines switches for the behaviour that OBS's documentation leaves open."""
 
 from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
 class Quirks:
-    """Each default is the likelier reading. A client has to be right under all of them."""
+    """Chooses how the emulator behaves where the documentation can be read in two ways.
+
+    Each comment says what happens when its switch is true. Each default is the likelier reading,
+    but a client has to be right under every setting.
+    """
 
     # REPLACE_NEW with some custom keys drops the ones that were not sent.
     replace_new_drops_custom: bool = False

@@ -24,7 +24,7 @@ def _get_versioning(call: Call) -> web.Response:
     return web.Response(text=body, content_type="application/xml")
 
 
-# By method, target and subresource.
+# An operation is looked up by the method, the kind of target, and the subresource if there is one.
 _OPERATIONS: dict[tuple[str, ...], Callable[[Call], web.Response]] = {
     ("HEAD", "bucket"): _head_bucket,
     ("GET", "bucket"): listing.list_objects,

@@ -11,12 +11,12 @@ from typing import Any, cast
 from aiohttp import web
 
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
-# From Host and the raw target to the items a request starts with. They are passed in at
-# construction because aiohttp warns about string keys that are assigned later.
+# A Describe maps the Host header and the raw target to the items that a request starts with. They
+# are passed to the request's constructor, because aiohttp warns about string keys assigned later.
 Describe = Callable[[str, str], dict[Any, Any]]
 
 MAX_LINE_BYTES = 32 * 1024
-MAX_HEADERS = 4096  # 8 KB of metadata can be thousands of short keys
+MAX_HEADERS = 4096  # 8 KB of metadata can be thousands of short keys.
 MAX_BODY_BYTES = 256 * 1024 * 1024
 
 
@@ -24,7 +24,9 @@ MAX_BODY_BYTES = 256 * 1024 * 1024
 def serve_in_thread(
     handler: Handler, describe: Describe, tls: ssl.SSLContext | None
 ) -> Iterator[str]:
-    loop = asyncio.SelectorEventLoop()  # has remove_reader on every platform
+    """Serves on a free loopback port until the context ends, and yields the server's URL."""
+    # `_stop` needs remove_reader, which this kind of loop has on every platform.
+    loop = asyncio.SelectorEventLoop()
     thread = threading.Thread(target=loop.run_forever, name="obs-emulator", daemon=True)
     thread.start()
     try:
@@ -45,7 +47,7 @@ def serve_in_thread(
 def _http_server(
     handler: Handler, describe: Describe, loop: asyncio.AbstractEventLoop
 ) -> web.Server:
-    """aiohttp's low-level server, because its router cannot match every key."""
+    """Builds aiohttp's low-level server, because aiohttp's router cannot match every key."""
 
     def make_request(*parts: Any) -> web.Request:
         message, payload, protocol, writer, task = parts

@@ -1,4 +1,4 @@
-"""Object tags: the `?tagging` operations and the x-obs-tagging header."""
+"""Implements object tags: the `?tagging` operations and the x-obs-tagging header."""
 
 from urllib.parse import parse_qsl
 from xml.etree import ElementTree
@@ -44,7 +44,7 @@ def delete_tags(call: Call) -> web.Response:
 
 
 def sent_tags(call: Call) -> dict[str, str] | None:
-    """The tags in x-obs-tagging, or None without that header."""
+    """Returns the tags in x-obs-tagging, or None if the request lacks that header."""
     if "x-obs-tagging" not in call.headers:
         return None
     _require_feature(call)

@@ -1,4 +1,4 @@
-"""How replies, errors and dates look on the wire."""
+"""Formats the emulator's XML replies, errors and dates as OBS sends them."""
 
 import re
 from collections.abc import Mapping
@@ -30,7 +30,7 @@ def http_date(moment: datetime) -> str:
 
 
 def leaf(name: str, value: object) -> str:
-    """An element holding text.
+    """Returns an XML element that holds the value as escaped text.
 
     Control characters become numeric references, most of which XML 1.0 parsers reject: that is
     the hazard encoding-type=url exists for, and the reason no XML library is used here.
@@ -40,6 +40,7 @@ def leaf(name: str, value: object) -> str:
 
 
 def branch(name: str, *children: str) -> str:
+    """Returns an XML element around its children, which must already be XML."""
     return f"<{name}>{''.join(children)}</{name}>"
 
 
