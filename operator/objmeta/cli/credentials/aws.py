@@ -1,4 +1,4 @@
-"""botocore's sources of credentials, but for those that ask a metadata service."""
+"""Gets the keys of an AWS profile through botocore, without ever asking a metadata service."""
 
 import asyncio
 import logging
@@ -19,13 +19,18 @@ from objmeta.stores.errors import (
 )
 from objmeta.stores.http.session import identifier
 
-_LIVES = (120, 60, 30, 15, 8, 4, 2)  # botocore tells only whether keys outlast a given time
+# botocore does not say when keys expire, only whether they outlast a given time. These lifetimes,
+# in seconds, are tried in turn to find a lower bound.
+_LIFETIMES = (120, 60, 30, 15, 8, 4, 2)
 
-# It logs a failed renewal with its traceback, and goes on with the old keys.
+# botocore logs a failed renewal with its traceback, and goes on with the old keys. This handler
+# keeps Python from printing that traceback when no logging is configured.
 logging.getLogger("botocore").addHandler(logging.NullHandler())
 
 
 class Profile:
+    """A credential source for the AWS profile that the environment names, or the default one."""
+
     def __init__(self, region: str | None) -> None:
         self._region = os.environ.get("AWS_REGION") or region
         self._name = os.environ.get("AWS_DEFAULT_PROFILE") or os.environ.get("AWS_PROFILE")
@@ -36,11 +41,14 @@ class Profile:
             return await asyncio.to_thread(self._current)
         except StoreError:
             raise
-        except Exception as error:  # A helper's odd output makes it raise all sorts.
+        except Exception as error:
+            # botocore raises all sorts of exceptions if a credential helper's output is malformed.
             raise _explained(error, self._name or "default") from None
 
     def _current(self) -> Credentials:
-        self._found = found = self._found or self._find()
+        """Returns the profile's current keys. It may block on files, helpers and the network."""
+        found = self._found or self._find()
+        self._found = found
         keys = found.get_frozen_credentials()
         values = {
             "AWS_ACCESS_KEY_ID": keys.access_key,
@@ -49,18 +57,24 @@ class Profile:
         }
         source = f"the AWS profile {self._name or 'default'} ({found.method})"
         if not isinstance(found, providers.RefreshableCredentials):
-            self._found = None  # If the store refuses them, the file may hold newer ones by then.
+            # Static keys are not cached: if the store refuses them, the file may hold newer ones.
+            self._found = None
             return Credentials(values, source)
-        now, life = time.time(), next((s for s in _LIVES if not found.refresh_needed(s)), 1)
-        return Credentials(values, source, renew_at=now + life / 2, expires_at=now + life)
+        now = time.time()
+        lifetime = next((seconds for seconds in _LIFETIMES if not found.refresh_needed(seconds)), 1)
+        return Credentials(values, source, renew_at=now + lifetime / 2, expires_at=now + lifetime)
 
     def _find(self) -> Any:
-        session, name, cache = Session(), self._name or "default", dict[str, Any]()
-        session.set_config_variable("defaults_mode", "legacy")  # `auto` asks for the region
+        """Returns botocore's credentials object, from a chain of the profile's providers only."""
+        session = Session()
+        name = self._name or "default"
+        cache: dict[str, Any] = {}
+        # In the mode `auto`, botocore would ask the metadata service for the region.
+        session.set_config_variable("defaults_mode", "legacy")
         region = session.get_config_variable("region") or self._region or "us-east-1"
         session.set_config_variable("region", region)
         builder = providers.ProfileProviderBuilder(session, cache, region)
-        assuming = providers.AssumeRoleProvider(
+        assume_role = providers.AssumeRoleProvider(
             lambda: session.full_config,
             session.create_client,
             cache,
@@ -68,10 +82,11 @@ class Profile:
             credential_sourcer=providers.CanonicalNameCredentialSourcer([providers.EnvProvider()]),
             profile_provider_builder=builder,
         )
-        # Whatever client a provider makes must not fall back on the usual chain either.
+        # A client that a provider creates must not fall back on botocore's default chain either,
+        # because that chain ends at the metadata service.
         session.register_component("credential_provider", providers.CredentialResolver([]))
         found = providers.CredentialResolver(
-            [assuming, *builder.providers(name)]
+            [assume_role, *builder.providers(name)]
         ).load_credentials()
         if found is None:
             raise AbsentCredentialsError(
@@ -83,7 +98,11 @@ class Profile:
 
 
 def _explained(error: Exception, profile: str) -> StoreError:
-    """In our own words: its text can hold a helper's output, or a line of a file."""
+    """Translates an exception from botocore into a StoreError with a message of our own.
+
+    The original text is never shown, because it can hold a credential helper's output or a line of
+    a credentials file.
+    """
     where = f"the AWS profile {profile}"
     if isinstance(error, exceptions.ConnectionError | exceptions.HTTPClientError):
         return TransientError("ExchangeFailed", f"{where}: its token service cannot be reached")

@@ -1,4 +1,4 @@
-"""A CDN's credentials: its Secret among the files, or else the environment."""
+"""Finds a CDN's credentials: in its Secret if that was loaded, and else in the environment."""
 
 import os
 
@@ -17,6 +17,11 @@ TOKEN_VARIABLE = "OBJMETA_CDN_TOKEN"
 def source_for_cdn(
     cdn: Cdn, policy: Policy, manifests: Manifests, transport: Transport
 ) -> CredentialSource:
+    """Returns the source of credentials for one of the policy's CDNs.
+
+    A CDN that signs its requests and names no Secret uses the bucket's credentials. A CDN that
+    takes a token is given only that token and the CA.
+    """
     if cdn.signs and not cdn.secret_ref:
         return source_for(policy, manifests, transport)
     secret = _secret_of(cdn, policy, manifests)
@@ -25,7 +30,8 @@ def source_for_cdn(
         credentials = Credentials(secret or {}, f"the Secret {name}")
     elif cdn.signs:
         credentials = Credentials(os.environ, "the environment")
-    elif _count_takers(manifests) > 1:  # One would be shown the token of another.
+    elif _count_cdns_lacking_token(manifests) > 1:
+        # If several CDNs shared the variable, one of them would be sent another's token.
         hint = f"a Secret given with -f, and {TOKEN_VARIABLE} serves one CDN only"
         credentials = Credentials({}, hint)
     else:
@@ -41,11 +47,12 @@ def _secret_of(cdn: Cdn, policy: Policy, manifests: Manifests) -> dict[str, str]
         raise CommandError(*error.messages) from None
 
 
-def _count_takers(manifests: Manifests) -> int:
-    takers = {
+def _count_cdns_lacking_token(manifests: Manifests) -> int:
+    """Counts the distinct CDNs that need a token and whose Secret was not loaded."""
+    cdns = {
         (cdn.provider, cdn.secret_ref)
         for policy in manifests.policies
         for cdn in policy.spec.cdn or ()
         if cdn.needs_credentials and not cdn.signs and _secret_of(cdn, policy, manifests) is None
     }
-    return len(takers)
+    return len(cdns)

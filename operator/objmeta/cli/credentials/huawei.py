@@ -1,4 +1,4 @@
-"""The variables of Huawei's SDK, and of the Terraform providers."""
+"""Finds OBS credentials in the variables of Huawei's SDK and of the Terraform providers."""
 
 import re
 from pathlib import Path
@@ -14,13 +14,15 @@ from objmeta.stores.http.transport import Transport
 from objmeta.stores.identity.exchanges import EXCHANGE_URL, origin_of
 from objmeta.stores.identity.renewing import from_token_file
 
-_OURS = ("OBS_ACCESS_KEY_ID", "OBS_SECRET_ACCESS_KEY", "OBS_SECURITY_TOKEN")
-_THEIRS = (
+# Each triple names the variables for the access key, the secret key and the security token.
+_OBS_VARIABLES = ("OBS_ACCESS_KEY_ID", "OBS_SECRET_ACCESS_KEY", "OBS_SECURITY_TOKEN")
+_OTHER_TOOLS_VARIABLES = (
     ("HUAWEICLOUD_SDK_AK", "HUAWEICLOUD_SDK_SK", "HUAWEICLOUD_SDK_SECURITY_TOKEN"),
     ("HW_ACCESS_KEY", "HW_SECRET_KEY", "HW_SECURITY_TOKEN"),
-    ("OS_ACCESS_KEY", "OS_SECRET_KEY", "OS_SECURITY_TOKEN"),  # the Open Telekom Cloud's
+    ("OS_ACCESS_KEY", "OS_SECRET_KEY", "OS_SECURITY_TOKEN"),  # The Open Telekom Cloud uses these.
 )
-_PROVIDER, _TOKEN_FILE = "HUAWEICLOUD_SDK_IDP_ID", "HUAWEICLOUD_SDK_ID_TOKEN_FILE"
+_PROVIDER = "HUAWEICLOUD_SDK_IDP_ID"
+_TOKEN_FILE = "HUAWEICLOUD_SDK_ID_TOKEN_FILE"
 _IAM = "HUAWEICLOUD_SDK_IAM_ENDPOINT"
 _INCOMPLETE = (
     f"{_TOKEN_FILE} needs {_PROVIDER}, the identity provider's id, and {_IAM}, "
@@ -31,23 +33,33 @@ _INCOMPLETE = (
 def find(
     environment: Credentials, bucket: Bucket, transport: Transport
 ) -> Credentials | CredentialSource | None:
-    if environment.get(_OURS[0]):
+    """Returns the keys in another tool's variables, or a source that exchanges an ID token.
+
+    Returns None if OBS_ACCESS_KEY_ID is set, which takes precedence, or if nothing is found. The
+    caller then uses the environment as it is.
+    """
+    if environment.get(_OBS_VARIABLES[0]):
         return None
     if file := environment.get(_TOKEN_FILE):
         return _by_token(Path(file), environment, bucket, transport)
-    for names in _THEIRS:
+    for names in _OTHER_TOOLS_VARIABLES:
         if environment.get(names[0]):
             if not environment.get(names[1]):
                 raise CommandError(f"{names[0]} is set, but {names[1]} is not; add it")
             values = (environment.get(name) or "" for name in names)
-            return Credentials(dict(zip(_OURS, values, strict=True)), f"the variable {names[0]}")
+            return Credentials(
+                dict(zip(_OBS_VARIABLES, values, strict=True)), f"the variable {names[0]}"
+            )
     return None
 
 
 def _by_token(
     file: Path, environment: Credentials, bucket: Bucket, transport: Transport
 ) -> CredentialSource:
-    # A policy never says where the token goes, and Huawei's own IAM is not sent another cloud's.
+    """Returns a source that exchanges the ID token in `file` for temporary keys at IAM."""
+    # A policy must not choose where the token is sent, so the IAM endpoint comes from the
+    # environment. Huawei's IAM is the default only for a bucket at Huawei, so that it never
+    # receives a token that is meant for another cloud.
     is_huawei = origin_of(bucket).host.endswith(".myhuaweicloud.com")
     url = environment.get(_IAM) or ("iam.myhuaweicloud.com" if is_huawei else "")
     url = with_scheme(url)
