@@ -1,4 +1,4 @@
-"""`--keys-from`: reads lists of keys in the formats that people have them in."""
+"""Reads the list of keys that --keys-from names, in whichever common format it has."""
 
 from objmeta.cli.key_lists.key_list import Connect, KeyList, Unseen, columns_of
 

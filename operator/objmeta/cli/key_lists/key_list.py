@@ -1,4 +1,4 @@
-"""`--keys-from`: reads the keys as people have them, and tells of those that led to no object."""
+"""Feeds the keys of --keys-from to a pass, and reports those that led to no object."""
 
 import asyncio
 from collections import Counter
@@ -23,21 +23,27 @@ from objmeta.policy.text import count_of, printable
 from objmeta.stores.errors import StoreError
 from objmeta.stores.protocol import Entry, ObjectState
 
-_BATCH = 100
+_BATCH_SIZE = 100
 Connect = Callable[[Policy], Connection]
 
 
 def columns_of(policies: Sequence[Policy]) -> frozenset[str]:
+    """Returns the table columns that the policies' rules read."""
     return frozenset().union(*(Rulebook(policy.spec).columns for policy in policies))
 
 
 class KeyList:
-    """Read whole before the first write, so that a bad line leaves nothing half done."""
+    """The objects that --keys-from names, which take the place of the bucket's listing.
+
+    The file is read whole before the first write, so that a bad line leaves nothing half done.
+    """
 
     def __init__(
         self, file: ListFile, index: Index, policies: Sequence[Policy], connect: Connect
     ) -> None:
-        self._name, self._index, self._connect = file.name, index, connect
+        self._name = file.name
+        self._index = index
+        self._connect = connect
         self._policies = policies
         self._has_found_any = False
 
@@ -45,25 +51,35 @@ class KeyList:
     async def read(
         cls, path: str, policies: Sequence[Policy], connect: Connect, *, has_rows: bool = True
     ) -> "KeyList":
+        """Reads the list at `path`, and checks it against the policies.
+
+        A key can look like a URL or a row of a table. So the lines are taken as literal keys if
+        guessing the format would change nothing, or if one of them exists in a bucket as it is
+        written. Only otherwise is the format guessed.
+
+        With `has_rows`, the list must have every column that the policies' rules read.
+        """
         columns = columns_of(policies if has_rows else ())
         with closing(ListFile(path)) as file:
-            literal, is_plain = None, False
-            with suppress(
-                ListError
-            ):  # Then it is no list of plain keys, or the same is said below.
+            literal = None
+            is_plain = False
+            # After a ListError, either the file is no list of plain keys, or reading it in its
+            # guessed format below raises the same error.
+            with suppress(ListError):
                 literal = Index(file, literal_items(file))
                 is_plain = _is_plain(file)
             if literal and (is_plain or await _exists_in_any(policies, connect, literal)):
-                index, found = literal, frozenset[str]()
+                index = literal
+                found_columns = frozenset[str]()
                 if not is_plain:
                     tell("note", f"{file.name}: read as plain keys, since one exists as written")
             else:
-                kind, items, found = likely_format(file, columns)
+                kind, items, found_columns = likely_format(file, columns)
                 index = Index(file, items)
                 tell("note", f"{file.name}: read as {kind}: {count_of(index.count, 'key')}")
-        if missing := sorted(columns - found):
+        if missing := sorted(columns - found_columns):
             names = (
-                ", ".join(name.removeprefix(ROW) for name in sorted(found))
+                ", ".join(name.removeprefix(ROW) for name in sorted(found_columns))
                 or "no header with `key`"
             )
             raise file.error(0, f"lacks the column of $({missing[0]}); it has {names}")
@@ -75,6 +91,8 @@ class KeyList:
         return cls(file, index, policies, connect)
 
     def keys_for(self, policy: Policy, unseen: "Unseen") -> NamedKeys:
+        """Returns the keys for one policy's pass, which reports each key's result to `unseen`."""
+
         def on_done(key: str, result: Result | None) -> None:
             self._has_found_any |= result is not None
             unseen.add(key, result)
@@ -85,10 +103,11 @@ class KeyList:
         return (entry.key for entry in self._index.entries(bucket))
 
     def row_of(self, policy: Policy, state: ObjectState) -> Fields:
+        """Returns the table cells that the list gives for this object, by column."""
         return self._index.row_of(policy.spec.bucket.name, state.entry.key, state.version)
 
     async def warning(self) -> str | None:
-        """After the passes."""
+        """Returns a warning if none of the keys is in any bucket. Call it after the passes."""
         if self._has_found_any or not self._index.count:
             return None
         if await _exists_in_any(self._policies, self._connect, self._index):
@@ -98,22 +117,24 @@ class KeyList:
         )
 
     async def _batches(self, policy: Policy) -> AsyncIterator[Sequence[Entry]]:
-        entries, provider = self._index.entries(policy.spec.bucket.name), policy.spec.provider
+        entries = self._index.entries(policy.spec.bucket.name)
+        provider = policy.spec.provider
         connection = self._connect(policy)
-        while batch := list(islice(entries, _BATCH)):
+        while batch := list(islice(entries, _BATCH_SIZE)):
             if provider.edits_by_copy and any(entry.version_id for entry in batch):
                 batch = await asyncio.gather(*(as_current(connection, entry) for entry in batch))
             yield batch
 
 
 def _is_plain(file: ListFile) -> bool:
-    """Whether it reads the same with or without a guess."""
+    """Tells whether the file gives the same keys when read literally as in its guessed format."""
     if likely_format(file, ()).name != PATHS:
         return False
     return all("\r" not in i.key and item_of(i.line, i.key) == i for i in literal_items(file))
 
 
 async def _exists_in_any(policies: Sequence[Policy], connect: Connect, index: Index) -> bool:
+    """Tells whether any key of the index exists in any of the policies' buckets."""
     for policy in {each.spec.bucket_digest: each for each in policies}.values():
         try:
             if await has_any(connect(policy), policy.spec.bucket.name, index):
@@ -124,6 +145,8 @@ async def _exists_in_any(policies: Sequence[Policy], connect: Connect, index: In
 
 
 class Unseen:
+    """Counts the listed keys for which a pass had no result, by cause, with an example of each."""
+
     def __init__(self, rulebook: Rulebook) -> None:
         self._rulebook = rulebook
         self._counts: Counter[str] = Counter()
@@ -131,9 +154,10 @@ class Unseen:
 
     def add(self, key: str, result: Result | None) -> None:
         if result is None:
-            is_selected = self._rulebook.matching(key, None)
-            cause = "not in the bucket, or of a size that no rule matches"
-            cause = cause if is_selected else "not selected"
+            if self._rulebook.matching(key, None):
+                cause = "not in the bucket, or of a size that no rule matches"
+            else:
+                cause = "not selected"
             self._counts[cause] += 1
             self._examples.setdefault(cause, key)
 

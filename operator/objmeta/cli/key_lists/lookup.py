@@ -1,4 +1,4 @@
-"""Asks a bucket about a list, before anything is written."""
+"""Looks up the keys of a list in a bucket. Nothing here writes."""
 
 import asyncio
 from contextlib import aclosing, suppress
@@ -10,31 +10,39 @@ from objmeta.engine.connection import Connection
 from objmeta.stores.errors import BucketError, StoreError, TransientError, UnsafeChangeError
 from objmeta.stores.protocol import Entry, ObjectState
 
-_KEYS_FOR_A_PAGE = 20  # A page of the listing costs about as much as so many HEADs.
-_AT_ONCE = 64
+_HEADS_PER_PAGE = 20  # A page of the listing costs about as much as this many HEAD requests.
+_CONCURRENT_READS = 64
 
 
 async def has_any(connection: Connection, bucket: str, index: Index) -> bool:
-    """By a listing, unless that turns out longer than asking for each key."""
-    pages_left = 2 + index.count // _KEYS_FOR_A_PAGE
+    """Tells whether any key of the index exists in the bucket.
+
+    It lists the bucket first. If that is refused, or comes to cost more than a read of each key
+    would, it reads the keys instead.
+    """
+    pages_left = 2 + index.count // _HEADS_PER_PAGE
     with suppress(BucketError):  # The credentials need not be allowed to list.
         async with aclosing(listing.pages(connection, [index.common_prefix()])) as pages:
             async for page in pages:
                 if any(index.has(entry.key) for entry in page):
                     return True
-                if not (pages_left := pages_left - 1):
+                pages_left -= 1
+                if not pages_left:
                     break
             else:
                 return False
     entries = index.entries(bucket)
-    while some := list(islice(entries, _AT_ONCE)):
-        if any(await asyncio.gather(*(_exists(connection, entry) for entry in some))):
+    while batch := list(islice(entries, _CONCURRENT_READS)):
+        if any(await asyncio.gather(*(_exists(connection, entry) for entry in batch))):
             return True
     return False
 
 
 async def as_current(connection: Connection, entry: Entry) -> Entry:
-    """Without its version if that is the current one, which alone a copy can edit."""
+    """Returns the entry without its version if that is the current one, and else unchanged.
+
+    A store that edits by copying can edit only the current version.
+    """
     with suppress(StoreError):
         state = await _read(connection, Entry(entry.key)) if entry.version_id else None
         if state and (state.version or "null") == entry.version_id:
@@ -48,6 +56,7 @@ async def _exists(connection: Connection, entry: Entry) -> bool:
     except (BucketError, TransientError):
         raise
     except StoreError as error:
+        # An UnsafeChangeError is about an object that exists, though it cannot be edited.
         return isinstance(error, UnsafeChangeError)
     return True
 

@@ -1,4 +1,8 @@
-"""The manifests of Batch Operations and of an inventory: a bucket, an encoded key, and more."""
+"""Reads the manifests of S3 Batch Operations and of bucket inventories.
+
+Both are CSV without a header. Each row holds a bucket, a URL-encoded key, and optional further
+cells.
+"""
 
 import json
 import re
@@ -12,12 +16,14 @@ from objmeta.cli.key_lists.items import Format, ListItem
 from objmeta.cli.key_lists.tables import rows_of
 from objmeta.cli.key_lists.text import ListFile
 
+# A row starts with a bucket's name, which may be quoted, and a comma.
 _ROW = re.compile(r'("?)([a-z0-9][a-z0-9._-]{2,62})\1,[^ ]')
 _FLAGS = ("true", "false")
-_MOST_MANIFEST_LINES = 200_000
+_MAX_MANIFEST_LINES = 200_000
 
 
 def as_manifest(file: ListFile, first_lines: list[str]) -> Format | None:
+    """Reads the file as manifest rows. Returns None unless its first lines name one bucket."""
     found = [_ROW.match(line) for line in first_lines if line]
     if not found or not all(found) or len({each[2] for each in found if each}) > 1:
         return None
@@ -29,11 +35,14 @@ def as_manifest(file: ListFile, first_lines: list[str]) -> Format | None:
 
 
 def as_inventory(file: ListFile, first_lines: list[str]) -> Format | None:
-    """Its manifest.json, with the files that it names downloaded beside it."""
+    """Reads the file as an inventory's manifest.json. Returns None if it is not one.
+
+    The data files that it names must have been downloaded beside it.
+    """
     if not (first_lines and first_lines[0].lstrip().startswith("{")):
         return None
     try:
-        manifest = json.loads("".join(islice(file.lines(""), _MOST_MANIFEST_LINES)))
+        manifest = json.loads("".join(islice(file.lines(""), _MAX_MANIFEST_LINES)))
         columns = [name.strip() for name in manifest["fileSchema"].split(",")]
         names = [PurePosixPath(unquote(each["key"])).name for each in manifest["files"]]
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
@@ -46,6 +55,7 @@ def as_inventory(file: ListFile, first_lines: list[str]) -> Format | None:
 def _inventory_items(
     manifest: ListFile, names: list[str], has_versions: bool
 ) -> Iterator[ListItem]:
+    """Yields the items of each data file, which is sought in the folders near the manifest."""
     here = manifest.path.absolute().parent
     for name in names:
         places = (
@@ -60,6 +70,11 @@ def _inventory_items(
 def _items(
     file: ListFile, is_inventory: bool, has_versions: bool | None = None
 ) -> Iterator[ListItem]:
+    """Yields the item of each row, except for delete markers.
+
+    `has_versions` says whether the third cell is a version id. If it is None, because there is no
+    schema, that is guessed for each row.
+    """
     for number, cells in rows_of(file, ","):
         if not any(cells):
             continue
@@ -68,10 +83,12 @@ def _items(
         bucket, key, *rest = cells
         if "+" in key and not is_inventory:
             raise file.error(number, "a + can mean itself or a space; write %2B or %20")
+        # In an inventory of versions, IsLatest and IsDeleteMarker follow the version id.
         flags = [each.lower() for each in rest[1:3] if each.lower() in _FLAGS]
         is_version = len(flags) == 2 or (
             len(rest) == 1 and not (is_inventory and rest[0].isdigit())
         )
         version = rest[0] if rest and (is_version if has_versions is None else has_versions) else ""
-        if flags[1:] != ["true"] or not (version or is_version):  # Else it is a delete marker.
+        is_delete_marker = flags[1:] == ["true"] and bool(version or is_version)
+        if not is_delete_marker:
             yield ListItem(number, unquote_plus(key, errors="surrogateescape"), bucket, version)

@@ -1,4 +1,4 @@
-"""A CSV with a header, as a spreadsheet or a database saves it."""
+"""Reads a key list that is a CSV table with a header, as a spreadsheet or a database saves it."""
 
 import csv
 import re
@@ -13,15 +13,18 @@ from objmeta.policy.templates import ROW
 
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
 _LINES_BEFORE_HEADER = 20
-_KEY, _BUCKET = column_name("key"), column_name("bucket")
+_KEY = column_name("key")
+_BUCKET = column_name("bucket")
 _VERSIONS = [column_name(name) for name in ("versionId", "version_id", "version id")]
 _IS_DELETED = column_name("isDeleteMarker")
+# `ListFile` decodes bytes that are not UTF-8 into surrogates.
 _NOT_UTF8 = re.compile(r"[\ud800-\udfff]")
 
 
 def rows_of(
     file: ListFile, separator: str, *, is_spaced: bool = False
 ) -> Iterator[tuple[int, list[str]]]:
+    """Yields each row's line number and cells. `is_spaced` drops the spaces after a separator."""
     csv.field_size_limit(2**20)
     reader = csv.reader(
         file.lines(""), delimiter=separator, skipinitialspace=is_spaced, strict=True
@@ -35,7 +38,10 @@ def rows_of(
 
 
 def as_table(file: ListFile, first_lines: list[str], wanted: Collection[str]) -> Format | None:
-    """None if no header has a `key` column. Only the `wanted` columns are kept."""
+    """Reads the file as a table. Returns None if no early line is a header with a `key` column.
+
+    The separator is the one that splits the header. Each item keeps only the `wanted` columns.
+    """
     for number, line in enumerate(islice(first_lines, _LINES_BEFORE_HEADER), 1):
         split = {each: next(csv.reader([line], delimiter=each), []) for each in _SEPARATORS}
         headers = {
@@ -43,18 +49,20 @@ def as_table(file: ListFile, first_lines: list[str], wanted: Collection[str]) ->
         }
         if not headers:
             continue
-        real = {separator: names for separator, names in headers.items() if len(names) > 1}
-        if len(real) > 1:
-            kinds = " or ".join(_SEPARATORS[each] for each in real)
+        multi_column = {separator: names for separator, names in headers.items() if len(names) > 1}
+        if len(multi_column) > 1:
+            kinds = " or ".join(_SEPARATORS[each] for each in multi_column)
             raise file.error(number, f"the header can be split at {kinds}; quote its names")
-        if not real and number > 1 and any(first_lines[: number - 1]):
-            return None  # a list with the key `key` in it
-        separator, names = next(iter((real or headers).items()))
+        if not multi_column and number > 1 and any(first_lines[: number - 1]):
+            # This line is no header: the file is a plain list, and one of its keys is `key`.
+            return None
+        separator, names = next(iter((multi_column or headers).items()))
         for name, count in Counter(names).items():
             if count > 1 and name in (_KEY, _BUCKET, *_VERSIONS, *wanted):
                 raise file.error(number, f"two columns are named {name[len(ROW) :]}; rename one")
-        later = split[separator][1:]
-        is_spaced = bool(later) and all(cell.startswith(" ") for cell in later)  # `key, name`
+        later_cells = split[separator][1:]
+        # A header like `key, name` shows that a space follows each separator.
+        is_spaced = bool(later_cells) and all(cell.startswith(" ") for cell in later_cells)
         rows = rows_of(file, separator, is_spaced=is_spaced)
         items = _items(file, separator, rows, number, names, wanted)
         return Format(f"a table with {_SEPARATORS[separator]}", items, frozenset(names))
@@ -65,12 +73,13 @@ def _items(
     file: ListFile,
     separator: str,
     rows: Iterator[tuple[int, list[str]]],
-    header: int,
+    header_line: int,
     names: list[str],
     wanted: Collection[str],
 ) -> Iterator[ListItem]:
+    """Yields an item for each row below the header, except for blank rows and delete markers."""
     for number, cells in rows:
-        if number <= header or not any(cell.strip() for cell in cells):
+        if number <= header_line or not any(cell.strip() for cell in cells):
             continue
         if any(cells[len(names) :]):
             raise file.error(
@@ -84,8 +93,9 @@ def _items(
         kept = {name: row[name] for name in wanted if row.get(name, "").strip()}
         if any(map(_NOT_UTF8.search, (row[_KEY], *kept.values()))):
             raise file.error(number, "is not UTF-8; save the table as CSV UTF-8")
-        # A cell is exact, unless it is a URL: its blanks and quotes may be the key's own.
+        # Unless the cell is a URL, it is taken exactly: blanks and quotes may be part of the key.
         url = item_of(number, row[_KEY])
-        key, bucket = (url.key, url.bucket) if url.bucket else (row[_KEY], row.get(_BUCKET, ""))
+        key = url.key if url.bucket else row[_KEY]
+        bucket = url.bucket or row.get(_BUCKET, "")
         version = next(filter(None, map(row.get, _VERSIONS)), "")
         yield ListItem(number, key, bucket.strip(), version.strip(), kept)

@@ -1,4 +1,4 @@
-"""A list's file as text, however it was saved."""
+"""Reads a key list's file as lines of text, whatever its encoding, and gzipped or not."""
 
 import gzip
 import json
@@ -15,6 +15,7 @@ from objmeta.cli.failure import CommandError
 
 MAX_BYTES = 4 * 2**30
 _MAX_LINE = 2**20
+# These binary formats are recognised by their first four bytes, to give a helpful error.
 _NOT_TEXT = {
     b"PK\x03\x04": "a workbook or an archive",
     b"PAR1": "Parquet",
@@ -23,14 +24,18 @@ _NOT_TEXT = {
 
 
 class ListError(CommandError):
-    pass
+    """A key list cannot be read, or holds an invalid line."""
 
 
 class ListFile:
-    """It can be read more than once, even from a pipe."""
+    """A key list's file, or standard input if the path is `-`.
+
+    It can be read more than once, because a pipe is first copied to a temporary file.
+    """
 
     def __init__(self, path: str) -> None:
-        self.name, self.path = "<stdin>" if path == "-" else path, Path(path)
+        self.name = "<stdin>" if path == "-" else path
+        self.path = Path(path)
         with self._errors():
             if path != "-" and self.path.is_file():
                 self._file: IO[bytes] = self.path.open("rb")
@@ -50,38 +55,45 @@ class ListFile:
         self._file.close()
 
     def error(self, line: int, problem: str) -> ListError:
+        """Returns an error that names this file and the line. Line 0 means the whole file."""
         return ListError(f"{self.name}{f':{line}' if line else ''}: {problem}")
 
     def lines(self, newline: str) -> Iterator[str]:
-        """With their ends. `newline` is as for `open`."""
+        """Yields the lines from the start, with their line endings. `newline` is as for `open`."""
         self._file.seek(0)
         with self._errors():
             stream = cast(Any, gzip.GzipFile(fileobj=self._file) if self.is_gzipped else self._file)
-            encoding = json.detect_encoding(stream.peek(4)[:4])  # PowerShell and Excel save UTF-16.
+            # The encoding is detected, because PowerShell and Excel save text as UTF-16.
+            encoding = json.detect_encoding(stream.peek(4)[:4])
             errors = "surrogateescape" if encoding.startswith("utf-8") else "strict"
-            text, total = TextIOWrapper(cast(BufferedReader, stream), encoding, errors, newline), 0
+            text = TextIOWrapper(cast(BufferedReader, stream), encoding, errors, newline)
+            total = 0
             try:
                 for number, line in enumerate(iter(lambda: text.readline(_MAX_LINE), ""), 1):
                     if len(line) == _MAX_LINE:
                         raise self.error(number, "a line of over 1 MiB; write one key a line")
-                    if (total := total + len(line)) > MAX_BYTES:
+                    total += len(line)
+                    if total > MAX_BYTES:
                         raise self._too_large()
                     yield line
             finally:
+                # The wrapper would close the file when collected, and the file is read again.
                 if not text.closed:
                     text.detach()
 
     def _copy(self, pipe: IO[bytes]) -> None:
+        """Copies the pipe to the temporary file, and stops early once a limit is exceeded."""
         while self._file.tell() <= MAX_BYTES and (block := pipe.read(_MAX_LINE)):
             self._file.write(block)
             if len(block) == _MAX_LINE and not (b"\n" in block or b"\r" in block):
-                return  # That line will be refused, so nothing more is needed.
+                return  # `lines` refuses a line this long, so the rest is not needed.
 
     def _too_large(self) -> ListError:
         return self.error(0, f"is over the limit of {MAX_BYTES >> 30} GiB; split it")
 
     @contextmanager
     def _errors(self) -> Iterator[None]:
+        """Turns the errors of reading, decompressing and decoding into a ListError."""
         try:
             yield
         except (UnicodeError, EOFError, zlib.error, gzip.BadGzipFile):
