@@ -1,4 +1,7 @@
-"""What each command is given, by the names of its options."""
+"""Declares the types of the keyword arguments that click passes to each command.
+
+Each key of a TypedDict is the Python name of an option or argument in `main.py` or `options.py`.
+"""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -6,12 +9,16 @@ from typing import NamedTuple, TypedDict
 
 
 class InCluster(NamedTuple):
+    """Names the policy that --from-cluster fetches. None means the kubeconfig's default."""
+
     name: str
     namespace: str | None
     context: str | None
 
 
 class Network(TypedDict):
+    """The options of every command that sends requests, as `run_with_runtime` takes them."""
+
     timeout: float
     allowed_endpoints: Sequence[str]
     trusted_ca: str | None
@@ -26,17 +33,19 @@ class _OnFilesOrCluster(_OnFiles):
     in_cluster: InCluster | None
 
 
-class _OfPass(TypedDict):
+class _PassArguments(TypedDict):
+    """The options that `plan` and `apply` share."""
+
     shard: tuple[int, int] | None
     keys_from: str | None
     strict: bool
 
 
-class PlanArguments(_OnFilesOrCluster, _OfPass):
+class PlanArguments(_OnFilesOrCluster, _PassArguments):
     out: Path | None
 
 
-class ApplyArguments(_OnFiles, _OfPass):
+class ApplyArguments(_OnFiles, _PassArguments):
     journal: Path | None
     plan: Path | None
 

@@ -1,4 +1,8 @@
-"""`demo`: the real operator, in a process of its own, on an embedded cluster and bucket."""
+"""Implements `objmeta demo`, a scripted tour that needs no cluster and no cloud account.
+
+It runs the real operator in a subprocess, against an embedded Kubernetes API and an emulated
+bucket, and checks the outcome of each step.
+"""
 
 import os
 import secrets
@@ -24,7 +28,7 @@ import yaml
 from objmeta.cli.failure import CommandError, Exit
 from objmeta.sandbox.obs import ACCESS_KEY, SECRET_KEY, EmulatedBucket, ObsEmulator
 
-_PATIENCE = 30.0
+_TIMEOUT_SECONDS = 30.0
 _PAGE = "site/index.html"
 _UPLOAD = "site/assets/late.81d3.css"
 _SITE = (
@@ -38,12 +42,14 @@ _SITE = (
 
 
 def run_demo(*, keep: bool) -> None:
+    """Runs the demo. With `keep`, the operator, cluster and bucket stay up until Ctrl-C."""
     try:
         from objmeta.sandbox.cluster import embedded_cluster
     except ModuleNotFoundError as error:
         message = f"the demo needs {error.name}; install the extra, as in pip install '.[demo]'"
         raise CommandError(message) from None
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the operator is stopped too
+    # SIGTERM is handled like Ctrl-C, so that the clean-up stops the operator's process too.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     policy = yaml.safe_load(
         files("objmeta.sandbox").joinpath("static-site.yaml").read_text("utf-8")
     )
@@ -71,7 +77,9 @@ def run_demo(*, keep: bool) -> None:
         cluster.apply(secret)
         cluster.apply(policy)
         _show_status(
-            _await(status, lambda s: s.get("objects", {}).get("corrected") == len(_SITE), "the fix")
+            _wait_until(
+                status, lambda s: s.get("objects", {}).get("corrected") == len(_SITE), "the fix"
+            )
         )
         _require(_plan(manifests) == Exit.OK, "drift is left after the fix")
         page = bucket.get(_PAGE)
@@ -82,22 +90,24 @@ def run_demo(*, keep: bool) -> None:
         )
 
         _step(f"Someone sets Cache-Control: no-store on {_PAGE}. The next pass heals it:")
-        declared, writes = page.headers["cache-control"], len(emulator.writes)
+        declared = page.headers["cache-control"]
+        writes_before = len(emulator.writes)
         page.headers["cache-control"] = "no-store"
-        healed = _await(status, lambda s: s["objects"]["corrected"] == 1, "the healing")
+        healed = _wait_until(status, lambda s: s["objects"]["corrected"] == 1, "the healing")
         _show_status(healed, with_findings=True)
         page = bucket.get(_PAGE)
         _require(
             page is not None and page.headers["cache-control"] == declared, "the page is not healed"
         )
-        _require(len(emulator.writes) == writes + 1, "more than the one page was written")
+        _require(len(emulator.writes) == writes_before + 1, "more than the one page was written")
+
         _step(f"With a pass a day, {_UPLOAD} is uploaded, and the store notifies the operator:")
         policy["spec"] |= {
             "interval": "24h",
             "notifications": {"webhook": {"secretRef": {"name": secret["metadata"]["name"]}}},
         }
         cluster.apply(policy)
-        listening = _await(
+        listening = _wait_until(
             status,
             lambda s: (
                 s["observedGeneration"] == 2 and s.get("notifications", {}).get("webhookPath")
@@ -110,12 +120,14 @@ def run_demo(*, keep: bool) -> None:
             "\nDone: each time one object differed, and one write was sent.", fg="green", bold=True
         )
         if keep:
-            _linger(manifests, cluster.kubeconfig)
+            _run_until_interrupted(manifests, cluster.kubeconfig)
 
 
 def _show_upload(emulator: ObsEmulator, bucket: EmulatedBucket, url: str, token: str) -> None:
+    """Uploads an object, notifies the webhook at `url` as OBS would, and shows the fix."""
     bucket.put(_UPLOAD, b"", {"content-type": "binary/octet-stream"})
-    started, earlier = time.monotonic(), len(emulator.requests)
+    started = time.monotonic()
+    requests_before = len(emulator.requests)
     subject = {"bucket": {"name": bucket.name}, "object": {"key": _UPLOAD}}
     event = {"specversion": "1.0", "type": "OBS:DWR:ObjectCreated:PUT", "data": {"obs": subject}}
     reply = httpx.post(url, json=event, params={"token": token}, trust_env=False)
@@ -124,10 +136,10 @@ def _show_upload(emulator: ObsEmulator, bucket: EmulatedBucket, url: str, token:
     def progress() -> dict[str, Any]:
         uploaded = bucket.get(_UPLOAD)
         assert uploaded
-        sent = [seen.method for seen in list(emulator.requests)[earlier:]]
+        sent = [seen.method for seen in list(emulator.requests)[requests_before:]]
         return {"sent": sent, **uploaded.headers}
 
-    fixed = _await(progress, lambda p: p["sent"][-2:] == ["PUT", "HEAD"], "the upload's fix")
+    fixed = _wait_until(progress, lambda p: p["sent"][-2:] == ["PUT", "HEAD"], "the upload's fix")
     _require(fixed["content-type"] == "text/css", "the upload is not fixed")
     click.echo(
         f"{(time.monotonic() - started) * 1000:.0f} ms later, after {', '.join(fixed['sent'])}, it "
@@ -141,6 +153,7 @@ def _free_port() -> int:
 
 
 def _seed(bucket: EmulatedBucket) -> EmulatedBucket:
+    """Fills the bucket with a website whose headers are wrong, and returns the bucket."""
     for key in _SITE:
         headers = {"content-type": "binary/octet-stream", "cache-control": "no-cache"}
         bucket.put(key, key.encode(), headers, metadata={"build": "1234"})
@@ -154,7 +167,11 @@ def _secret(name: str) -> dict[str, Any]:
 
 
 def _environment(**more: str) -> dict[str, str]:
-    """Without the user's settings for objmeta and for proxies, which are for real buckets."""
+    """Returns the environment for a subprocess, with the variables in `more` added.
+
+    The user's settings for objmeta are removed and proxies are turned off, because those are meant
+    for real buckets.
+    """
     inherited = {
         name: value for name, value in os.environ.items() if not name.startswith("OBJMETA_")
     }
@@ -163,6 +180,7 @@ def _environment(**more: str) -> dict[str, str]:
 
 @contextmanager
 def _operator(kubeconfig: Path, log: Path, webhook_port: int) -> Iterator[None]:
+    """Runs the operator in a subprocess, and prints its log if a step of the demo fails."""
     command = [sys.executable, "-m", "objmeta", "run", "--namespace", "default"]
     command += ["--address=127.0.0.1", f"--webhook-port={webhook_port}"]
     environment = _environment(KUBECONFIG=str(kubeconfig))
@@ -180,15 +198,20 @@ def _operator(kubeconfig: Path, log: Path, webhook_port: int) -> Iterator[None]:
 
 
 def _plan(manifests: Path) -> int:
+    """Runs `objmeta plan` with its output on the terminal, and returns its exit status."""
     command = [sys.executable, "-m", "objmeta", "plan", "-f", str(manifests)]
     return subprocess.run(command, env=_environment(), check=False).returncode
 
 
-def _await(
-    read: Callable[[], dict[str, Any]], holds: Callable[[dict[str, Any]], bool], what: str
+def _wait_until(
+    read: Callable[[], dict[str, Any]], predicate: Callable[[dict[str, Any]], bool], what: str
 ) -> dict[str, Any]:
-    deadline = time.monotonic() + _PATIENCE
-    while not holds(status := read()):
+    """Polls `read` until its value satisfies `predicate`, and returns that value.
+
+    After the timeout the demo fails, with a message that names `what` it waited for.
+    """
+    deadline = time.monotonic() + _TIMEOUT_SECONDS
+    while not predicate(status := read()):
         _require(time.monotonic() < deadline, f"the status never showed {what}")
         time.sleep(0.05)
     return status
@@ -215,7 +238,7 @@ def _show_status(status: dict[str, Any], *, with_findings: bool = False) -> None
     )
 
 
-def _linger(manifests: Path, kubeconfig: Path) -> None:
+def _run_until_interrupted(manifests: Path, kubeconfig: Path) -> None:
     command = "objmeta" if shutil.which("objmeta") else f"{shlex.quote(sys.executable)} -m objmeta"
     click.echo(f"\nStill running. In another terminal:\n\n  {command} plan -f {manifests}")
     click.echo(f"  {command} inspect -f {manifests} {_PAGE}")

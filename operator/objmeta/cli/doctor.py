@@ -1,4 +1,4 @@
-"""`doctor`."""
+"""Implements `objmeta doctor`, which checks each policy's store and CDNs and prints the grades."""
 
 import json
 import shutil
@@ -40,8 +40,9 @@ def run_doctor(
     async def examine_all(runtime: Runtime) -> Exit:
         worst = Exit.OK
         for policy in manifests.policies:
-            connection, status = connect(policy, manifests, runtime), Exit.OK
-            report = _Json(policy) if output == "json" else _Text(policy)
+            connection = connect(policy, manifests, runtime)
+            status = Exit.OK
+            report = _JsonReport(policy) if output == "json" else _TextReport(policy)
             purgers = purgers_of(policy, manifests, runtime)
             async for check in _checks(policy, connection, purgers, write):
                 report.add(check)
@@ -63,7 +64,9 @@ async def _checks(
             yield check
 
 
-class _Json:
+class _JsonReport:
+    """Prints one policy's checks as JSON Lines, each as it arrives."""
+
     def __init__(self, policy: Policy) -> None:
         self._policy = policy
 
@@ -78,9 +81,12 @@ class _Json:
         click.echo(json.dumps({"type": kind, "policy": self._policy.name, **members}))
 
 
-class _Text:
+class _TextReport:
+    """Prints one policy's checks as wrapped columns of text, each as it arrives."""
+
     def __init__(self, policy: Policy) -> None:
-        self._name, bucket = policy.name, policy.spec.bucket
+        self._name = policy.name
+        bucket = policy.spec.bucket
         title = f"=== {policy.name}: {bucket.provider} bucket {printable(bucket.name)}"
         click.secho(f"{title}\n", bold=True)
 

@@ -1,4 +1,4 @@
-"""The exit statuses, and the one way a command fails."""
+"""Defines the exit statuses, and the exception by which every command reports a failure."""
 
 from enum import IntEnum
 from typing import IO, Any
@@ -9,7 +9,7 @@ from objmeta.policy.text import printable
 
 
 class Exit(IntEnum):
-    """A larger one wins when there are several policies."""
+    """A command's exit status. With several policies, the largest status is the command's."""
 
     OK = 0
     DIFFERS = 1
@@ -17,6 +17,8 @@ class Exit(IntEnum):
 
 
 class CommandError(click.ClickException):
+    """Ends a command with status 2, and prints each message as an `error:` line."""
+
     exit_code = Exit.ERROR
 
     def __init__(self, *messages: str) -> None:
@@ -29,5 +31,6 @@ class CommandError(click.ClickException):
 
 
 def tell(level: str, message: str) -> None:
+    """Prints `level: message` on standard error, with unprintable characters escaped."""
     colour = {"error": "red", "warning": "yellow"}.get(level)
     click.echo(f"{click.style(level + ':', fg=colour, bold=True)} {printable(message)}", err=True)

@@ -1,4 +1,4 @@
-"""Reads what `-f` names, and finds each policy's credentials."""
+"""Loads and validates the policies that -f or --from-cluster names, and finds their Secrets."""
 
 import asyncio
 import os
@@ -28,7 +28,10 @@ _MAX_PROBLEMS = 50
 def load(
     paths: Sequence[str], *, strict: bool = False, in_cluster: InCluster | None = None
 ) -> Manifests:
-    """Tells of the warnings; if `strict`, they end the command."""
+    """Loads the policies and Secrets, from the cluster if `in_cluster` is given, else from `paths`.
+
+    It prints the notes and warnings about the policies. With `strict`, a warning ends the command.
+    """
     manifests = _from_cluster(in_cluster) if in_cluster else _from_files(paths)
     warnings = [f"{p.name}: {text}" for p in manifests.policies for text in advice_on(p.spec)]
     for policy in manifests.policies:
@@ -39,7 +42,8 @@ def load(
 
 
 def _from_cluster(source: InCluster) -> Manifests:
-    from objmeta.controller.kube.fetching import FetchError, fetch_manifests  # slow to import
+    # The Kubernetes client is slow to import, and only --from-cluster needs it.
+    from objmeta.controller.kube.fetching import FetchError, fetch_manifests
 
     try:
         return asyncio.run(fetch_manifests(*source, partial(tell, "note")))
@@ -64,6 +68,7 @@ def _from_files(paths: Sequence[str]) -> Manifests:
 
 
 def warn(warnings: Sequence[str], *, strict: bool) -> None:
+    """Prints the warnings. With `strict`, raises CommandError if there is any."""
     for warning in warnings:
         tell("warning", warning)
     if warnings and strict:
@@ -71,6 +76,7 @@ def warn(warnings: Sequence[str], *, strict: bool) -> None:
 
 
 def credentials_for(policy: Policy, manifests: Manifests) -> Credentials:
+    """Returns the values of the policy's Secret if it was loaded, and else the environment's."""
     try:
         secret = manifests.secret_for(policy)
     except InvalidManifestsError as error:
@@ -82,13 +88,16 @@ def credentials_for(policy: Policy, manifests: Manifests) -> Credentials:
 
 
 def validate_files(paths: Sequence[str], *, strict: bool = False) -> None:
+    """Implements `objmeta validate`, which also warns of policies that are likely to conflict."""
     policies = load(paths, strict=strict).policies
     enforcing = [(policy, Rulebook(policy.spec)) for policy in policies if policy.spec.writes]
+    # The policies are sorted by precedence, so the first of each pair outranks the second.
     conflicts = [
-        f"Conflict: {older.name} and {newer.name} want different values for "
-        f"{', '.join(sorted(fields))}; where both select an object, {older.name} wins"
-        for (older, theirs), (newer, ours) in combinations(enforcing, 2)
-        if address_of(older) == address_of(newer) and (fields := ours.likely_disputes(theirs))
+        f"Conflict: {higher.name} and {lower.name} want different values for "
+        f"{', '.join(sorted(fields))}; where both select an object, {higher.name} wins"
+        for (higher, higher_rules), (lower, lower_rules) in combinations(enforcing, 2)
+        if address_of(higher) == address_of(lower)
+        and (fields := lower_rules.likely_disputes(higher_rules))
     ]
     warn(conflicts, strict=strict)
     for policy in policies:
@@ -96,6 +105,7 @@ def validate_files(paths: Sequence[str], *, strict: bool = False) -> None:
 
 
 def _read(path: str) -> Iterator[tuple[str, bytes]]:
+    """Yields the name and content of each file at `path`: a file, a folder, or "-" for stdin."""
     # One byte past the limit is enough to refuse a file, however large it is.
     if path == "-":
         yield "<stdin>", sys.stdin.buffer.read(MAX_FILE_BYTES + 1)
@@ -107,6 +117,7 @@ def _read(path: str) -> Iterator[tuple[str, bytes]]:
 
 
 def _manifests_in(folder: Path) -> list[Path]:
+    """Lists the YAML and JSON files under the folder, except hidden files and folders."""
     return sorted(
         file
         for file in folder.rglob("*")
@@ -117,5 +128,6 @@ def _manifests_in(folder: Path) -> list[Path]:
 
 
 def require_one_stdin(files: Sequence[str], keys_from: str | None) -> None:
+    """Raises CommandError if both -f and --keys-from would read standard input."""
     if keys_from == "-" and "-" in files:
         raise CommandError("-f and --keys-from cannot both read standard input; give one a file")

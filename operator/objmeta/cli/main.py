@@ -1,4 +1,7 @@
-"""The commands and their options. Each imports its work only when it runs, to start quickly."""
+"""Declares the commands and their options, and holds the program's entry point.
+
+Each command imports its implementation only when it runs, so that the program starts quickly.
+"""
 
 import gc
 import io
@@ -20,11 +23,15 @@ _NAME = options.RESOURCE_NAME
 
 
 class _Commands(click.Group):
+    """A command group that turns an uncaught OSError into a CommandError."""
+
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
         except OSError as error:
-            # Above all a closed pipe, for which click would exit with 1, as if a pass had ended.
+            # The usual cause is a closed pipe. click would exit with 1 for it, which here means
+            # that a pass ended and found drift. Standard output is redirected to the null device
+            # so that Python's flush at exit does not fail again.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             raise CommandError(f"stopped before the end: {error.strerror or error}") from None
 
@@ -315,13 +322,16 @@ def allow_rollback(context: str | None) -> None:
 
 
 def main() -> None:
-    gc.set_threshold(20_000)  # Imports and requests make many objects, and few cycles.
+    """Runs the command that `sys.argv` names, and exits the process with its status."""
+    # Imports and requests make many objects but few cycles, so garbage is collected less often.
+    gc.set_threshold(20_000)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     try:
         is_plugin = Path(sys.argv[0]).name.startswith("kubectl-")
-        status = cli.main(prog_name="kubectl " * is_plugin + "objmeta", standalone_mode=False)
+        program = "kubectl objmeta" if is_plugin else "objmeta"
+        status = cli.main(prog_name=program, standalone_mode=False)
     except click.ClickException as error:
         error.show()
         status = Exit.ERROR
@@ -330,5 +340,5 @@ def main() -> None:
         status = 128 + signal.SIGINT
     except Exception:
         traceback.print_exc()
-        status = Exit.ERROR  # Python's own 1 would pass for drift.
+        status = Exit.ERROR  # Python would exit with 1, which callers would read as drift.
     sys.exit(int(status or 0))

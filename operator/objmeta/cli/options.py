@@ -1,4 +1,4 @@
-"""Options that several commands share."""
+"""Defines the click options and parameter types that several commands share."""
 
 import functools
 import re
@@ -16,6 +16,8 @@ Command = TypeVar("Command", bound=Callable[..., Any])
 
 
 class ShardType(click.ParamType[tuple[int, int]]):
+    """Parses `I/N` into a shard's index, counted from 0, and the number of shards."""
+
     name = "I/N"
 
     def convert(
@@ -28,6 +30,8 @@ class ShardType(click.ParamType[tuple[int, int]]):
 
 
 class Matching(click.ParamType[str]):
+    """A string that must match a regular expression whole. `advice` is shown if it does not."""
+
     def __init__(self, name: str, regex: str, advice: str) -> None:
         self.name = name
         self._regex = regex
@@ -57,7 +61,10 @@ files = _files(required=True)
 
 
 def files_or_cluster(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Adds `files`, and `in_cluster`, of which one is given."""
+    """Adds -f, and --from-cluster with its options, and requires exactly one of the two.
+
+    The command receives them as the keyword arguments `files` and `in_cluster`.
+    """
 
     @_files()
     @click.option(
@@ -105,10 +112,12 @@ strict = click.option("--strict", is_flag=True, help="Exit with 2 if there is an
 
 
 def output(command: Command) -> Command:
+    """Adds -o with the formats text and json, and --color."""
     return output_as(["text", "json"], "json prints JSON Lines.")(command)
 
 
 def output_as(formats: list[str], help_text: str) -> Callable[[Command], Command]:
+    """Returns a decorator that adds -o with these formats, and --color."""
     colour = click.option(
         "--color",
         type=click.Choice(["auto", "always", "never"]),

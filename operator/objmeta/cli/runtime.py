@@ -23,7 +23,7 @@ T = TypeVar("T")
 
 try:
     from uvloop import new_event_loop
-except ImportError:  # It does not exist for Windows.
+except ImportError:  # uvloop does not exist for Windows.
     from asyncio import new_event_loop  # type: ignore[assignment]
 
 
@@ -34,6 +34,10 @@ def run_with_runtime(
     allowed_endpoints: Sequence[str],
     trusted_ca: str | None,
 ) -> T:
+    """Runs `work` on a new event loop with a new HTTP transport, and returns its result.
+
+    SIGTERM cancels the work. Once the work has cleaned up, the process ends by that signal.
+    """
     try:
         if trusted_ca:
             tls_context(trusted_ca, None)
@@ -48,7 +52,8 @@ def run_with_runtime(
         async with Transport(rules, timeout, trusted_ca=trusted_ca) as transport:
             return await work(Runtime(transport))
 
-    gc.freeze()  # Or the collector would go through every module, again and again.
+    # Freezing keeps the garbage collector from scanning every imported module again and again.
+    gc.freeze()
     with asyncio.Runner(loop_factory=new_event_loop) as runner:
         try:
             return runner.run(with_runtime())
@@ -56,11 +61,16 @@ def run_with_runtime(
             if terminated.is_set():
                 signal.signal(signal.SIGTERM, signal.SIG_DFL)
                 signal.raise_signal(signal.SIGTERM)
-                sys.exit(128 + signal.SIGTERM)  # A container's first process survives that.
+                # A container's first process (PID 1) ignores a signal that it has no handler for.
+                sys.exit(128 + signal.SIGTERM)
 
 
 def _cancel_on_sigterm(terminated: asyncio.Event) -> None:
-    """As for Ctrl-C: a copy under way gets its repair, and a scratch object is deleted."""
+    """Makes SIGTERM set `terminated` and cancel the current task, as Ctrl-C cancels it.
+
+    Cancelling lets the work clean up: a copy under way still gets its repair, and a scratch object
+    is deleted.
+    """
     task = asyncio.current_task()
     assert task
 
@@ -74,10 +84,12 @@ def _cancel_on_sigterm(terminated: asyncio.Event) -> None:
 
 
 def connect(policy: Policy, manifests: Manifests, runtime: Runtime) -> Connection:
+    """Returns a connection to the policy's bucket, paced by the policy's limits."""
     credentials = source_for(policy, manifests, runtime.transport)
     pacer = Pacer(policy.spec.limits, runtime.budget)
     return Connection(policy.spec.bucket, credentials, runtime, pacer)
 
 
 def fixed(credentials: Credentials) -> CredentialSource:
+    """Returns a source that always gives these credentials. It is the same as `as_source`."""
     return as_source(credentials)

@@ -1,4 +1,4 @@
-"""`run`."""
+"""Implements `objmeta run`, which turns its options into settings and runs the operator."""
 
 import json
 from collections.abc import Sequence
@@ -68,6 +68,7 @@ def serve(
 
 
 def _exchanges(text: str | None) -> list[TokenExchange]:
+    """Parses --token-exchanges."""
     try:
         return TypeAdapter(list[TokenExchange]).validate_json(text or "[]")
     except ValidationError as error:
@@ -79,6 +80,7 @@ def _exchanges(text: str | None) -> list[TokenExchange]:
 
 
 def _pod_metadata(text: str | None) -> dict[str, Any]:
+    """Parses --job-pod-metadata, which may hold only labels and annotations."""
     try:
         metadata: dict[str, Any] = json.loads(text or "{}")
         if metadata.keys() <= {"labels", "annotations"} and all(
@@ -91,6 +93,7 @@ def _pod_metadata(text: str | None) -> dict[str, Any]:
 
 
 def _pod_spec(text: str) -> dict[str, Any]:
+    """Parses --job-pod, which must have exactly one container, with an image."""
     try:
         pod: dict[str, Any] = json.loads(text)
         (container,) = pod["containers"]

@@ -1,4 +1,4 @@
-"""Reads a bucket that no policy describes yet."""
+"""Runs a scan: reads the objects of a bucket that no policy describes yet, and surveys them."""
 
 import os
 import re
@@ -37,7 +37,8 @@ _AWS_VARIABLES = {
     "endpoint": ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL"),
     "region": ("AWS_REGION", "AWS_DEFAULT_REGION"),
 }
-_OPTIONS = {
+# These substitutions make a message about a policy's fields name the command's settings instead.
+_FIELDS_TO_OPTIONS = {
     r"(spec\.)?bucket\.(endpoint|region|addressing)": r"--\2",
     r"(spec\.)?bucket\.name": "the bucket's name",
     r"spec\.selector\.prefix": "the prefix",
@@ -63,7 +64,7 @@ def run_scan(
     try:
         report = run_with_runtime(lambda runtime: scan.run(runtime, read_all), **network)
     except StoreError as error:
-        raise CommandError(_in_options(error.in_full)) from None
+        raise CommandError(_with_option_names(error.in_full)) from None
     show(report, output)
     for result in report.unread.findings[:3]:
         tell("warning", f"not read: {result.key}: {result.reason}: {result.message}")
@@ -74,53 +75,65 @@ def run_scan(
 
 @dataclass
 class _Scan:
+    """One scan of a bucket: an audit pass that hands each object it reads to the survey."""
+
     policy: Policy
     survey: Survey
-    total: int | None = None
+    total: int | None = None  # The size of the sample; None until it is drawn, and with --all.
 
     def progress(self) -> tuple[str, int, int | None]:
+        """Returns the progress bar's text, the number of objects read, and the number to read."""
         done = self.survey.objects.total()
         return f"{done:,} read" if done else "listing", done, self.total
 
     async def run(self, runtime: Runtime, read_all: bool) -> ScanReport:
-        claim, spec, chosen = Claim.in_line(self.policy, 0), self.policy.spec, None
+        claim = Claim.in_line(self.policy, 0)
+        spec = self.policy.spec
+        sampled = None
         credentials = source_for(self.policy, Manifests(), runtime.transport)
         with progress_bar(self.policy.metadata.name, self.progress):
             if not read_all:
                 pacer = Pacer(spec.limits, runtime.budget)
-                chosen = await sample(
+                sampled = await sample(
                     Connection(spec.bucket, credentials, runtime, pacer), claim.rulebook
                 )
-                self.total = len(chosen.keys)
-                self.survey = Survey(chosen.listed_keys, self.survey.reads_content)
-                self.survey.precompressed.is_all_known &= chosen.is_all_listed
-            options = PassSettings(
-                keys=NamedKeys.of(chosen.keys) if chosen else None,
-                on_read=self._take,
+                self.total = len(sampled.keys)
+                self.survey = Survey(sampled.listed_keys, self.survey.reads_content)
+                self.survey.precompressed.is_all_known &= sampled.is_all_listed
+            settings = PassSettings(
+                keys=NamedKeys.of(sampled.keys) if sampled else None,
+                on_read=self._record_object,
             )
-            tally = await Pass(claim, credentials, runtime, options).run()
+            tally = await Pass(claim, credentials, runtime, settings).run()
         if self.total and not tally.counts.total():
             raise StoreError(
                 "WrongAddressing", "every listed object answers 404; check --addressing"
             )
         self.survey.finish()
-        del tally.counts[Outcome.IN_SYNC], tally.counts[Outcome.DRIFTED]
-        return ScanReport(self.survey, Draft(self.policy, self.survey), chosen, tally)
+        # Without these two outcomes, the tally counts only the objects that could not be read.
+        del tally.counts[Outcome.IN_SYNC]
+        del tally.counts[Outcome.DRIFTED]
+        return ScanReport(self.survey, Draft(self.policy, self.survey), sampled, tally)
 
-    def _take(self, state: ObjectState) -> None:
+    def _record_object(self, state: ObjectState) -> None:
         if state.is_link or is_folder_marker(state.fields.get(CONTENT_TYPE)):
             self.survey.passed_over += 1
         else:
             self.survey.add(state.entry.key, state.seen)
 
 
-def _reading_policy(url: str, options: dict[str, str | None], reads_content: bool) -> Policy:
-    """An audit whose rule selects every object, and has the bytes read where they matter."""
+def _reading_policy(url: str, settings: dict[str, str | None], reads_content: bool) -> Policy:
+    """Builds an Audit policy that exists only to make a pass read the objects under `url`.
+
+    Its one rule selects every object. With `reads_content`, the rule also makes the pass read an
+    object's first bytes where they matter for its type or encoding.
+    """
     parts = re.fullmatch(rf"({'|'.join(PROVIDERS)})://([^/]+)/?(.*)", url, re.DOTALL)
     if not parts:
         raise CommandError(f"{url}: write obs://BUCKET/PREFIX, or the same with s3:// or swift://")
-    (provider, name, prefix), environment = parts.groups(), Credentials(os.environ, "")
-    bucket = {"provider": provider, "name": name} | {n: v for n, v in options.items() if v}
+    provider, name, prefix = parts.groups()
+    environment = Credentials(os.environ, "")
+    bucket = {"provider": provider, "name": name} | {n: v for n, v in settings.items() if v}
     if provider == "s3" and not bucket.keys() & {"endpoint", "region"}:
         bucket |= {n: v for n, names in _AWS_VARIABLES.items() if (v := environment.get(*names))}
     spec: dict[str, object] = {
@@ -138,10 +151,12 @@ def _reading_policy(url: str, options: dict[str, str | None], reads_content: boo
             document | {"spec": spec | ({"selector": {"prefix": prefix}} if prefix else {})}
         )
     except ValidationError as error:
-        raise CommandError(*(_in_options(str(each)) for each in problems_in(error))) from None
+        raise CommandError(
+            *(_with_option_names(str(each)) for each in problems_in(error))
+        ) from None
 
 
-def _in_options(message: str) -> str:
-    for pattern, option in _OPTIONS.items():
+def _with_option_names(message: str) -> str:
+    for pattern, option in _FIELDS_TO_OPTIONS.items():
         message = re.sub(pattern, option, message)
     return message

@@ -17,27 +17,31 @@ from objmeta.policy.scan.draft import Draft
 from objmeta.policy.scan.survey import OTHERS, SHOWN_FIELDS, Survey
 from objmeta.policy.text import count_of, printable
 
-_MOST_ROWS, _VALUES_A_CELL, _WIDEST = 15, 2, 120
+_MAX_ROWS = 15
+_VALUES_PER_CELL = 2
+_MAX_WIDTH = 120
 
 
 class ScanReport(NamedTuple):
+    """Everything that a scan found, ready to be shown."""
+
     survey: Survey
     draft: Draft
-    sample: ListingSample | None  # None if all were read
-    unread: Tally
+    sample: ListingSample | None  # None with --all, which draws no sample.
+    unread: Tally  # The objects that could not be read.
 
     @property
     def is_complete(self) -> bool:
+        """Tells whether the scan tried to read every object under the prefix."""
         return not self.sample or (
             self.sample.is_all_listed and self.sample.listed == len(self.sample.keys)
         )
 
     @property
     def coverage(self) -> str:
-        read, unread = (
-            self.survey.objects.total() + self.survey.passed_over,
-            self.unread.counts.total(),
-        )
+        """Returns a sentence that says how many of the objects were read."""
+        read = self.survey.objects.total() + self.survey.passed_over
+        unread = self.unread.counts.total()
         text = f"Read {'' if unread else 'all '}{count_of(read, 'object')}"
         if self.sample and not self.is_complete:
             among = f"{'' if self.sample.is_all_listed else 'over '}{self.sample.listed:,}"
@@ -54,16 +58,16 @@ def show(report: ScanReport, output: str) -> None:
     else:
         colour = click.get_current_context().color
         console = Console(force_terminal=colour, no_color=colour is False, highlight=False)
-        console.width = min(console.width, _WIDEST)
+        console.width = min(console.width, _MAX_WIDTH)
         for part in _text(report):
             console.print(part)
 
 
 def _json_lines(report: ScanReport) -> Iterator[dict[str, Any]]:
     survey = report.survey
-    for ending, count in _ranked(survey.objects):
-        usage = {name: dict(_ranked(survey.usage[ending, name])) for name in SHOWN_FIELDS}
-        yield {"type": "extension", "extension": ending, "objects": count, **usage}
+    for extension, count in _ranked(survey.objects):
+        usage = {name: dict(_ranked(survey.usage[extension, name])) for name in SHOWN_FIELDS}
+        yield {"type": "extension", "extension": extension, "objects": count, **usage}
     for kind, found in survey.findings.items():
         yield {
             "type": "fault" if kind.is_fault else "advice",
@@ -116,33 +120,37 @@ def _text(report: ScanReport) -> Iterator[Table | Text]:
 
 
 def _usage_table(survey: Survey) -> Table:
+    """Builds the table of the header values in use, with a row for each common file extension."""
     table = Table(box=box.SIMPLE_HEAD, expand=True, pad_edge=False, collapse_padding=True)
     table.add_column("Files", max_width=8, no_wrap=True)
     table.add_column("Count", justify="right", no_wrap=True)
     for title, ratio in (("Content-Type", 13), ("Cache-Control", 14), ("Encoding", 5)):
         table.add_column(title, ratio=ratio, overflow="fold")
     ranked = _ranked(survey.objects)
-    for ending, count in ranked[:_MOST_ROWS]:
-        name = {"": "(none)", OTHERS: "others"}.get(ending, f".{printable(ending)}")
-        cells = (_cell(survey.usage[ending, field]) for field in SHOWN_FIELDS)
+    for extension, count in ranked[:_MAX_ROWS]:
+        name = {"": "(none)", OTHERS: "others"}.get(extension, f".{printable(extension)}")
+        cells = (_cell(survey.usage[extension, field]) for field in SHOWN_FIELDS)
         table.add_row(Text(name, "cyan"), f"{count:,}", *cells)
-    if rest := ranked[_MOST_ROWS:]:
+    if rest := ranked[_MAX_ROWS:]:
         table.add_row(f"{len(rest)} more", f"{sum(count for _, count in rest):,}", style="dim")
     return table
 
 
 def _cell(values: Counter[str]) -> Text:
-    ranked, lines = _ranked(values), []
-    for value, count in ranked[:_VALUES_A_CELL]:
+    """Renders a header's most common values, with their shares if there are several."""
+    ranked = _ranked(values)
+    lines = []
+    for value, count in ranked[:_VALUES_PER_CELL]:
         share = min(99, max(1, round(100 * count / values.total())))
         lead = f"{share:2}% " if len(ranked) > 1 else ""
         lines.append(Text.assemble((lead, "dim"), printable(value, 72) or ("-", "dim")))
-    if more := len(ranked[_VALUES_A_CELL:]):
+    if more := len(ranked[_VALUES_PER_CELL:]):
         lines.append(Text(f"    and {more} more", "dim"))
     return Text("\n").join(lines)
 
 
 def _ranked(counter: Counter[str]) -> list[tuple[str, int]]:
+    """Returns the counter's items, the most common first, and ties in order of name."""
     return sorted(counter.items(), key=lambda item: (-item[1], item[0]))
 
 
@@ -151,4 +159,5 @@ def _shown(value: str | None) -> str:
 
 
 def _tail(text: str, width: int) -> str:
+    """Shortens the text to `width` characters by cutting off its start."""
     return text if len(text) <= width else f"…{text[1 - width :]}"
