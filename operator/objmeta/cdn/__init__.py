@@ -1,1 +1,1 @@
-"""Purges the caches before a bucket, and asks them what a reader gets."""
+"""Purges the CDNs in front of a bucket, and checks what they then serve to a reader."""

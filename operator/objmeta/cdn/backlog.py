@@ -1,4 +1,4 @@
-"""The objects whose cached copies are to be purged: keys, and prefixes where keys are too many."""
+"""Tracks the objects whose cached copies are to be purged, by key or else by prefix."""
 
 import heapq
 from bisect import bisect_left, bisect_right
@@ -14,25 +14,32 @@ from objmeta.policy.status import KeySet
 MOST_ENTRIES = 10_000
 MOST_SAMPLES = 20
 
-Samples = Mapping[str, frozenset[str]]  # keys, each with the changed fields as far as known
+# Keys to check at the edge, each with its changed fields as far as they are known.
+Samples = Mapping[str, frozenset[str]]
 Fits = Callable[["Backlog"], bool]
 
 
 class Backlog:
-    """Whatever is done to it, it covers every key that it was given."""
+    """A set of keys to purge, in which prefixes replace keys when the keys are too many.
+
+    A merged or shortened backlog may cover more keys than it was given, but never fewer.
+    """
 
     def __init__(
         self, keys: Iterable[str] = (), prefixes: Iterable[str] = (), samples: Samples | None = None
     ) -> None:
-        self.prefixes: list[str] = []  # in order, and none starts with another
+        # The prefixes are sorted, and none starts with another.
+        self.prefixes: list[str] = []
         for prefix in sorted(prefixes):
             if not self._has_prefix_of(prefix):
                 self.prefixes.append(prefix)
         self.keys = {key for key in keys if not self._has_prefix_of(key)}
-        self.samples = dict(samples or {})  # for the check at the edge
+        # The samples are the few keys that are checked at the edge after the purge.
+        self.samples = dict(samples or {})
 
     @classmethod
     def restored(cls, stored: KeySet | None) -> "Backlog":
+        """Returns the backlog that `to_store` saved in a status."""
         stored = stored or KeySet()
         return cls(map(unquoted, stored.keys), map(unquoted, stored.prefixes))
 
@@ -40,7 +47,7 @@ class Backlog:
         return len(self.keys) + len(self.prefixes)
 
     def entries(self) -> list[str]:
-        """For people."""
+        """Returns the keys and prefixes for display, with a `*` after each prefix."""
         return sorted(self.keys) + [f"{prefix}*" for prefix in self.prefixes]
 
     def covers(self, key: str) -> bool:
@@ -50,10 +57,14 @@ class Backlog:
         if not self._has_prefix_of(key):
             self.keys.add(key)
         self.add_sample(key, fields)
-        self._stay_small()
+        self._limit_size()
 
     def add_sample(self, key: str, fields: frozenset[str] = frozenset()) -> None:
-        """It keeps those with the lowest hashes, which is fair however backlogs are merged."""
+        """Offers a key for the check at the edge.
+
+        The keys with the lowest hashes are kept, which is a fair choice however backlogs are
+        merged.
+        """
         self.samples[key] = self.samples.get(key, fields) | fields
         if len(self.samples) > 2 * MOST_SAMPLES:
             self.samples = self.chosen_samples()
@@ -66,10 +77,11 @@ class Backlog:
         both = Backlog(self.keys | other.keys, self.prefixes + other.prefixes, self.samples)
         for key, fields in other.samples.items():
             both.add_sample(key, fields)
-        both._stay_small()
+        both._limit_size()
         return both
 
     def under(self, folder: str) -> "Backlog":
+        """Returns the part of the backlog that lies in the folder."""
         prefixes = (
             max(prefix, folder)
             for prefix in self.prefixes
@@ -79,7 +91,10 @@ class Backlog:
         return Backlog((key for key in self.keys if key.startswith(folder)), prefixes, samples)
 
     def shortened(self, fits: Fits) -> "Backlog":
-        """Entries that start alike give way to what they share, until it fits or one is left."""
+        """Returns a backlog in which entries that start alike are replaced by their common prefix.
+
+        Ever more entries are merged, until the backlog fits or only one entry is left.
+        """
         if fits(self):
             return self
         longest = max(map(len, (*self.keys, *self.prefixes)), default=0)
@@ -88,7 +103,7 @@ class Backlog:
         return self._grouped(lambda entry: entry[: longest - choice])
 
     def in_folders(self, fits: Fits) -> "Backlog":
-        """The same, for a CDN that knows only keys and folders."""
+        """Like `shortened`, but each prefix is a whole folder, for a CDN that knows no other."""
         folded = own = Backlog(self.keys, map(_folder_of, self.prefixes), self.samples)
         depth = max((entry.count("/") for entry in (*own.keys, *own.prefixes)), default=0)
         while depth >= 0 and not fits(folded):
@@ -98,21 +113,26 @@ class Backlog:
         return folded
 
     def to_store(self, most_bytes: int) -> KeySet:
+        """Returns the backlog as a status stores it, shortened to at most `most_bytes`."""
+
         def size(backlog: Backlog) -> int:
             return sum(len(quoted(entry)) + 3 for entry in (*backlog.keys, *backlog.prefixes))
 
         short = self.shortened(lambda each: len(each) < most_bytes and size(each) <= most_bytes)
-        if size(short) > most_bytes:  # It is one long entry. A character takes up to 12 bytes.
+        # One long entry is left, so it is cut. A quoted character takes up to 12 bytes.
+        if size(short) > most_bytes:
             short = Backlog((), (e[: most_bytes // 13] for e in (*short.keys, *short.prefixes)))
         return KeySet(
             keys=sorted(map(quoted, short.keys)), prefixes=list(map(quoted, short.prefixes))
         )
 
     def _grouped(self, group_of: Callable[[str], str]) -> "Backlog":
+        """Replaces each group of entries by its common prefix. A lone key stays a key."""
         groups = defaultdict(list)
         for entry in (*self.keys, *self.prefixes):
             groups[group_of(entry)].append(entry)
-        keys, prefixes = [], []
+        keys = []
+        prefixes = []
         for members in groups.values():
             if len(members) == 1 and members[0] in self.keys:
                 keys += members
@@ -120,10 +140,11 @@ class Backlog:
                 prefixes.append(commonprefix(members))  # noqa: RUF071
         return Backlog(keys, prefixes, self.samples)
 
-    def _stay_small(self) -> None:
+    def _limit_size(self) -> None:
         if len(self) > MOST_ENTRIES:
             short = self.shortened(lambda backlog: len(backlog) <= MOST_ENTRIES // 2)
-            self.keys, self.prefixes = short.keys, short.prefixes
+            self.keys = short.keys
+            self.prefixes = short.prefixes
 
     def _has_prefix_of(self, text: str) -> bool:
         place = bisect_right(self.prefixes, text)
@@ -135,6 +156,6 @@ def _folder_of(entry: str) -> str:
 
 
 def _cut(entry: str, depth: int) -> str:
-    """Its first folders, or all of it if it lies above that depth."""
+    """Returns the entry's first `depth` folders, or the whole entry if it has fewer."""
     parts = entry.split("/", depth)
     return entry[: len(entry) - len(parts[-1])] if len(parts) > depth else entry

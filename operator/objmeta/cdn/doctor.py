@@ -1,4 +1,4 @@
-"""Whether a CDN's settings and credentials work. It purges only a URL that no object has."""
+"""Checks whether a CDN's settings and credentials work, for the doctor command."""
 
 from collections.abc import AsyncIterator
 
@@ -12,7 +12,9 @@ from objmeta.stores.protocol import Entry
 
 
 async def examine_cdn(purger: Purger) -> AsyncIterator[DoctorCheck]:
-    cdn, selected = purger.cdn, Backlog((), purger.rulebook.prefixes()).under(purger.cdn.folder)
+    """Purges a made-up URL that no object has, and then asks the edge for one real object."""
+    cdn = purger.cdn
+    selected = Backlog((), purger.rulebook.prefixes()).under(purger.cdn.folder)
     if not selected:
         yield DoctorCheck(
             "cdn", Grade.LIMIT, f"{cdn.url}: the policy selects nothing under keyPrefix"
@@ -24,13 +26,16 @@ async def examine_cdn(purger: Purger) -> AsyncIterator[DoctorCheck]:
         yield DoctorCheck("cdn", Grade.FAIL, f"{cdn.url}: {error.in_full}")
         return
     yield DoctorCheck("cdn", Grade.OK, f"{cdn.url}: the purge of a made-up URL was accepted")
-    await purger.find_samples(selected, found := Backlog())
+    found = Backlog()
+    await purger.find_samples(selected, found)
     for key in list(found.chosen_samples())[:1]:
         yield await _edge_check(purger, key)
 
 
 async def _edge_check(purger: Purger, key: str) -> DoctorCheck:
-    edge, what = Edge(purger), f"{purger.cdn.url}: an object's URL"
+    """Checks that the key's URL is readable without credentials, and has the store's ETag."""
+    edge = Edge(purger)
+    what = f"{purger.cdn.url}: an object's URL"
     try:
         state = await purger.connect().call(lambda store: store.read(Entry(key)))
         _, reply = await edge.ask(key)

@@ -1,4 +1,4 @@
-"""Which fields reach a reader."""
+"""Tells which fields reach a reader as response headers, and so are cached by a CDN."""
 
 from collections.abc import Iterable
 
@@ -9,6 +9,7 @@ UNPURGED = "caches may keep the old headers, even past their expiry; spec.cdn pu
 
 
 def is_sent(field: str) -> bool:
+    """Returns whether the field is sent to readers as a response header."""
     return field in STANDARD_HEADERS or field == REDIRECT or field.startswith(METADATA)
 
 
@@ -17,4 +18,5 @@ def sent_fields(changes: Iterable[Change]) -> frozenset[str]:
 
 
 def changed_for_readers(result: Result) -> frozenset[str]:
+    """Returns the fields that a verified write has changed and that readers are sent."""
     return sent_fields(result.changes) - result.withheld if result.was_written else frozenset()

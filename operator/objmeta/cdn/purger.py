@@ -1,4 +1,4 @@
-"""Purges a backlog at one CDN, within its limits, and says what is left."""
+"""Purges a backlog at one CDN, within the CDN's limits, and reports what is left."""
 
 import asyncio
 import contextlib
@@ -30,7 +30,8 @@ from objmeta.stores.http.endpoints import EndpointRefusedError
 
 T = TypeVar("T")
 
-MOST_FOLDERS = 8  # at a time. CloudFront takes one a second, and Huawei about 100 a day.
+# The most folders in one purge. CloudFront takes one a second, and Huawei about 100 a day.
+MOST_FOLDERS = 8
 _ATTEMPTS = 5
 _LONGEST_TASK = 900.0
 _LONGEST_POLL = 10.0
@@ -39,17 +40,23 @@ _SAMPLED_PREFIXES = 3
 
 @dataclass
 class PurgeProgress:
-    """It is true at every moment, so also after a cancellation."""
+    """The progress of one purge.
+
+    It is updated in place, so it stays right if the task is cancelled.
+    """
 
     left: Backlog
-    purged: int = 0  # paths
+    purged: int = 0  # the number of paths, of which one key can have several
     error: StoreError | None = None
-    samples: Backlog = field(default_factory=Backlog)  # of the keys that were purged
+    # These are samples of the keys that were purged, for the check at the edge.
+    samples: Backlog = field(default_factory=Backlog)
 
 
 def folded(
     provider: CdnProvider, backlog: Backlog, most_paths: float, most_folders: int
 ) -> Backlog:
+    """Replaces keys by their folders, as far as needed to stay within both limits."""
+
     def fits(candidate: Backlog) -> bool:
         if len(candidate) > most_paths:
             return False
@@ -60,7 +67,7 @@ def folded(
 
 
 def paths_of(provider: CdnProvider, backlog: Backlog) -> dict[Path, list[str]]:
-    """Each with the keys and prefixes that need it."""
+    """Returns the paths to purge, each with the keys and prefixes that need it."""
     paths: dict[Path, list[str]] = {}
     for entries, find in (
         (sorted(backlog.keys), provider.paths_of_key),
@@ -73,6 +80,8 @@ def paths_of(provider: CdnProvider, backlog: Backlog) -> dict[Path, list[str]]:
 
 
 class Purger:
+    """Sends purges to one CDN, with the folding, batching, pacing and retries that it needs."""
+
     def __init__(
         self,
         cdn: Cdn,
@@ -81,15 +90,22 @@ class Purger:
         connect: Callable[[], Connection],
         runtime: Runtime,
     ) -> None:
-        self.cdn, self.provider = cdn, provider_of(cdn)
+        self.cdn = cdn
+        self.provider = provider_of(cdn)
         self.can_fold = self.provider.can_fold
-        self.rulebook, self.connect, self.runtime = rulebook, connect, runtime
-        self.trust = Credentials({}, "")  # the CA alone, for the edge
+        self.rulebook = rulebook
+        self.connect = connect
+        self.runtime = runtime
+        # Requests to the edge use these credentials, which hold nothing but the CA.
+        self.trust = Credentials({}, "")
         self._credentials = credentials
         self._ready_at = 0.0
 
     async def open(self) -> None:
-        """Raises StoreError for an address or credentials that cannot work. Sends nothing."""
+        """Checks the CDN's addresses and loads its credentials, without a request to the CDN.
+
+        Raises StoreError for an address or credentials that cannot work.
+        """
         for name, origin in (("url", self.provider.site.origin), ("API", self.provider.origin)):
             try:
                 self.runtime.transport.rules.check_origin(origin)
@@ -102,7 +118,10 @@ class Purger:
     async def purge(
         self, receipt: PurgeProgress, most_paths: float, *, awaits_tasks: bool = True
     ) -> None:
-        """Works `receipt.left` off."""
+        """Purges `receipt.left`, and records the progress and any error in `receipt`.
+
+        Without `awaits_tasks`, a CDN that can fold is taken to be done once it has accepted a call.
+        """
         backlog = receipt.left = receipt.left.under(self.cdn.folder)
         receipt.samples = Backlog(samples=backlog.samples)
         try:
@@ -118,16 +137,20 @@ class Purger:
             await self.find_samples(backlog, receipt.samples)
 
     async def purge_alone(self, key: str) -> None:
-        """One call, and one look at its task. Raises StoreError."""
+        """Purges one path of the key, and polls the CDN's task once. Raises StoreError."""
         await self.open()
         if task := await self._send(self.provider.paths_of_key(key)[:1]):
             await self._retried(partial(self.provider.is_done, task))
 
     async def _folded(self, backlog: Backlog, most_paths: float) -> Backlog:
-        """It takes half of what is left of a quota at most, as others need it too."""
+        """Folds the backlog to fit `most_paths` and the CDN's quota.
+
+        A purge takes at most half of what is left of a quota, as others need it too.
+        """
         quota = Quota()
         if backlog:
-            with contextlib.suppress(StoreError):  # It takes a right of its own.
+            # Reading the quota needs a permission of its own, which the credentials may lack.
+            with contextlib.suppress(StoreError):
                 quota = await self.provider.quota()
         most_folders = MOST_FOLDERS
         if quota.folders is not None:
@@ -139,9 +162,10 @@ class Purger:
         return folded(self.provider, backlog, most_paths, most_folders)
 
     async def _purge_entries(self, receipt: PurgeProgress, awaits_tasks: bool) -> None:
-        """An entry is left until all its paths are done."""
+        """Purges the paths of `receipt.left`, where an entry stays until all its paths are done."""
         backlog = receipt.left
-        open_paths, tasks = paths_of(self.provider, backlog), {}
+        open_paths = paths_of(self.provider, backlog)
+        tasks = {}
         batches = self._batches(list(open_paths))
 
         def close(batch: Sequence[Path]) -> None:
@@ -177,9 +201,13 @@ class Purger:
             receipt.left = Backlog(owed - prefixes, prefixes, backlog.samples if owed else {})
 
     async def _purge_each_key(self, receipt: PurgeProgress) -> None:
-        """For a CDN without folders. The bucket says which keys a prefix stands for."""
+        """Purges key by key, for a CDN that cannot purge folders.
+
+        The bucket is listed to learn which keys a prefix stands for.
+        """
         whole = receipt.left
-        missed, prefixes = Backlog(whole.keys), list(whole.prefixes)
+        missed = Backlog(whole.keys)
+        prefixes = list(whole.prefixes)
 
         async def attempt(keys: Backlog) -> Backlog:
             part = PurgeProgress(keys)
@@ -196,20 +224,24 @@ class Purger:
                 async for keys in self._keys_under(prefixes[0]):
                     missed |= await attempt(Backlog(keys))
                     if receipt.error and receipt.purged == before:
-                        return  # Else the rest is listed, so that the next try goes on there.
+                        # Nothing under this prefix could be purged. Had some of it been, the rest
+                        # would still be listed, so that the next try goes on from there.
+                        return
                 del prefixes[0]
         finally:
             left = missed | Backlog((), prefixes)
             receipt.left = left | Backlog(samples=whole.samples) if left else left
 
     async def _keys_under(self, prefix: str) -> AsyncIterator[list[str]]:
+        """Yields the keys under a prefix, a page at a time."""
         spec = self.rulebook.spec
         try:
             async with contextlib.aclosing(listing.pages(self.connect(), [prefix])) as pages:
                 async for page in pages:
                     yield [entry.key for entry in page if not is_scratch(entry.key)]
         except CredentialsError:
-            # The keys of such a policy need not have the right to list, or to list so much.
+            # A policy that names its objects need not have the right to list, and one with a prefix
+            # need not have the right to list outside it.
             if spec.named_objects:
                 yield [name.key for name in spec.named_objects if name.key.startswith(prefix)]
             elif prefix != spec.prefix and spec.prefix.startswith(prefix):
@@ -219,6 +251,7 @@ class Purger:
                 raise
 
     async def find_samples(self, backlog: Backlog, samples: Backlog) -> None:
+        """Adds selected keys to `samples`, from the backlog's keys and its first few prefixes."""
         keys = list(backlog.keys)
         with contextlib.suppress(StoreError):
             for prefix in backlog.prefixes[:_SAMPLED_PREFIXES]:
@@ -227,13 +260,16 @@ class Purger:
             samples.add_sample(key)
 
     def _batches(self, paths: Iterable[Path]) -> Iterator[Sequence[Path]]:
-        limits, batches = self.provider.limits, []
+        """Splits the paths into batches for one call each, of either files or folders."""
+        limits = self.provider.limits
+        batches = []
         for is_folder, size in ((False, limits.files_a_call), (True, limits.folders_a_call)):
             alike = [path for path in paths if path.is_folder == is_folder]
             batches += [alike[start : start + size] for start in range(0, len(alike), size or 1)]
         return iter(batches)
 
     async def _send(self, batch: Sequence[Path]) -> str | None:
+        """Sends one batch at the provider's pace. Returns the id of the CDN's task, if any."""
         limits = self.provider.limits
         seconds = limits.seconds_a_folder if batch[0].is_folder else limits.seconds_a_file
         await asyncio.sleep(self._ready_at - time.monotonic())
@@ -248,7 +284,8 @@ class Purger:
             if (waited := time.monotonic() - started) > _LONGEST_TASK:
                 raise StoreError("TaskPending", f"the CDN has not finished the task {task}")
             await asyncio.sleep(min(0.25 + waited / 4, _LONGEST_POLL))
-            await self.open()  # Short-lived keys may have run out.
+            # Short-lived credentials may have expired during the wait.
+            await self.open()
 
     async def _retried(self, call: Callable[[], Awaitable[T]]) -> T:
         for failures in range(1, _ATTEMPTS):
@@ -260,6 +297,7 @@ class Purger:
                     if (error.retry_after or 0) > LONGEST_RETRY_AFTER:
                         raise
                     steps += 1
-                # Longer than for a store: a CDN counts its calls by the second or the minute.
+                # The pause is longer than for a store, as a CDN counts its calls by the second or
+                # the minute.
                 await asyncio.sleep(self.runtime.pause_after(error, steps))
         return await call()

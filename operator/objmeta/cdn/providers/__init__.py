@@ -1,4 +1,4 @@
-"""The ways to purge, with a module for each kind of CDN."""
+"""Implements the purge API of each kind of CDN, in a module of its own."""
 
 from objmeta.cdn.providers.registry import provider_of
 

@@ -1,4 +1,4 @@
-"""Cloudflare's purge_cache, at the pace of its Free plan."""
+"""Purges through Cloudflare's purge_cache API."""
 
 import json
 from collections.abc import Sequence
@@ -9,6 +9,8 @@ from objmeta.stores.credentials import Credentials
 
 
 class Cloudflare(CdnProvider):
+    """Purges the URLs and prefixes of one zone, at the pace that the Free plan allows."""
+
     limits = PurgeLimits(files_a_call=100, folders_a_call=100, seconds_a_file=1 / 700)
     own_apis = ("https://api.cloudflare.com",)
     rights = "id is the zone's, and that cdnToken has the permission Cache Purge for it"

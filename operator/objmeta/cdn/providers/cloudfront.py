@@ -1,4 +1,4 @@
-"""CloudFront's invalidations."""
+"""Purges through CloudFront's invalidation API."""
 
 import re
 from collections.abc import Sequence
@@ -11,11 +11,14 @@ from objmeta.stores.http.session import Reply
 from objmeta.stores.s3.signing import auth_for
 
 _VERSION = "2020-05-31"
-_NOT_UNSAFE = "/!$&'()*+,:;=@"  # by RFC 1738. An escape of any of them would match nothing.
+# RFC 1738 does not call these characters unsafe. An escape of any of them would match nothing.
+_NOT_UNSAFE = "/!$&'()*+,:;=@"
 _THROTTLING = ("TooManyInvalidationsInProgress", "Throttling")
 
 
 class CloudFront(CdnProvider):
+    """Creates invalidations for one distribution, and polls them until they are complete."""
+
     limits = PurgeLimits(
         files_a_call=150, folders_a_call=1, seconds_a_file=1 / 150, seconds_a_folder=1
     )
@@ -41,12 +44,13 @@ class CloudFront(CdnProvider):
 
     def _paths(self, name: str) -> list[Path]:
         texts = self._spellings(name)
-        if name.endswith("/") and name != self.cdn.folder:  # Each is a copy of its own there.
+        # CloudFront caches a folder with and without its final slash as two copies.
+        if name.endswith("/") and name != self.cdn.folder:
             texts += [text.removesuffix("/") for text in texts]
         return list(map(_path, texts))
 
     def _spellings(self, name: str) -> list[str]:
-        """Readers of an S3 origin have to escape a +."""
+        """Returns the path with a bare + and with an escaped one, which an S3 origin needs."""
         safe = (_NOT_UNSAFE, _NOT_UNSAFE.replace("+", ""))
         return list(dict.fromkeys(self.site.path(name, each) for each in safe))
 
@@ -65,7 +69,10 @@ class CloudFront(CdnProvider):
 
 
 def _path(text: str) -> Path:
-    """A tilde cannot be invalidated in either spelling, so a wildcard stands for the rest."""
+    """Returns the path to invalidate, with a wildcard for everything from the first tilde on.
+
+    CloudFront cannot invalidate a tilde, whether it is escaped or not.
+    """
     text = text.partition("~")[0] + "*" if "~" in text else text
     return Path(text, is_folder=text.endswith("*"))
 

@@ -1,4 +1,4 @@
-"""PURGE, one URL a request, as Varnish, nginx and Fastly take it."""
+"""Purges with the HTTP method PURGE, as Varnish, nginx and Fastly take it."""
 
 from collections.abc import Mapping, Sequence
 
@@ -6,16 +6,19 @@ from objmeta.cdn.providers.protocol import CdnProvider, Path, PurgeLimits
 from objmeta.policy.spec.cdn import TOKEN_KEY
 from objmeta.stores.credentials import Credentials
 
-_NOT_CACHED = (404, 412)  # from nginx's modules
+# nginx's purge modules answer with these statuses for a URL that is not cached.
+_NOT_CACHED = (404, 412)
 
 
 class Http(CdnProvider):
+    """Sends one PURGE request for each URL. It cannot purge a folder."""
+
     limits = PurgeLimits(files_a_call=1, folders_a_call=0, calls_at_once=16)
     rights = "the cache takes PURGE from this address, and with this token"
 
     async def purge(self, paths: Sequence[Path], reference: str) -> None:
         (path,) = paths
-        reply = await self._send("PURGE", path.text, self._proof)
+        reply = await self._send("PURGE", path.text, self._auth_headers)
         if not (reply.ok or reply.status in _NOT_CACHED):
             raise self._refusal(reply)
 
@@ -23,12 +26,12 @@ class Http(CdnProvider):
         return list(map(Path, self.site.spellings(name) + self.site.rare_spellings(name)))
 
     def _log_in(self, credentials: Credentials) -> None:
-        self._proof: dict[str, str] = {}
+        self._auth_headers: dict[str, str] = {}
         if self.cdn.secret_ref:
             header = (self.cdn.token_header or "authorization").lower()
             scheme = "Bearer " if header == "authorization" else ""
-            self._proof[header] = scheme + credentials.for_header(TOKEN_KEY)
+            self._auth_headers[header] = scheme + credentials.for_header(TOKEN_KEY)
 
     def _own_headers(self) -> Mapping[str, str]:
-        """The host is part of a cache's key, wherever the request goes."""
+        """Keeps the site's Host when requests go to `endpoint`: it is part of the cache key."""
         return {"Host": self.site.host} if self.cdn.endpoint else {}

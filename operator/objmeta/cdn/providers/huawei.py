@@ -1,4 +1,4 @@
-"""Huawei Cloud CDN's refresh tasks."""
+"""Purges through Huawei Cloud CDN's refresh tasks."""
 
 import hashlib
 import hmac
@@ -26,6 +26,8 @@ _S3_KEYS = ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN")
 
 
 class Huawei(CdnProvider):
+    """Creates refresh tasks for files or directories, and polls them until they are done."""
+
     limits = PurgeLimits(files_a_call=1000, folders_a_call=100)
     own_apis = ("https://cdn.myhuaweicloud.com", "https://cdn.myhuaweicloud.eu")
     rights = "the keys have the role CDN RefreshAndPreheatAccess"
@@ -43,7 +45,8 @@ class Huawei(CdnProvider):
 
     async def purge(self, paths: Sequence[Path], reference: str) -> str:
         kind = "directory" if paths[0].is_folder else "file"
-        # The other mode spares what looks unchanged, as an edited object does.
+        # The mode other than "all" skips what looks unchanged, as an object with edited metadata
+        # does.
         task = {"type": kind, "mode": "all", "urls": [path.text for path in paths]}
         body = json.dumps({"refresh_task": task}).encode()
         answer = await self._call("POST", self._in_project("content/refresh-tasks"), body)
@@ -70,6 +73,7 @@ class Huawei(CdnProvider):
         )
 
     def _in_project(self, resource: str) -> str:
+        """Returns the request target of a resource in the CDN's enterprise project."""
         return f"/v1.0/cdn/{resource}?enterprise_project_id={self.cdn.id or 'all'}"
 
     async def _call(self, method: str, target: str, body: bytes = b"") -> dict[str, Any]:
@@ -84,10 +88,12 @@ class Huawei(CdnProvider):
 
 
 class SdkAuth(Signer):
-    """The signature of Huawei's APIs other than OBS, for targets that need no sorting."""
+    """Signs requests to Huawei's APIs other than OBS. A target's query must be sorted already."""
 
     def __init__(self, access_key: str, secret_key: str, token: str | None) -> None:
-        self._access_key, self._secret_key, self._token = access_key, secret_key, token
+        self._access_key = access_key
+        self._secret_key = secret_key
+        self._token = token
 
     def sign(
         self, method: str, host: str, target: str, headers: dict[str, str], body: bytes
@@ -95,14 +101,15 @@ class SdkAuth(Signer):
         headers["x-sdk-date"] = stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime(time.time()))
         if self._token:
             headers["x-security-token"] = self._token
-        signed, (path, _, query) = sorted((headers | {"host": host}).items()), target.partition("?")
+        signed = sorted((headers | {"host": host}).items())
+        path, _, query = target.partition("?")
         names = ";".join(name for name, _ in signed)
         lines = "".join(f"{name}:{value}\n" for name, value in signed)
         request = "\n".join((method, f"{path}/", query, lines, names, _digest(body)))
         text = f"{_METHOD}\n{stamp}\n{_digest(request.encode())}"
-        proof = hmac.new(self._secret_key.encode(), text.encode(), "sha256").hexdigest()
+        signature = hmac.new(self._secret_key.encode(), text.encode(), "sha256").hexdigest()
         headers["authorization"] = (
-            f"{_METHOD} Access={self._access_key}, SignedHeaders={names}, Signature={proof}"
+            f"{_METHOD} Access={self._access_key}, SignedHeaders={names}, Signature={signature}"
         )
 
 

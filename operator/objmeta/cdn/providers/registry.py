@@ -1,4 +1,4 @@
-"""A module for each way to purge."""
+"""Chooses the provider class that a CDN's spec names."""
 
 from objmeta.cdn.providers.cloudflare import Cloudflare
 from objmeta.cdn.providers.cloudfront import CloudFront
