@@ -1,4 +1,4 @@
-"""Puts the operator together."""
+"""Puts the operator's parts together, and runs them until the process is told to stop."""
 
 import asyncio
 import logging
@@ -29,8 +29,11 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class OperatorSettings:
-    namespaces: Sequence[str]  # empty for all
-    lease: tuple[str, str] | None  # its namespace and name; None to work without an election
+    """The options with which the operator is started."""
+
+    namespaces: Sequence[str]  # empty for all namespaces
+    # This is the Lease's namespace and name, or None to work without a leader election.
+    lease: tuple[str, str] | None
     identity: str | None
     address: str | None
     port: int | None
@@ -42,7 +45,7 @@ class OperatorSettings:
 
 
 class StartupError(Exception):
-    pass
+    """The operator cannot start. The message is for the user."""
 
 
 async def run_operator(settings: OperatorSettings, runtime: Runtime) -> None:
@@ -76,6 +79,8 @@ async def run_operator(settings: OperatorSettings, runtime: Runtime) -> None:
 
 
 class _Operator:
+    """Owns the operator's servers and background loops, and answers its probes."""
+
     def __init__(self, settings: OperatorSettings, services: Services) -> None:
         self._settings = settings
         self._services = services
@@ -91,9 +96,12 @@ class _Operator:
         self._loops: list[asyncio.Task[None]] = []
 
     async def start(self, stack: AsyncExitStack) -> None:
-        settings, notifications = self._settings, self._services.notifications
+        """Starts the servers and the loops. The servers end when `stack` is closed."""
+        settings = self._settings
+        notifications = self._services.notifications
         assert notifications
-        # kopf would wait in silence for a CRD or a right.
+        # The policies are listed first, as kopf would wait in silence for a missing CRD or
+        # permission.
         for resource in await self.inventory.list_policies():
             notifications.observe(resource)
         if settings.webhook_port is not None:
@@ -110,7 +118,8 @@ class _Operator:
             )
             await stack.enter_async_context(probes)
         if settings.lease:
-            # A client of its own, so that a renewal never queues behind the policies' requests.
+            # The election has a client of its own, so that a renewal never queues behind the
+            # policies' requests.
             kube = await stack.enter_async_context(aclosing(Kube(await log_in())))
             election = Election(kube, *settings.lease, settings.identity, _own_webhook(settings))
             notifications.leader_address = lambda: election.leader_address
@@ -122,13 +131,16 @@ class _Operator:
         log.info("objmeta %s is watching %s", __version__, scope)
 
     async def stop(self) -> None:
-        await self._scheduler.stop()  # while the lease is still renewed
-        loops, self._loops = self._loops, []
+        # The scheduler drains first, while the lease is still being renewed.
+        await self._scheduler.stop()
+        loops = self._loops
+        self._loops = []
         for loop in loops:
             loop.cancel()
         await asyncio.gather(*loops, return_exceptions=True)
 
     async def _lead(self) -> None:
+        """Runs the scheduler until this task is cancelled."""
         try:
             self._services.metrics.leader.set(1)
             await self._start_scheduler()
@@ -150,7 +162,10 @@ class _Operator:
         self._loops[-1].add_done_callback(_log_crash)
 
     def _liveness(self) -> str | None:
-        """Never about a bucket or the API server: a restart would mend neither."""
+        """Returns why the process needs a restart, or None.
+
+        The reason is never a bucket or the API server, as a restart would mend neither.
+        """
         if self._scheduler.has_crashed or any(loop.done() for loop in self._loops):
             return "the scheduler is dead"
         return None if self.inventory.is_watch_alive else "the watch is dead"
@@ -160,6 +175,7 @@ class _Operator:
 
 
 def _own_webhook(settings: OperatorSettings) -> str | None:
+    """Returns the host and port at which other replicas reach this one's webhook, if any."""
     if settings.webhook_port is None:
         return None
     host = settings.pod_ip or settings.address or socket.gethostname()

@@ -1,4 +1,4 @@
-"""What a policy's status says at each point of its life. Pure, but for the clock."""
+"""Sets a policy's conditions at each point of its life. It is pure, except for the clock."""
 
 import time
 from collections.abc import Sequence
@@ -12,26 +12,34 @@ from objmeta.policy.status import MAX_WARNINGS, Condition, Notified, Progress, S
 from objmeta.policy.text import count_of, printable
 from objmeta.stores.errors import SpecError, StoreError
 
-READY, IN_SYNC, RECONCILING, STALLED = "Ready", "InSync", "Reconciling", "Stalled"
+READY = "Ready"
+IN_SYNC = "InSync"
+RECONCILING = "Reconciling"
+STALLED = "Stalled"
 SERVED = "Served"
 _ORDER = (READY, IN_SYNC, SERVED, RECONCILING, STALLED, OUTDATED_CRD)
-SUSPENDED, WARNINGS = "Suspended", "PolicyWarnings"
+SUSPENDED = "Suspended"
+WARNINGS = "PolicyWarnings"
 
 
 class Event(NamedTuple):
+    """A Kubernetes Event to post for the policy."""
+
     reason: str
     message: str
     warning: bool = False
 
 
 class Served(NamedTuple):
+    """A value of the Served condition, which says whether the CDNs serve what the store has."""
+
     status: Literal["True", "False", "Unknown"]
     reason: str
     message: str
 
 
 class StatusEditor:
-    """Edits a status in place. Methods that end a pass return the event it merits, if any."""
+    """Edits a status in place. A method returns the Event that its change merits, if any."""
 
     def __init__(self, status: Status, generation: int) -> None:
         self.status = status
@@ -56,7 +64,10 @@ class StatusEditor:
         return stalled is not None and stalled.reason == FIELD_LOST
 
     def started(self, message: str = "reading every selected object") -> None:
-        """For a new generation or a request. A routine pass leaves the conditions alone."""
+        """Marks the start of a pass for a new generation or for a requested reconcile.
+
+        A routine pass does not call this, and leaves the conditions alone.
+        """
         self._remove(STALLED)
         self._set(RECONCILING, "True", "Progressing", message)
         if self.is_new_generation:
@@ -69,16 +80,27 @@ class StatusEditor:
             self.started(message)
 
     def finished(self, tally: Tally, note: str | None, rules: int = 0) -> Event | None:
+        """Records a complete pass. `rules` is the number of rules that the policy has."""
         self.status.rules = tally.usage.counts(rules)
         self.status.last_pass_time = units.rfc_3339(time.time())
         return self.retried(tally, tally, note)
 
     def retried(self, tally: Tally, latest: Tally, note: str | None) -> Event | None:
-        """`tally` is of the whole pass, and `latest` of the part that has just been done."""
-        report, left = to_report(tally), _left(tally)
-        self.status.objects, self.status.findings = report.objects, report.findings
+        """Sets the counts, findings and conditions after a pass or a retry of some objects.
+
+        `tally` covers the whole pass, and `latest` the part that has just been done.
+        """
+        report = to_report(tally)
+        left = _worst_unsettled(tally)
+        self.status.objects = report.objects
+        self.status.findings = report.findings
         message = "; ".join(filter(None, (summary(tally), _trouble(tally), note)))
-        reason = f"Objects{left.title()}" if left else REVERTED if tally.reverted else "Succeeded"
+        if left:
+            reason = f"Objects{left.title()}"
+        elif tally.reverted:
+            reason = REVERTED
+        else:
+            reason = "Succeeded"
         self._settle()
         failed = left is Outcome.FAILED
         changed = self._set(
@@ -92,7 +114,7 @@ class StatusEditor:
         return None
 
     def stopped(self, error: StoreError, tally: Tally, progress: Progress | None) -> Event | None:
-        """The counts stay those of the last complete pass."""
+        """Records a pass that an error ended. The counts stay those of the last complete pass."""
         self._settle()
         self.status.progress = progress
         if tally.findings:
@@ -104,7 +126,10 @@ class StatusEditor:
         return Event(error.reason, error.message, warning=True) if changed else None
 
     def warned(self, warnings: Sequence[str]) -> Event | None:
-        """Before the method that ends a pass. A generation's warnings are announced once."""
+        """Records the policy's warnings, which are announced once for each generation.
+
+        Call this before the method that ends a pass, as that marks the generation as observed.
+        """
         is_news = self.is_new_generation or not (self.status.warnings or self._has_announced)
         self.status.warnings = list(warnings[:MAX_WARNINGS]) or None
         if not (warnings and is_news):
@@ -123,14 +148,19 @@ class StatusEditor:
         return Event(SUSPENDED, "no passes run while suspended") if changed else None
 
     def crd_seen(self, missing: frozenset[str]) -> Event | None:
+        """Sets or removes the OutdatedCRD condition, given the fields that the CRD lacks."""
         if not missing:
             self._remove(OUTDATED_CRD)
-        elif self._set(OUTDATED_CRD, "True", "FieldsMissing", message := describe(missing)):
+            return None
+        message = describe(missing)
+        if self._set(OUTDATED_CRD, "True", "FieldsMissing", message):
             return Event(OUTDATED_CRD, message, warning=True)
         return None
 
     def notified(self, report: Notified | None) -> Event | None:
-        before, self.status.notifications = self.status.notifications or Notified(), report
+        """Records the state of the notifications. Returns an Event when they begin to fail."""
+        before = self.status.notifications or Notified()
+        self.status.notifications = report
         if report:
             report.last_received_time = report.last_received_time or before.last_received_time
             if report.message and not before.message:
@@ -138,7 +168,11 @@ class StatusEditor:
         return None
 
     def served(self, news: Served | None, urls: Sequence[str]) -> Event | None:
-        """With no news, the verdict of an earlier operator stands, if it is of these CDNs."""
+        """Sets the Served condition to `news`.
+
+        Without news, a Fresh or EdgeUnreadable verdict of an earlier operator stands, if it is
+        about one of the CDNs at `urls`.
+        """
         old = self._get(SERVED)
         if not news and old and old.reason in ("Fresh", "EdgeUnreadable"):
             is_ours = any(url.rstrip("/") in old.message for url in urls)
@@ -150,19 +184,23 @@ class StatusEditor:
         return None
 
     def reconsider(self, so_far: Tally | None, queued: Tally, *, is_overdue: bool) -> None:
-        """A pass that found all in sync has the last word only until more is known.
+        """Updates InSync with what has become known since a pass found every object in sync.
 
-        `queued` is of the objects in the work queue that were read, and are not in sync.
+        `so_far` counts the pass under way. `queued` counts the objects in the work queue that were
+        read, and are not in sync. `is_overdue` says that a queued key has waited too long.
         """
-        status, ready, in_sync = self.status, self._get(READY), self._get(IN_SYNC)
-        objects, schedule = status.objects, status.schedule
+        status = self.status
+        ready = self._get(READY)
+        in_sync = self._get(IN_SYNC)
+        objects = status.objects
+        schedule = status.schedule
         if not (ready and in_sync and objects and schedule) or self.is_new_generation:
             return
         if ready.reason != "Succeeded" or objects.selected > objects.in_sync + objects.corrected:
             return
         under_way = (so_far or to_tally(status.progress)) if status.progress else Tally()
         for tally, source in ((under_way, "so far in this pass"), (queued, "since the last pass")):
-            if left := _left(tally):
+            if left := _worst_unsettled(tally):
                 message = "; ".join(filter(None, (f"{source}, {summary(tally)}", _trouble(tally))))
                 self._set(IN_SYNC, "False", f"Objects{left.title()}", message)
                 return
@@ -180,6 +218,7 @@ class StatusEditor:
             self._set(IN_SYNC, "True", "Succeeded", ready.message)
 
     def _settle(self) -> None:
+        """Marks the generation as observed, and clears the signs of a running or stalled pass."""
         self.status.observed_generation = self._generation
         self.status.progress = None
         self._remove(RECONCILING, STALLED)
@@ -193,7 +232,7 @@ class StatusEditor:
     def _set(
         self, kind: str, value: Literal["True", "False", "Unknown"], reason: str, message: str
     ) -> bool:
-        """Returns whether the value or the reason has changed."""
+        """Sets a condition. Returns whether its value or its reason has changed."""
         old = self._get(kind)
         since = (
             old.last_transition_time if old and old.status == value else units.rfc_3339(time.time())
@@ -215,12 +254,14 @@ def is_stalled(status: Status) -> bool:
     return any(condition.type == STALLED for condition in status.conditions)
 
 
-def _left(tally: Tally) -> Outcome | None:
+def _worst_unsettled(tally: Tally) -> Outcome | None:
+    """Returns the worst outcome that has left an object out of sync, if there is one."""
     unsettled = (Outcome.FAILED, Outcome.SKIPPED, Outcome.DRIFTED)
     return next((outcome for outcome in unsettled if tally.counts[outcome]), None)
 
 
 def _trouble(tally: Tally) -> str | None:
+    """Returns a phrase on the reverted objects, or else on the most urgent finding."""
     if tally.reverted:
         return f"another writer keeps undoing the change to {count_of(tally.reverted, 'object')}"
     first = next(iter(tally.findings), None)

@@ -1,6 +1,7 @@
-"""Leader election on a Lease.
+"""Elects a leader among the operator's replicas, on a Lease.
 
-The client library's own is not used: a renewal that hangs would keep it leading past its lease.
+The client library's election is not used: a renewal that hangs would keep it leading past its
+lease.
 """
 
 import asyncio
@@ -19,12 +20,15 @@ LEASE_SECONDS = 15
 _RENEW_DEADLINE = 10.0
 _RETRY = 2.0
 _ADDRESS = "objmeta.dev/webhook-address"
-_ATTEMPT = 3.0  # so that one that hangs leaves time for another
+# An attempt at the lease has this many seconds, so that one that hangs leaves time for another.
+_ATTEMPT_TIMEOUT = 3.0
 
 log = logging.getLogger(__name__)
 
 
 class Election:
+    """This replica's part in the election: it acquires, renews and releases the Lease."""
+
     def __init__(
         self,
         kube: Kube,
@@ -35,12 +39,14 @@ class Election:
     ) -> None:
         """`address` is where the other replicas reach this one's webhook."""
         self._address = address
-        self.leader_address: str | None = None  # while another replica leads
+        # This is the leader's webhook address, and is set only while another replica leads.
+        self.leader_address: str | None = None
         self._kube = kube
         self._name = name
         self._leases = f"/apis/coordination.k8s.io/v1/namespaces/{namespace}/leases"
         self._identity = f"{identity or socket.gethostname()}_{secrets.token_hex(4)}"
-        # Clocks differ, so a lease is stale when it has stood unchanged by our own.
+        # Clocks differ, so a lease is stale when it has stood unchanged for its duration by this
+        # replica's clock.
         self._observed: Json | None = None
         self._observed_at = 0.0
 
@@ -60,10 +66,13 @@ class Election:
     async def _lead_while_held(
         self, lead: Callable[[], Awaitable[None]], renewed_at: float
     ) -> None:
+        """Runs `lead` and renews the lease. Raises TimeoutError when a renewal is overdue."""
+
         async def renew(deadline: asyncio.Timeout) -> None:
             while True:
                 await asyncio.sleep(_RETRY)
-                if (moment := await self._try_to_hold()) is not None and not deadline.expired():
+                moment = await self._try_to_hold()
+                if moment is not None and not deadline.expired():
                     deadline.reschedule(moment + _RENEW_DEADLINE)
 
         async with (
@@ -74,12 +83,12 @@ class Election:
             await lead()
 
     async def _try_to_hold(self) -> float | None:
-        """The time from which the lease is ours, or None."""
+        """Acquires or renews the lease. Returns the loop time from which it is ours, or None."""
         try:
-            async with asyncio.timeout(_ATTEMPT):
+            async with asyncio.timeout(_ATTEMPT_TIMEOUT):
                 return await self._hold()
         except TimeoutError:
-            log.warning("cannot reach the lease: no answer within %g s", _ATTEMPT)
+            log.warning("cannot reach the lease: no answer within %g s", _ATTEMPT_TIMEOUT)
             return None
 
     async def _hold(self) -> float | None:
@@ -109,9 +118,11 @@ class Election:
         return now
 
     def _is_free(self, spec: Json) -> bool:
+        """Returns whether the lease is stale, released or already ours."""
         now = asyncio.get_running_loop().time()
         if spec != self._observed:
-            self._observed, self._observed_at = spec, now
+            self._observed = spec
+            self._observed_at = now
         is_stale = now - self._observed_at > spec.get("leaseDurationSeconds", LEASE_SECONDS)
         return is_stale or spec.get("holderIdentity") in (None, "", self._identity)
 
@@ -120,6 +131,7 @@ class Election:
         return metadata | {"annotations": annotations}
 
     def _held(self, spec: Json) -> Json:
+        """Returns the lease's spec with this replica as its holder, freshly renewed."""
         now = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
         if spec.get("holderIdentity") != self._identity:
             spec = {"acquireTime": now, "leaseTransitions": spec.get("leaseTransitions", 0) + 1}
@@ -130,10 +142,11 @@ class Election:
         }
 
     async def _release(self) -> None:
-        """So that the other replica need not wait for the lease to run out."""
+        """Gives the lease up, so that another replica need not wait for it to run out."""
         with contextlib.suppress(KubeError, TimeoutError):
             async with asyncio.timeout(_RETRY):
-                lease = await self._kube.get(path := f"{self._leases}/{self._name}")
+                path = f"{self._leases}/{self._name}"
+                lease = await self._kube.get(path)
                 if lease["spec"].get("holderIdentity") == self._identity:
                     lease["spec"]["holderIdentity"] = ""
                     await self._kube.replace(path, lease)

@@ -17,6 +17,8 @@ log = logging.getLogger(__name__)
 
 
 class Inventory:
+    """Tells the scheduler which policies exist, from watch events and periodic lists."""
+
     def __init__(
         self,
         kube: Kube,
@@ -24,12 +26,14 @@ class Inventory:
         scheduler: Scheduler,
         on_access: Callable[[str, bool], None] | None = None,
     ) -> None:
+        """`on_access` is told, at each list, whether each of the namespaces could be read."""
         self._kube = kube
         self._namespaces = namespaces
         self._on_access = on_access
         self._refusals: dict[str, KubeError] = {}  # by namespace
         self._scheduler = scheduler
-        self._watched: dict[str, int] = {}  # the newest generation that the watch gave, by uid
+        # For each uid, this holds the newest generation that the watch has delivered.
+        self._watched: dict[str, int] = {}
         self._last_listed: dict[str, int] = {}
         self._lists_with_watch_behind = 0
         self._held_back: list[tuple[str | None, Resource]] | None = None
@@ -48,7 +52,11 @@ class Inventory:
             self._held_back.append((kind, resource))
 
     async def start_scheduler(self) -> None:
-        """Events that come during the list follow it, as the list may be older than they are."""
+        """Starts the scheduler with a fresh list of the policies.
+
+        Watch events that come during the list are passed on after it, as the list may be older than
+        they are.
+        """
         self._held_back = []
         try:
             self._scheduler.start(await self.list_policies())
@@ -64,7 +72,11 @@ class Inventory:
             self._scheduler.observe(resource)
 
     async def list_policies(self) -> list[Resource]:
-        """A namespace that is gone or forbidden has none, and is in no other's way."""
+        """Lists the policies of the watched namespaces.
+
+        A namespace that is gone or forbidden counts as empty and does not hinder the others. Raises
+        KubeError if all are forbidden.
+        """
         if not self._namespaces:
             return await policies_in(self._kube, None)
         resources: list[Resource] = []
@@ -85,6 +97,7 @@ class Inventory:
         return resources
 
     async def keep_in_step(self, interval: float) -> None:
+        """Lists the policies every `interval` seconds, and brings the scheduler up to date."""
         while True:
             await asyncio.sleep(interval)
             known_before = self._scheduler.resources()
@@ -103,7 +116,10 @@ class Inventory:
                 self._scheduler.observe(resource)
 
     def _judge_watch(self, listed: dict[str, int]) -> None:
-        """By now, a live watch has told us all that the list before this one showed."""
+        """Counts the lists in a row at which the watch was behind.
+
+        By the time of one list, a live watch has delivered all that the list before it showed.
+        """
         is_behind = any(
             self._watched.get(uid, 0) < generation
             for uid, generation in self._last_listed.items()

@@ -1,4 +1,4 @@
-"""Log lines for people or for collectors, on standard error."""
+"""Writes log lines to standard error, as text for people or as JSON for collectors."""
 
 import json
 import logging
@@ -8,6 +8,8 @@ from objmeta.policy.text import printable
 
 
 class _Formatter(logging.Formatter):
+    """Formats a record as text or as JSON, with its `policy` and `details` if it has any."""
+
     def __init__(self, *, as_json: bool) -> None:
         super().__init__()
         self._as_json = as_json

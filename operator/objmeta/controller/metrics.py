@@ -1,4 +1,4 @@
-"""Prometheus metrics. A policy's series go when it goes."""
+"""Defines the operator's Prometheus metrics. A policy's series are removed with the policy."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -16,6 +16,8 @@ _POLICY = ("namespace", "policy")
 
 
 class Metrics:
+    """All the metric families of the operator, in a registry of their own."""
+
     def __init__(self) -> None:
         self.registry = registry = CollectorRegistry()
         ProcessCollector(registry=registry)
@@ -120,23 +122,38 @@ class Metrics:
         )
 
     def drop_notifications(self, namespace: str, name: str) -> None:
+        """Removes one policy's series about notifications."""
         for family in (
-            *(self.notifications, self.notified_objects, self.notified_latency),
-            *(self.waiting_keys, self.overflows),
+            self.notifications,
+            self.notified_objects,
+            self.notified_latency,
+            self.waiting_keys,
+            self.overflows,
         ):
             family.remove_by_labels({"namespace": namespace, "policy": name})
 
     def drop(self, namespace: str, name: str) -> None:
+        """Removes all the series of one policy."""
         self.drop_notifications(namespace, name)
         for family in (
-            *(self.objects, self.corrections, self.passes, self.ready),
-            *(self.pass_duration, self.last_success, self.requests, self.latency),
-            *(self.pass_start, self.intervals, self.stale_urls),
+            self.objects,
+            self.corrections,
+            self.passes,
+            self.ready,
+            self.pass_duration,
+            self.last_success,
+            self.requests,
+            self.latency,
+            self.pass_start,
+            self.intervals,
+            self.stale_urls,
         ):
             family.remove_by_labels({"namespace": namespace, "policy": name})
 
 
 class PolicyMetrics:
+    """Records the metrics of one policy, under its labels."""
+
     def __init__(self, metrics: Metrics, namespace: str, name: str) -> None:
         self._metrics = metrics
         self._labels = (namespace, name)
@@ -146,8 +163,12 @@ class PolicyMetrics:
         self._metrics.latency.labels(*self._labels).observe(seconds)
 
     def restore(self, spec: Spec, status: Status) -> None:
-        """So that no series waits for the end of a pass, which may be a day away."""
-        metrics, labels = self._metrics, self._labels
+        """Creates the policy's series from its spec and stored status.
+
+        Otherwise they would appear only at the end of a pass, which may be a day away.
+        """
+        metrics = self._metrics
+        labels = self._labels
         metrics.corrections.labels(*labels)
         metrics.pass_start.labels(*labels)
         for result in ("succeeded", "failed", "stopped"):
@@ -167,6 +188,7 @@ class PolicyMetrics:
 
     @contextmanager
     def running(self) -> Iterator[None]:
+        """Publishes the start time of a pass for as long as the block runs."""
         start = self._metrics.pass_start.labels(*self._labels)
         start.set(time.time())
         try:
@@ -186,6 +208,7 @@ class PolicyMetrics:
             self._metrics.notified_latency.labels(*self._labels).observe(seconds)
 
     def watch_waiting(self, count: Callable[[], int]) -> None:
+        """Makes each scrape call `count` for the number of waiting keys."""
         self._metrics.waiting_keys.labels(*self._labels).set_function(count)
 
     def stale_at_edge(self, count: int) -> None:
@@ -195,13 +218,14 @@ class PolicyMetrics:
         self._metrics.overflows.labels(*self._labels).inc()
 
     def finished(self, tally: Tally, seconds: float | None) -> None:
-        """A retry has no `seconds`."""
+        """Records a complete pass. `seconds` is its duration, or None for a retry."""
         self._count(tally)
         if seconds is not None:
             self._metrics.pass_duration.labels(*self._labels).set(seconds)
         self._ended("failed" if tally.counts[Outcome.FAILED] else "succeeded")
 
     def retried(self, spec: Spec, status: Status) -> None:
+        """Updates the series after a retry, and counts a success if no object is still failed."""
         self.restore(spec, status)
         if status.objects and not status.objects.failed:
             self._ended("succeeded")
@@ -214,7 +238,8 @@ class PolicyMetrics:
             self._metrics.objects.labels(*self._labels, outcome.value).set(tally.counts[outcome])
 
     def _ended(self, result: str) -> None:
-        metrics, labels = self._metrics, self._labels
+        metrics = self._metrics
+        labels = self._labels
         metrics.passes.labels(*labels, result).inc()
         metrics.ready.labels(*labels).set(result == "succeeded")
         if result == "succeeded":

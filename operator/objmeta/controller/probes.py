@@ -1,4 +1,4 @@
-"""The operator's own HTTP port: /healthz, /readyz and /metrics."""
+"""Serves the operator's own HTTP port: /healthz, /readyz and /metrics."""
 
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable
@@ -7,7 +7,8 @@ from contextlib import asynccontextmanager
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
 
-Probe = Callable[[], str | None]  # what is wrong, if anything
+# A probe returns what is wrong, or None if all is well.
+Probe = Callable[[], str | None]
 
 
 @asynccontextmanager

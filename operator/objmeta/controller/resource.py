@@ -1,4 +1,4 @@
-"""A policy as the API server holds it, and the calls that concern it."""
+"""Represents a policy as the API server holds it, and makes the API calls that concern it."""
 
 import logging
 import time
@@ -24,21 +24,24 @@ log = logging.getLogger(__name__)
 
 
 class SecretUnavailableError(AbsentCredentialsError):
-    pass
+    """A Secret is missing, forbidden or malformed."""
 
 
 def policies_path(namespace: str | None) -> str:
+    """Returns the API path of the policies in a namespace, or in all namespaces for None."""
     return f"/apis/{API_VERSION}/" + (f"namespaces/{namespace}/" if namespace else "") + PLURAL
 
 
 @dataclass(frozen=True)
 class Resource:
+    """One policy as it was read from the API server. Its spec is not validated until `parse`."""
+
     namespace: str
     name: str
     uid: str
     generation: int
     created: str
-    request: str | None
+    request: str | None  # the value of REQUEST_ANNOTATION
     is_being_deleted: bool
     spec: Json = field(repr=False)
     status: Status = field(repr=False)
@@ -75,15 +78,16 @@ class Resource:
 
     @property
     def rank(self) -> tuple[str, ...]:
-        """Lower is older."""
+        """A sort key that puts older policies first."""
         return self.created, self.namespace, self.name
 
     @property
     def reference(self) -> Json:
+        """The fields by which another Kubernetes object refers to this policy."""
         return {"apiVersion": API_VERSION, "kind": KIND, "name": self.name, "uid": self.uid}
 
     def parse(self) -> Policy:
-        """Raises SpecError for what the API server's schema could not refuse."""
+        """Returns the policy. Raises SpecError for what the CRD's schema could not refuse."""
         metadata = {"name": self.name, "namespace": self.namespace}
         document = {
             "apiVersion": API_VERSION,
@@ -128,6 +132,7 @@ async def policies_in(kube: Kube, namespace: str | None) -> list[Resource]:
 
 
 def secret_path(policy: Policy) -> str:
+    """Returns the API path of the bucket's Secret. The policy must have a secretRef."""
     reference = policy.spec.bucket.secret_ref
     assert reference
     return path_of_secret(str(policy.metadata.namespace), reference.name)
@@ -138,13 +143,14 @@ def path_of_secret(namespace: str, name: str) -> str:
 
 
 async def read_credentials(kube: Kube, policy: Policy) -> Credentials:
-    """From the policy's own namespace, and nowhere else."""
+    """Reads the bucket's Secret, from the policy's own namespace and nowhere else."""
     assert policy.metadata.namespace
     assert policy.spec.bucket.secret_ref
     return await read_secret(kube, policy.metadata.namespace, policy.spec.bucket.secret_ref.name)
 
 
 async def read_secret(kube: Kube, namespace: str, name: str) -> Credentials:
+    """Reads a Secret. Raises TransientError if a retry may help, or SecretUnavailableError."""
     try:
         secret = await kube.find(path_of_secret(namespace, name))
         if secret is not None:
@@ -161,7 +167,7 @@ async def read_secret(kube: Kube, namespace: str, name: str) -> Credentials:
 async def post_event(
     kube: Kube, resource: Resource, reason: str, message: str, *, warning: bool
 ) -> None:
-    """Logs it too. An event that cannot be posted is not worth failing for."""
+    """Posts and logs an Event for the policy. A failure to post it is only logged."""
     message = printable(message, 1024)
     level = logging.WARNING if warning else logging.INFO
     log.log(level, "%s: %s", reason, message, extra={"policy": str(resource)})

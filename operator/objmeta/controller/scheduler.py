@@ -11,27 +11,37 @@ from objmeta.controller.resource import Resource
 from objmeta.controller.services import Services
 from objmeta.engine.tasks import DRAIN_SECONDS
 
-_TO_SAVE = 7.0  # after the drain, and still within a pod's 30 s
+# Reconcilers have this many seconds to save after the drain, which is still within a pod's 30 s.
+_SAVE_SECONDS = 7.0
 
 log = logging.getLogger(__name__)
 
 
 @dataclass
 class _Running:
+    """A reconciler and the task that runs it."""
+
     reconciler: Reconciler
     task: asyncio.Task[None]
 
 
 class Scheduler:
+    """Starts, replaces and stops reconcilers as policies are created, edited and deleted."""
+
     def __init__(self, services: Services) -> None:
         self._services = services
-        self._running: dict[str, _Running] = {}  # the newest of each name, until it has ended
-        self._tasks: dict[asyncio.Task[None], Reconciler] = {}  # those that drain too
+        # For each namespace/name, this holds the newest reconciler until it has ended.
+        self._running: dict[str, _Running] = {}
+        # This holds every reconciler's task, including the replaced ones that still drain.
+        self._tasks: dict[asyncio.Task[None], Reconciler] = {}
         self._is_active = False
         self.has_crashed = False
 
     def start(self, resources: Iterable[Resource]) -> None:
-        """With every policy at once, so that none writes before it knows of its elders."""
+        """Starts a reconciler for each policy.
+
+        They all start at once, so that none writes before it knows of the higher-priority policies.
+        """
         self._is_active = True
         if self._services.notifications:
             self._services.notifications.is_closing = False
@@ -39,7 +49,7 @@ class Scheduler:
             self.observe(resource)
 
     async def stop(self, *, is_leading: bool = True) -> None:
-        """Drains. Without the lease, it saves no status."""
+        """Drains and stops every reconciler. Unless `is_leading`, no status is saved."""
         self._is_active = False
         if is_leading and self._services.notifications:
             self._services.notifications.is_closing = True
@@ -47,20 +57,24 @@ class Scheduler:
         for reconciler in reconcilers:
             reconciler.stop(reconciler.ending or Ending.SHUTDOWN)
         if is_leading and self._tasks:
-            await asyncio.wait(self._tasks, timeout=DRAIN_SECONDS + _TO_SAVE)
+            await asyncio.wait(self._tasks, timeout=DRAIN_SECONDS + _SAVE_SECONDS)
         for task in self._tasks:
             task.cancel()
-        for reconciler in reconcilers:  # Only now, or the others would take it for a deletion.
+        # Field ownership is given up only after the drain, or the other policies would take that
+        # for a deletion.
+        for reconciler in reconcilers:
             reconciler.abandon()
         if self._tasks:
             await asyncio.wait(self._tasks)
 
     def resources(self) -> list[Resource]:
+        """Returns the policies being reconciled, or on a standby, those known for notifications."""
         served = [r.reconciler.resource for r in self._running.values() if not r.reconciler.ending]
         notifications = self._services.notifications
         return served if self._is_active or not notifications else notifications.resources()
 
     def observe(self, resource: Resource) -> None:
+        """Takes in a policy as last seen, and starts a reconciler if its generation is new."""
         if self._services.notifications:  # A standby takes notifications too.
             self._services.notifications.observe(resource)
         if not self._is_active:
@@ -68,7 +82,8 @@ class Scheduler:
         previous = self._running.get(str(resource))
         former = previous.reconciler if previous else None
         is_same = former and former.resource.uid == resource.uid
-        if is_same and resource.is_being_deleted:  # Another's finalizer holds it, as Argo CD's may.
+        # Another controller's finalizer keeps the policy in existence, as Argo CD's may.
+        if is_same and resource.is_being_deleted:
             self._end(resource)
             return
         if former and is_same and not former.ending:
@@ -91,6 +106,7 @@ class Scheduler:
         task.add_done_callback(self._ended)
 
     def forget(self, resource: Resource) -> None:
+        """Stops all work for a policy that has been deleted."""
         if self._services.notifications:
             self._services.notifications.forget(resource)
         self._end(resource)
@@ -101,20 +117,25 @@ class Scheduler:
             running.reconciler.stop(Ending.DELETION)
 
     def _replace(self, old: Resource, new: Resource | None) -> None:
+        """Handles a reconciler's finding that its policy is gone or has been superseded."""
         if new is None or new.uid != old.uid or new.generation < old.generation:
             self.forget(old)
         if new:
             self.observe(new)
 
     async def _run(self, reconciler: Reconciler, previous: _Running | None) -> None:
+        """Runs the reconciler, once its predecessor of the same name has ended."""
         if previous:
             await asyncio.wait([previous.task])
-            previous = None  # It holds the last generation's memory.
+            # The reference would keep the last generation's memory alive.
+            previous = None
         await reconciler.run()
 
     def _ended(self, task: asyncio.Task[None]) -> None:
-        resource = (reconciler := self._tasks.pop(task)).resource
-        if (running := self._running.get(str(resource))) and running.task is task:
+        reconciler = self._tasks.pop(task)
+        resource = reconciler.resource
+        running = self._running.get(str(resource))
+        if running and running.task is task:
             del self._running[str(resource)]
         if reconciler.ending is not Ending.EDIT:
             self._services.metrics.drop(resource.namespace, resource.name)

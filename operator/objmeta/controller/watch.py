@@ -1,4 +1,7 @@
-"""kopf, used for its watch alone: event handlers add no finalizers and no annotations."""
+"""Watches the policies with kopf.
+
+Only kopf's event handlers are used, as they add no finalizers and no annotations.
+"""
 
 import itertools
 from collections.abc import Awaitable, Callable, Sequence
@@ -16,7 +19,10 @@ async def watch_policies(
     on_event: Callable[[str | None, Json], None],
     on_shutdown: Callable[[], Awaitable[None]],
 ) -> None:
-    """Returns after SIGTERM or SIGINT, and raises if the watch fails for good."""
+    """Calls `on_event` for each watch event, and `on_shutdown` when kopf stops.
+
+    Returns after SIGTERM or SIGINT, and raises if the watch fails for good.
+    """
     registry = kopf.OperatorRegistry()
 
     @kopf.on.login(registry=registry)
@@ -45,12 +51,14 @@ async def watch_policies(
 def _settings() -> kopf.OperatorSettings:
     settings = kopf.OperatorSettings()
     settings.posting.enabled = False
-    settings.scanning.disabled = True  # It would need rights on every CRD and namespace.
+    # Scanning would need rights on every CRD and namespace.
+    settings.scanning.disabled = True
     settings.watching.server_timeout = 300
     settings.watching.client_timeout = 330
     settings.networking.connect_timeout = 10
     settings.networking.request_timeout = 30
-    # Short and endless: work goes on within seconds of an API server's return, however late.
+    # The retries are short and endless, so that work goes on within seconds of an API server's
+    # return, however late that is.
     settings.networking.error_backoffs = itertools.repeat(2)
     return settings
 

@@ -1,4 +1,8 @@
-"""Keys for a policy's ServiceAccount, if its namespace and the administrator both allow it."""
+"""Gets store keys for a policy's ServiceAccount, by exchanging a token of that account.
+
+The administrator must have configured the exchange, and the policy's namespace must have given the
+grant: the operator's right to create tokens for that ServiceAccount.
+"""
 
 import time
 from collections.abc import Sequence
@@ -18,17 +22,20 @@ from objmeta.stores.recent import Recent
 TOKEN_SECONDS = 3600
 _GRANTED = "granted"
 
-_Inputs = tuple[str, Identity, TokenExchange]  # the namespace comes first
+# Keys are cached by namespace, identity and exchange.
+_Inputs = tuple[str, Identity, TokenExchange]
 
 
 class Identities:
+    """Caches and renews the keys of ServiceAccounts, and checks that their grants still hold."""
+
     def __init__(self, exchanges: Sequence[TokenExchange] = ()) -> None:
         self.exchanges = exchanges
         self._keys: dict[_Inputs, Renewing] = {}
         self._grants: Recent[str | None] = Recent(FRESH_FOR)
 
     async def keys(self, kube: Kube, transport: Transport, policy: Policy) -> Credentials:
-        """They are due for renewal when the grant is due for another look."""
+        """Returns the policy's keys, marked for renewal when the grant must be checked again."""
         inputs = self._inputs(policy)
         await self.require_grant(kube, policy)
         if inputs not in self._keys:
@@ -37,17 +44,22 @@ class Identities:
         return (await self._keys[inputs]()).due_by(time.time() + POLL_EVERY)
 
     def forget(self, policy: Policy) -> None:
-        """For keys that the store refuses."""
-        namespace, identity = policy.metadata.namespace, policy.spec.bucket.identity
+        """Drops the policy's cached keys, for when the store refuses them."""
+        namespace = policy.metadata.namespace
+        identity = policy.spec.bucket.identity
         self._keys = {n: kept for n, kept in self._keys.items() if n[:2] != (namespace, identity)}
 
     async def grant(self, kube: Kube, policy: Policy, *, afresh: bool = False) -> str | None:
-        """Empty if there is none; None if the API server does not say."""
+        """Returns whether the operator may create tokens for the policy's ServiceAccount.
+
+        The text is empty if it may not, and the result is None if the API server does not say.
+        """
         namespace, account = _account_of(policy)
-        look = partial(_look_at_grant, kube, namespace, account)
-        return await self._grants.get(f"{namespace}/{account}", look, afresh=afresh)
+        review_grant = partial(_review_grant, kube, namespace, account)
+        return await self._grants.get(f"{namespace}/{account}", review_grant, afresh=afresh)
 
     async def require_grant(self, kube: Kube, policy: Policy, *, afresh: bool = False) -> None:
+        """Raises StoreError unless the API server confirms the grant."""
         grant = await self.grant(kube, policy, afresh=afresh)
         if grant is None:
             raise TransientError("TokenUnavailable", "the API server does not say what is granted")
@@ -55,7 +67,8 @@ class Identities:
             raise await _not_granted(kube, *_account_of(policy))
 
     def _inputs(self, policy: Policy) -> _Inputs:
-        bucket, namespace = policy.spec.bucket, policy.metadata.namespace
+        bucket = policy.spec.bucket
+        namespace = policy.metadata.namespace
         assert bucket.identity
         assert namespace
         return namespace, bucket.identity, exchange_for(self.exchanges, bucket)
@@ -70,6 +83,7 @@ def _account_of(policy: Policy) -> tuple[str, str]:
 async def _fetch(
     kube: Kube, transport: Transport, namespace: str, identity: Identity, exchange: TokenExchange
 ) -> Credentials:
+    """Requests a token for the ServiceAccount, and exchanges it for store keys."""
     account = identity.service_account_name
     wanted = {"audiences": [exchange.audience], "expirationSeconds": TOKEN_SECONDS}
     try:
@@ -95,8 +109,11 @@ async def _fetch(
         raise type(error)(error.reason, f"{error.message} ({claims})") from None
 
 
-async def _look_at_grant(kube: Kube, namespace: str, account: str) -> str | None:
-    """Asks, so that keys in the cache and the pods of a Job do not outlast the grant."""
+async def _review_grant(kube: Kube, namespace: str, account: str) -> str | None:
+    """Asks the API server whether the grant holds.
+
+    Without this check, cached keys and the pods of a Job would outlast the grant.
+    """
     wanted = {"namespace": namespace, "name": account, "verb": "create"}
     wanted |= {"resource": "serviceaccounts", "subresource": "token"}
     review = _request("authorization.k8s.io/v1", "SelfSubjectAccessReview")
@@ -111,6 +128,7 @@ async def _look_at_grant(kube: Kube, namespace: str, account: str) -> str | None
 
 
 async def _not_granted(kube: Kube, namespace: str, account: str) -> StoreError:
+    """Returns the error for a missing grant, with the commands that give it."""
     try:
         answer = await kube.create(
             "/apis/authentication.k8s.io/v1/selfsubjectreviews",

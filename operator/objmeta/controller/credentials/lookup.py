@@ -1,4 +1,4 @@
-"""A policy's credentials in a cluster: a Secret's, or its ServiceAccount's."""
+"""Looks up a policy's credentials in a cluster, from a Secret or from its ServiceAccount."""
 
 import contextlib
 import zlib
@@ -21,10 +21,12 @@ if TYPE_CHECKING:
 async def credentials_of(
     services: "Services", policy: Policy, to: str | None = None
 ) -> Credentials:
-    """`to` is the URL that they are for, if it is not the bucket's."""
+    """Returns the bucket's credentials. `to` is the URL they are for, if not the bucket's."""
     if error := obstacle(policy.spec, await _missing_fields(services)):
-        raise error  # Here, since no request is sent without them.
-    bucket, identities = policy.spec.bucket, services.identities
+        # The CRD is checked here because no request is sent without credentials.
+        raise error
+    bucket = policy.spec.bucket
+    identities = services.identities
     if not bucket.identity:
         return await read_credentials(services.kube, policy)
     if to:
@@ -34,6 +36,7 @@ async def credentials_of(
 
 
 async def credentials_of_cdn(services: "Services", policy: Policy, cdn: Cdn) -> Credentials:
+    """Returns a CDN's credentials: its own Secret's, or the bucket's if it signs with keys."""
     if cdn.secret_ref:
         assert policy.metadata.namespace
         secret = await read_secret(services.kube, policy.metadata.namespace, cdn.secret_ref.name)
@@ -45,18 +48,27 @@ async def credentials_of_cdn(services: "Services", policy: Policy, cdn: Cdn) -> 
 
 
 async def version_of_access(services: "Services", policy: Policy, *, afresh: bool) -> str | None:
-    """It changes with the Secret, the grant, the exchanges and the CRD. Empty if one of the first
-    two is lacking; None if the API server does not say.
+    """Returns a text that changes with the Secret, the grant, the exchanges and the CRD.
+
+    The text is empty if the Secret or the grant is lacking. The result is None if the API server
+    does not say.
     """
-    bucket, kube, parts = policy.spec.bucket, services.kube, []
+    bucket = policy.spec.bucket
+    kube = services.kube
+    parts = []
     if bucket.secret_ref:
         parts.append(await services.secrets.of(kube, secret_path(policy), afresh=afresh))
     if bucket.identity:
         parts.append(await services.identities.grant(kube, policy, afresh=afresh))
         parts.append(str(zlib.crc32(repr(services.identities.exchanges).encode())))
     with contextlib.suppress(TransientError):
-        parts += [OUTDATED_CRD] if obstacle(policy.spec, await _missing_fields(services)) else []
-    return "" if "" in parts else None if None in parts else " ".join(map(str, parts))
+        if obstacle(policy.spec, await _missing_fields(services)):
+            parts.append(OUTDATED_CRD)
+    if "" in parts:
+        return ""
+    if None in parts:
+        return None
+    return " ".join(map(str, parts))
 
 
 async def _missing_fields(services: "Services") -> frozenset[str]:

@@ -1,4 +1,4 @@
-"""The Kubernetes API, as far as the operator and the CLI need it."""
+"""Gives access to the Kubernetes API, as far as the operator and the CLI need it."""
 
 from objmeta.controller.kube.client import API_RETRY, Json, Kube, KubeError, log_in
 

@@ -1,4 +1,7 @@
-"""The Kubernetes API, in plain dictionaries: the typed models cost 30 MiB and add nothing here."""
+"""Calls the Kubernetes API with plain dictionaries.
+
+The client library's typed models cost 30 MiB and add nothing here.
+"""
 
 import asyncio
 import json
@@ -24,6 +27,8 @@ _LOGIN_LIFETIME = 60.0
 
 
 class KubeError(Exception):
+    """A request to the API server, or the login to it, has failed."""
+
     def __init__(self, status: int, message: str) -> None:
         super().__init__(message)
         self.status = status  # 0 if no answer came
@@ -34,7 +39,10 @@ class KubeError(Exception):
 
 
 async def log_in(context: str | None = None) -> Configuration:
-    """Reads KUBECONFIG, else the pod's service account, else ~/.kube/config. Always afresh."""
+    """Loads a client configuration, afresh at each call.
+
+    It comes from KUBECONFIG, else from the pod's service account, else from ~/.kube/config.
+    """
     configuration = Configuration()
     kubeconfig = os.environ.get("KUBECONFIG")
     try:
@@ -57,17 +65,20 @@ async def log_in(context: str | None = None) -> Configuration:
 
 
 class Kube:
+    """A JSON client for the API server, which limits its concurrency and renews its token."""
+
     def __init__(
         self, configuration: Configuration, concurrency: int = 16, context: str | None = None
     ) -> None:
         self._context = context
         self._configuration = configuration
         self._logged_in_at = time.monotonic()
-        self._turns = asyncio.Semaphore(concurrency)
+        self._request_slots = asyncio.Semaphore(concurrency)
         # HTTPS_PROXY is for the stores. A kubeconfig names its own proxy.
         configuration.client_session_kwargs = {"trust_env": False, "read_bufsize": 2**16}
         self._client = ApiClient(configuration)
-        self._client.user_agent = f"objmeta/{__version__}"  # It names the field manager too.
+        # The API server takes the field manager's name from the user agent too.
+        self._client.user_agent = f"objmeta/{__version__}"
 
     async def aclose(self) -> None:
         await self._client.close()  # type: ignore[no-untyped-call]
@@ -76,6 +87,7 @@ class Kube:
         return await self._request("GET", path, query=query)
 
     async def find(self, path: str) -> Json | None:
+        """Like `get`, but returns None for a 404."""
         try:
             return await self.get(path)
         except KubeError as error:
@@ -90,6 +102,7 @@ class Kube:
         return await self._request("PUT", path, body)
 
     async def patch(self, path: str, operations: list[Json]) -> Json:
+        """Applies a JSON Patch."""
         return await self._request("PATCH", path, operations)
 
     async def delete(self, path: str, **query: str) -> Json:
@@ -102,14 +115,14 @@ class Kube:
         body: Json | list[Json] | None = None,
         query: Mapping[str, str] | None = None,
     ) -> Json:
-        async with self._turns:
+        async with self._request_slots:
             if time.monotonic() - self._logged_in_at > _LOGIN_LIFETIME:
                 await self._renew_token()
             status, content = await self._send(method, path, body, query or {})
             if status == 401:
                 await self._renew_token()
                 status, content = await self._send(method, path, body, query or {})
-            # The API server says this for a moment after each change of a CRD, as in an upgrade.
+            # The API server answers 429 for a moment after each change of a CRD, as in an upgrade.
             for _ in range(_RETRIES_WHEN_BUSY):
                 if status == 429:
                     await asyncio.sleep(1)
@@ -117,7 +130,8 @@ class Kube:
         try:
             answer: Json = json.loads(content)
         except ValueError:
-            if status == 404:  # So it answers for a kind that it does not know.
+            # The API server answers a 404 that is not JSON for a kind that it does not know.
+            if status == 404:
                 raise KubeError(status, f"HTTP 404: the API server does not serve {path}") from None
             raise KubeError(max(status, 500), f"{method} {path}: the answer is not JSON") from None
         if status >= 400:

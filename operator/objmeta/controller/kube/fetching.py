@@ -1,4 +1,4 @@
-"""A policy, its Secret and the policies that outrank it, from a cluster, for the CLI."""
+"""Fetches a policy, its Secrets and the policies that outrank it from a cluster, for the CLI."""
 
 import os
 from collections.abc import Callable
@@ -26,13 +26,13 @@ _POD_NAMESPACE = Path("/var/run/secrets/kubernetes.io/serviceaccount/namespace")
 
 
 class FetchError(Exception):
-    pass
+    """The policy or its Secret cannot be fetched. The message is for the user."""
 
 
 async def fetch_manifests(
     name: str, namespace: str | None, context: str | None, on_note: Callable[[str], None]
 ) -> Manifests:
-    """With the caller's own rights."""
+    """Fetches the named policy and all that it needs, with the caller's own rights."""
     try:
         async with aclosing(Kube(await log_in(context), context=context)) as kube:
             namespace = namespace or _default_namespace(context)
@@ -46,11 +46,14 @@ async def fetch_manifests(
             manifests = Manifests([policy], is_from_cluster=True)
             if reference := policy.spec.bucket.secret_ref:
                 manifests.secrets[namespace, reference.name] = await _secret(kube, policy)
-            for secret in {cdn.secret_ref.name for cdn in policy.spec.cdn or () if cdn.secret_ref}:
-                with suppress(KubeError, MalformedSecretError):  # Only a purge needs it.
+            cdns = policy.spec.cdn or ()
+            for secret in {cdn.secret_ref.name for cdn in cdns if cdn.secret_ref}:
+                # A CDN's Secret may be unreadable, as only a purge needs it.
+                with suppress(KubeError, MalformedSecretError):
                     path = path_of_secret(namespace, secret)
                     manifests.secrets[namespace, secret] = decode_secret(await kube.get(path))
-            manifests.elders = _elders(resource, policy, await _others(kube, namespace, on_note))
+            listed = await _visible_policies(kube, namespace, on_note)
+            manifests.elders = _higher_policies(resource, policy, listed)
             return manifests
     except (KubeError, SpecError) as error:
         raise FetchError(f"cannot get the policy {name}: {error}") from None
@@ -66,7 +69,11 @@ def _default_namespace(context: str | None) -> str:
 
 
 async def _secret(kube: Kube, policy: Policy) -> dict[str, str]:
-    """Never the caller's environment instead: somebody else has chosen where the keys are sent."""
+    """Reads the bucket's Secret.
+
+    The caller's environment never stands in for it, because somebody else has chosen where the keys
+    are sent.
+    """
     try:
         return decode_secret(await kube.get(secret_path(policy)))
     except (KubeError, MalformedSecretError) as error:
@@ -76,7 +83,10 @@ async def _secret(kube: Kube, policy: Policy) -> dict[str, str]:
         ) from None
 
 
-async def _others(kube: Kube, namespace: str, on_note: Callable[[str], None]) -> list[Resource]:
+async def _visible_policies(
+    kube: Kube, namespace: str, on_note: Callable[[str], None]
+) -> list[Resource]:
+    """Lists the policies of all namespaces, or if that is forbidden, of this one, or none."""
     for scope in (None, namespace):
         try:
             return await policies_in(kube, scope)
@@ -88,19 +98,23 @@ async def _others(kube: Kube, namespace: str, on_note: Callable[[str], None]) ->
     return []
 
 
-def _elders(
+def _higher_policies(
     own: Resource, policy: Policy, listed: list[Resource]
 ) -> list[tuple[Policy, str | None]]:
-    line = [(own, policy)]
+    """Returns the writing policies that outrank this one on a bucket of the same name.
+
+    Each comes with the bucket's location as its status records it.
+    """
+    ranked = [(own, policy)]
     for resource in listed:
         with suppress(SpecError):
             if resource.uid != own.uid and not resource.is_being_deleted:
-                line.append((resource, resource.parse()))
-    line = by_precedence(sorted(line, key=lambda pair: pair[0].rank), lambda pair: pair[1])
-    elders = []
-    for resource, other in line[: [pair[0] for pair in line].index(own)]:
+                ranked.append((resource, resource.parse()))
+    ranked = by_precedence(sorted(ranked, key=lambda pair: pair[0].rank), lambda pair: pair[1])
+    higher = []
+    for resource, other in ranked[: [pair[0] for pair in ranked].index(own)]:
         schedule = migrate_status(resource.status, other.spec, resource.generation).schedule
         is_rival = other.spec.writes and other.spec.bucket.name == policy.spec.bucket.name
         if is_rival and schedule and schedule.counts_in_conflicts:
-            elders.append((other, schedule.location))
-    return elders
+            higher.append((other, schedule.location))
+    return higher

@@ -17,10 +17,15 @@ _ALLOWED_FOR = 600
 
 
 async def allow_rollback(context: str | None) -> dict[str, list[str]]:
-    """With the caller's own rights. Returns the policies that use each field."""
+    """Annotates the CRD and the operator's Deployments to allow a rollback for ten minutes.
+
+    The annotations name the fields in use, and are written with the caller's own rights. Returns
+    the policies that use each field.
+    """
     async with aclosing(Kube(await log_in(context), context=context)) as kube:
-        crd, users = await kube.get(_CRD), defaultdict(list)
-        # By the cluster's schema, which may be newer than this program.
+        crd = await kube.get(_CRD)
+        users = defaultdict(list)
+        # Fields are found by the cluster's schema, which may be newer than this program.
         (version,) = (each for each in crd["spec"]["versions"] if each["name"] == VERSION)
         schema = version["schema"]["openAPIV3Schema"]["properties"]["spec"]
         for resource in await policies_in(kube, None):
@@ -40,6 +45,7 @@ async def allow_rollback(context: str | None) -> dict[str, list[str]]:
 
 
 async def _annotate(kube: Kube, path: str, metadata: Json, notes: Json) -> None:
+    """Adds annotations to an object, and creates its map of annotations if it has none."""
     added = {f"/{name.replace('/', '~1')}": value for name, value in notes.items()}
     values = added if metadata.get("annotations") else {"": notes}
     patch = [

@@ -1,4 +1,7 @@
-"""Notices that the cluster's CRD is older than this operator, with no right to read CRDs."""
+"""Notices that the cluster's CRD is older than this operator.
+
+It reads the API server's OpenAPI document, and so needs no right to read CRDs.
+"""
 
 from functools import cache
 
@@ -15,21 +18,30 @@ _UPDATE = "upgrade it with the chart, or apply the crds folder"
 
 
 class Crd:
+    """Compares the cluster's CRD with this operator's schema, and briefly caches the result."""
+
     def __init__(self) -> None:
         self._answers: Recent[frozenset[str]] = Recent(_FRESH_FOR)
 
     async def missing_fields(self, kube: Kube) -> frozenset[str]:
-        """Those that the API server drops. Raises KubeError if it is away."""
-        return await self._answers.get("", lambda: _look(kube))
+        """Returns the fields that the CRD lacks, and that the API server therefore drops.
+
+        Raises KubeError if the API server is unavailable.
+        """
+        return await self._answers.get("", lambda: _read_missing_fields(kube))
 
 
 def describe(missing: frozenset[str]) -> str:
+    """Returns the message of the OutdatedCRD condition."""
     fields = ", ".join(outermost(set(missing)))
     return f"the CRD is older than the operator; {_UPDATE}. It lacks {fields}"
 
 
 def obstacle(spec: Spec, missing: frozenset[str]) -> BucketError | None:
-    """Each restart would renew a limit that the status cannot keep."""
+    """Returns the error that stops a policy whose use of maxChanges the CRD cannot store.
+
+    Each restart would renew a limit that the status cannot keep.
+    """
     is_limited = spec.writes and spec.limits.max_changes is not None
     if not (is_limited and any(field.startswith("status.schedule.changes") for field in missing)):
         return None
@@ -37,13 +49,14 @@ def obstacle(spec: Spec, missing: frozenset[str]) -> BucketError | None:
     return BucketError(OUTDATED_CRD, message)
 
 
-async def _look(kube: Kube) -> frozenset[str]:
+async def _read_missing_fields(kube: Kube) -> frozenset[str]:
     try:
         published = await kube.find(f"/openapi/v3/apis/{API_VERSION}") or {}
     except KubeError as error:
         if error.is_transient:
             raise
-        published = {}  # Kubernetes lets every account read it, unless somebody has changed that.
+        # Kubernetes lets every account read this document, unless somebody has changed that.
+        published = {}
     for name, schema in published.get("components", {}).get("schemas", {}).items():
         if name.endswith(f".{KIND}"):
             return _own_fields().difference(fields_of(schema))
