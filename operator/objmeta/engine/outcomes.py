@@ -1,4 +1,4 @@
-"""What became of one object, and of many."""
+"""Describes what became of one object, and adds such results up for many."""
 
 from bisect import insort
 from collections import Counter
@@ -26,7 +26,7 @@ CONCURRENT_UPLOAD = "ConcurrentUpload"
 
 
 class Outcome(StrEnum):
-    """In the order in which they matter to a reader."""
+    """What became of an object. The members are in the order in which they matter to a reader."""
 
     FAILED = "failed"
     SKIPPED = "skipped"
@@ -40,6 +40,8 @@ _URGENCY = {outcome: rank for rank, outcome in enumerate(Outcome)}
 
 @dataclass(slots=True)
 class Result:
+    """The outcome for one object, with the differences found and the reason for it."""
+
     key: str
     outcome: Outcome
     changes: Sequence[Change] = ()  # the differences that were found
@@ -47,12 +49,16 @@ class Result:
     message: str | None = None
     withheld: frozenset[str] = frozenset()  # fields among the changes that the policy leaves alone
     warnings: Sequence[str] = ()
-    was_written: bool = False  # and verified; a skipped object's other changes may have been
-    store_says: str | None = None  # for the CLI and the log, and never for a status
-    bytes_to_copy: int = 0  # in a dry run
-    version_id: str | None = None  # if one was named
-    is_untyped: bool = False  # though a rule says auto
-    retry_in: float | None = None  # seconds, if its write has to wait for the key's back-off
+    # This is true after a verified write. A skipped object can have one too, for its other changes.
+    was_written: bool = False
+    # The store's own words are for the CLI and the log, and never for a status.
+    store_says: str | None = None
+    bytes_to_copy: int = 0  # what a write would copy; set in a dry run
+    version_id: str | None = None  # set if a version was named
+    # This is true if the object gets no real content type, though a rule says auto.
+    is_untyped: bool = False
+    # If the write has to wait for the key's back-off, this is the wait in seconds.
+    retry_in: float | None = None
 
     @property
     def is_settled(self) -> bool:
@@ -60,25 +66,35 @@ class Result:
 
     @property
     def needs_a_person(self) -> bool:
-        """The next pass will find the object in order, and know nothing of what it has lost."""
+        """Whether the object may have lost something that only a person can restore.
+
+        The next pass will find the object in order, and know nothing of what it has lost.
+        """
         return self.reason in (FIELD_LOST, CONCURRENT_UPLOAD, VANISHED, PARTLY_EDITED)
 
     @property
     def is_retried(self) -> bool:
-        """Another try cannot help a write without effect, and would not see a half-done edit."""
+        """Whether the object is to be tried again.
+
+        Two failures are not: another try cannot help a write without effect, and would not see a
+        half-done edit.
+        """
         has_failed = self.outcome is Outcome.FAILED
         is_hopeless = self.reason in (NOT_CONVERGING, PARTLY_EDITED)
         return (has_failed and not is_hopeless) or self.reason == TOO_MANY_KINDS
 
     @property
     def urgency(self) -> tuple[int, int, str]:
+        """A sort key that puts the results that matter most first."""
         return _URGENCY[self.outcome], (self.reason is None) - self.needs_a_person, self.key
 
 
 @dataclass
 class Tally:
+    """The counts of many results, with the few most urgent of them as findings."""
+
     counts: Counter[Outcome] = field(default_factory=Counter)
-    findings: list[Result] = field(default_factory=list)  # the most urgent few
+    findings: list[Result] = field(default_factory=list)
     reverted: int = 0
     usage: Usage = field(default_factory=Usage)
     bytes_to_copy: int = 0

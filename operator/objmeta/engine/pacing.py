@@ -1,4 +1,4 @@
-"""How many requests a pass may have in flight, and how many it may send a second."""
+"""Limits how many requests a pass has in flight, and how many it sends a second."""
 
 import asyncio
 import math
@@ -16,17 +16,18 @@ Observer = Callable[[str, int, float], None]  # a request's method, status and s
 
 _ENTRIES_IN_PAGES = 32_000
 _SMALLEST_PAGE = 50
-PAGES_A_RANGE = 5  # so that the last, which is partly wasted, adds a fifth at most
+# A range has this many pages, so that its last, which is partly wasted, adds a fifth at most.
+PAGES_A_RANGE = 5
 RANGES_AHEAD = 12
 _PARTS_AT_ONCE = 4
 _MOST_SET_ASIDE = 1000
 
 
 class RequestShare:
-    """Requests in flight over all passes, in equal shares.
+    """Divides the limit on requests in flight among all passes, in equal shares.
 
-    No pass waits for another: a new one has its share at once, and the others shrink to theirs
-    as their requests end. So a store that hangs cannot sit on what the rest need.
+    No pass waits for another: a new one has its share at once, and the others shrink to theirs as
+    their requests end. So a store that hangs cannot hold what the other passes need.
     """
 
     def __init__(self, total: int) -> None:
@@ -41,7 +42,11 @@ class RequestShare:
 
     @property
     def page_size(self) -> int:
-        """Pages of the listings are most of what passes hold in memory, so they are shared too."""
+        """The size of a listing's pages.
+
+        Pages are most of what passes hold in memory, so their entries are divided among the passes
+        too.
+        """
         return max(_SMALLEST_PAGE, min(FULL_PAGE, _ENTRIES_IN_PAGES // max(1, self._passes)))
 
     @property
@@ -51,6 +56,7 @@ class RequestShare:
 
     @contextmanager
     def listing_in_ranges(self) -> Iterator[None]:
+        """Counts a listing among those that share the lanes, while the block runs."""
         self._ranged_listings += 1
         try:
             yield
@@ -59,8 +65,9 @@ class RequestShare:
 
     @contextmanager
     def joined(self, member: object = None) -> Iterator[None]:
-        """A member has one share, however often it joins."""
-        self._members[member := member or object()] += 1
+        """Gives a member a share while the block runs. It has one, however often it joins."""
+        member = member or object()
+        self._members[member] += 1
         self._divide()
         try:
             yield
@@ -85,9 +92,11 @@ class Gate:
 
     @property
     def is_overfull(self) -> bool:
+        """Whether the size has shrunk below the number of holders."""
         return self._inside > self._size()
 
     def try_to_enter(self) -> bool:
+        """Enters if that needs no wait, and returns whether it did."""
         has_room = not self._waiting and self._inside < self._size()
         self._inside += has_room
         return has_room
@@ -95,12 +104,13 @@ class Gate:
     async def enter(self) -> None:
         if self.try_to_enter():
             return
-        turn = asyncio.get_running_loop().create_future()
-        self._waiting.append(turn)
+        waiter = asyncio.get_running_loop().create_future()
+        self._waiting.append(waiter)
         try:
-            await turn
+            await waiter
         except asyncio.CancelledError:
-            if not turn.cancelled():
+            # A waiter that was admitted just before its cancellation has a place to give back.
+            if not waiter.cancelled():
                 self.leave()
             raise
 
@@ -110,15 +120,19 @@ class Gate:
             self.admit()
 
     def admit(self) -> None:
-        """As many as now have room."""
+        """Lets in as many waiters as there is room for."""
         while self._waiting and self._inside < self._size():
-            if not (turn := self._waiting.popleft()).done():
+            waiter = self._waiting.popleft()
+            if not waiter.done():
                 self._inside += 1
-                turn.set_result(None)
+                waiter.set_result(None)
 
 
 class Pacer(RequestLimiter):
-    """Halves the concurrency when the store throttles, and lets it creep back to the ceiling."""
+    """Keeps one policy's requests within its rate, its concurrency and its share.
+
+    It halves the concurrency when the store throttles, and lets it creep back to the ceiling.
+    """
 
     def __init__(
         self, limits: Limits, budget: RequestShare, observe: Observer | None = None
@@ -138,6 +152,7 @@ class Pacer(RequestLimiter):
         self._object_gates: WeakSet[Gate] = WeakSet()
 
     def gate_for_objects(self) -> Gate:
+        """Returns a new gate that limits how many objects are worked on at once."""
         gate = Gate(self._objects_at_once)
         self._object_gates.add(gate)
         return gate
@@ -146,9 +161,14 @@ class Pacer(RequestLimiter):
         return self.concurrency() + (self._set_aside and min(self._set_aside, _MOST_SET_ASIDE))
 
     def parts_at_once(self) -> int:
+        """Returns how many parts of one object may be copied at once."""
         return max(1, min(_PARTS_AT_ONCE, self.concurrency() // 4))
 
     async def begin_long_copy(self) -> None:
+        """Waits for a long copy's turn, and lets another object take its place at the gates.
+
+        Unless this is cancelled, the caller must call `end_long_copy`.
+        """
         self._set_aside += 1
         for gate in self._object_gates:
             gate.admit()
@@ -163,6 +183,7 @@ class Pacer(RequestLimiter):
         self._long_copies.leave()
 
     def concurrency(self) -> int:
+        """Returns how many requests may be in flight at this moment."""
         share = self._budget.share
         return share if share < self._allowed else int(self._allowed)
 
@@ -192,6 +213,7 @@ class Pacer(RequestLimiter):
             self._observe(method, status, seconds)
 
     def throttled(self, asked_at: float) -> None:
+        """Halves the concurrency, for a throttled request from the monotonic time `asked_at`."""
         # Requests from before the last cut say nothing about the concurrency since.
         if asked_at > self._last_cut:
             self._allowed = max(1.0, self.concurrency() / 2)

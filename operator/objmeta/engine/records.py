@@ -31,10 +31,12 @@ _NOT_IN_A_HEADER = re.compile(r"[\0\r\n]")
 
 
 class UnreadableJournalError(Exception):
-    pass
+    """A file is not a journal, or is in a format that this release does not know."""
 
 
 class Record(NamedTuple):
+    """One line of a journal, which describes a write to one object."""
+
     pass_id: str
     policy: str
     bucket: str
@@ -43,9 +45,10 @@ class Record(NamedTuple):
     etag: str
     new_etag: str | None
     changes: tuple[Change, ...]
-    location: str | None  # None: any address of the bucket will do
+    location: str | None  # None if any address of the bucket will do
     carried: Fields = MappingProxyType({})  # the tags and locks that the write could drop
-    is_intact: bool = False  # a read has shown that the pass's write dropped none
+    # This is true if a read has shown that the pass's write dropped nothing of `carried`.
+    is_intact: bool = False
 
     @property
     def entry(self) -> Entry:
@@ -56,7 +59,7 @@ class Record(NamedTuple):
 
 
 class Histories:
-    """Records on disk, to be taken one object at a time, oldest first."""
+    """Keeps records on disk, and gives them back one object at a time, oldest first."""
 
     def __init__(self, records: Iterable[Record] = ()) -> None:
         self._spool: Spool[Record] = Spool()
@@ -72,13 +75,17 @@ class Histories:
 
 
 def is_name_of(written: str, policy: Policy) -> bool:
-    """A policy's file often leaves its namespace to kubectl, so a missing one matches any."""
+    """Returns whether a name that is written in a journal or a plan is the policy's.
+
+    A policy's file often leaves its namespace to kubectl, so a missing namespace matches any.
+    """
     namespace, _, name = written.rpartition("/")
     ours = policy.metadata.namespace
     return name == policy.metadata.name and (not namespace or ours in (None, namespace))
 
 
 def parse_records(file: BinaryIO, source: str) -> Iterator[Record]:
+    """Yields a journal's records. Raises UnreadableJournalError, which names `source`."""
     for number, raw in enumerate(iter(lambda: file.readline(MAX_LINE_BYTES), b""), 1):
         if len(raw) == MAX_LINE_BYTES:
             raise UnreadableJournalError(f"{source}:{number}: a line of over 4 MiB; not a journal")
@@ -126,7 +133,10 @@ def _record(data: Any, place: str) -> Record:
 
 
 def parse_changes(data: Any) -> tuple[Change, ...]:
-    """Raises LookupError, TypeError or ValueError for what `Change.as_json` cannot have given."""
+    """Parses a list of changes that `Change.as_json` wrote.
+
+    Raises LookupError, TypeError or ValueError for what that method cannot have given.
+    """
     changes = tuple(Change(each["field"], each["from"], each["to"]) for each in data)
     if not all(map(_is_sendable, changes)):
         raise ValueError
@@ -134,6 +144,7 @@ def parse_changes(data: Any) -> tuple[Change, ...]:
 
 
 def _is_sendable(change: Change) -> bool:
+    """Returns whether a change has a field name and values that a request can carry."""
     is_header = not str(change.field).startswith("tags.")
     if change.field == STORAGE_CLASS and None in change:
         return False
@@ -145,11 +156,12 @@ def _is_sendable(change: Change) -> bool:
 
 
 def _is_carried(name: str, value: object) -> bool:
+    """Returns whether a name and a value are valid in `Record.carried`."""
     return isinstance(value, str) and (name.startswith("tags.") or value.isprintable())
 
 
 async def stored_passes(policy: Policy, connection: Connection) -> Counter[str]:
-    """The passes in the policy's own journal, oldest first, each with its size in bytes."""
+    """Returns the passes in the policy's own journal, oldest first, with their bytes."""
     folder = journal_folder(policy)
     sizes: Counter[str] = Counter()
     async for page in listing.pages(journal_connection(policy, connection), [folder]):
@@ -167,7 +179,7 @@ async def stored_records(policy: Policy, connection: Connection, pass_id: str) -
 async def stream_stored(
     policy: Policy, connection: Connection, pass_id: str
 ) -> AsyncIterator[Record]:
-    """In the order in which they were written."""
+    """Yields one pass's records from the policy's own journal, in the order of writing."""
     source = journal_connection(policy, connection)
 
     async def download(key: str) -> list[Record]:

@@ -1,4 +1,7 @@
-"""A tally as it is stored in a status or passed between processes, and as people read it."""
+"""Converts tallies to and from reports, and words results for people and for the log.
+
+A report is the form in which a tally is stored in a status or passed between processes.
+"""
 
 import logging
 from collections import Counter
@@ -45,6 +48,7 @@ def to_tally(report: Report) -> Tally:
 
 
 def summary(tally: Tally) -> str:
+    """Returns the counts as one line, such as "3 objects: 2 in sync, 1 failed"."""
     parts = [f"{tally.counts[o]:,} {word}" for o, word in _WORDS.items() if tally.counts[o]]
     if not parts:
         return "no object is selected"
@@ -52,6 +56,7 @@ def summary(tally: Tally) -> str:
 
 
 def to_finding(result: Result) -> Finding:
+    """Returns a result as a status shows it, with its texts made printable and cut short."""
     changes = [
         FieldChange(
             field=printable(field, 150),
@@ -71,14 +76,19 @@ def to_finding(result: Result) -> Finding:
     )
 
 
-log = logging.getLogger("objmeta.engine.result_log")  # as people filter their logs by it
+# The logger's name is not this module's, and is fixed because people filter their logs by it.
+log = logging.getLogger("objmeta.engine.result_log")
 _LEVELS = {Outcome.CORRECTED: logging.INFO, Outcome.FAILED: logging.WARNING}
 
 
 def log_result(policy: str, result: Result) -> None:
-    """Skipped and drifted objects are for the level debug, unless they were written too."""
+    """Logs one object's result.
+
+    Skipped and drifted objects are logged at the level debug, unless they were written too.
+    """
     level = logging.INFO if result.was_written else logging.DEBUG
-    if not log.isEnabledFor(level := _LEVELS.get(result.outcome, level)):
+    level = _LEVELS.get(result.outcome, level)
+    if not log.isEnabledFor(level):
         return
     details = {
         "key": result.key,

@@ -16,7 +16,11 @@ T = TypeVar("T")
 
 
 class Spool(Generic[T]):
-    """An object's items come back by rank, and then as they were added."""
+    """Stores items by object in a temporary SQLite database.
+
+    An object's items come back sorted by rank, and within a rank in the order in which they were
+    added.
+    """
 
     def __init__(self) -> None:
         # Without a name, SQLite makes a private file once its cache is full, and unlinks it.
@@ -36,11 +40,13 @@ class Spool(Generic[T]):
         self.count += 1
 
     def of(self, entry: Entry) -> list[T]:
+        """Returns the items of one object."""
         query = "SELECT item FROM items WHERE object = ? ORDER BY rank, rowid"
         with disk_errors():
             return [pickle.loads(item) for (item,) in self._database.execute(query, [_name(entry)])]
 
     def by_object(self) -> Iterator[list[T]]:
+        """Yields the items of each object in turn."""
         query = "SELECT object, item FROM items ORDER BY object, rank, rowid"
         with disk_errors():
             for _, rows in groupby(self._database.execute(query), itemgetter(0)):
@@ -48,11 +54,13 @@ class Spool(Generic[T]):
 
 
 def _name(entry: Entry) -> str:
-    return json.dumps([entry.key, entry.version_id])  # SQLite takes no text that is not UTF-8.
+    # The name is JSON because SQLite takes no text that is not UTF-8, and a key may not be.
+    return json.dumps([entry.key, entry.version_id])
 
 
 @contextmanager
 def disk_errors() -> Iterator[None]:
+    """Turns SQLite's operational errors into an OSError that tells the user what to do."""
     try:
         yield
     except sqlite3.OperationalError as error:

@@ -10,7 +10,8 @@ from objmeta.stores.errors import BucketError, CredentialsError, StoreError, Tra
 from objmeta.stores.protocol import Entry, Page, Store
 
 _MAX_EMPTY_PAGES = 1000
-LAST_CHARACTER = "\ufffd"  # that every store takes in a marker
+# This is the highest character that every store takes in a marker.
+LAST_CHARACTER = "\ufffd"
 
 
 async def pages(
@@ -20,10 +21,11 @@ async def pages(
     leap: str | None = None,
     until: str | None = None,
 ) -> AsyncGenerator[list[Entry], None]:
-    """The keys past `after`, and up to `until`, under prefixes that are disjoint and in order.
+    """Yields pages of the keys past `after` and up to `until`, under the prefixes.
 
-    "Past" and "up to" are by the store's own order, so ranges that share a key leave no gap.
-    A page that ends in the folder `leap` is followed by what comes after that folder.
+    The prefixes must be disjoint and in order. "Past" and "up to" are by the store's own order, so
+    ranges that share a boundary key leave no gap. When a page ends in the folder `leap`, the rest
+    of that folder is skipped.
     """
     for prefix in prefixes:
         if until is not None and to_bytes(prefix) > to_bytes(until):
@@ -31,33 +33,41 @@ async def pages(
         inside = after.startswith(prefix)
         if inside or to_bytes(prefix) > to_bytes(after):
             cursor = _Cursor(prefix, after if inside else "")
-            end = _End(connection, prefix, until) if until and until.startswith(prefix) else None
+            end = (
+                _RangeEnd(connection, prefix, until) if until and until.startswith(prefix) else None
+            )
             while not cursor.finished:
                 entries = await cursor.next_page(connection)
-                if end and (count := await end.count_before(entries, cursor)) is not None:
+                count = await end.count_before(entries, cursor) if end else None
+                if count is not None:
                     yield entries[:count]
                     return
                 yield entries
                 may_leap = cursor.is_in_order and not cursor.finished
                 if may_leap and leap and entries and entries[-1].key.startswith(leap):
-                    cursor, leap = _Cursor(prefix, leap + LAST_CHARACTER), None
+                    cursor = _Cursor(prefix, leap + LAST_CHARACTER)
+                    leap = None
 
 
 async def glance(connection: Connection, prefix: str) -> None:
-    """Raises what a listing would."""
+    """Lists one key under the prefix, to raise whatever error a full listing would."""
     await connection.call(partial(_Cursor(prefix, "").advance, limit=1))
 
 
 class _Cursor:
+    """A position in the listing of one prefix. It notices a listing that is stuck or unsorted."""
+
     def __init__(self, prefix: str, after: str) -> None:
         self._prefix = prefix
         self._after = after
         self._token: str | None = None
-        # Hashes of each page's token and last key: a store may go round in a circle of any length.
+        # These are the hashes of each page's token and last key. All are kept, as a store may go
+        # round in a circle of any length.
         self._passed: set[int] = set()
         self._empty_pages = 0
         self._last = to_bytes(after)
-        self.finished, self.is_in_order = False, True
+        self.finished = False
+        self.is_in_order = True
 
     async def next_page(self, connection: Connection) -> list[Entry]:
         try:
@@ -68,6 +78,7 @@ class _Cursor:
             raise error.recast(BucketError, f"cannot list: {error.message}") from None
 
     async def advance(self, store: Store, limit: int) -> list[Entry]:
+        """Fetches the next page in one attempt, and moves past it."""
         try:
             page = await store.list(self._prefix, self._after, self._token, limit)
         except StoreError as error:
@@ -75,7 +86,8 @@ class _Cursor:
                 raise error.recast(CredentialsError, f"cannot list: {error.message}") from None
             raise
         self._check_progress(page)
-        self._token, self.finished = page.token, page.token is None
+        self._token = page.token
+        self.finished = page.token is None
         entries = [entry for entry in page.entries if entry.key]
         keys = [self._last, *[to_bytes(entry.key) for entry in entries]]
         self.is_in_order &= all(map(lt, keys, keys[1:]))
@@ -93,21 +105,28 @@ class _Cursor:
         self._passed |= marks
 
 
-class _End:
-    """A range ends at its last key, or, if that is gone, at one that the next range is sent."""
+class _RangeEnd:
+    """Finds where a range ends in the pages of a listing.
+
+    A range ends at its last key. If that key is gone, it ends before the first key that the store
+    also lists for the next range.
+    """
 
     def __init__(self, connection: Connection, prefix: str, key: str) -> None:
-        self._connection, self._key = connection, key
+        self._connection = connection
+        self._key = key
         self._next_range = _Cursor(prefix, key)
-        self._theirs: set[str] | None = None
+        self._next_keys: set[str] | None = None
 
     async def count_before(self, entries: list[Entry], cursor: _Cursor) -> int | None:
-        """How many of the page are in the range; None if it goes on."""
+        """Returns how many of the entries are in the range, or None if the range goes on."""
         keys = [entry.key for entry in entries]
         if self._key in keys:
             return keys.index(self._key) + 1
         if not keys or (cursor.is_in_order and to_bytes(keys[-1]) < to_bytes(self._key)):
             return None
-        if self._theirs is None:
-            self._theirs = {each.key for each in await self._next_range.next_page(self._connection)}
-        return next((count for count, key in enumerate(keys) if key in self._theirs), None)
+        if self._next_keys is None:
+            self._next_keys = {
+                each.key for each in await self._next_range.next_page(self._connection)
+            }
+        return next((count for count, key in enumerate(keys) if key in self._next_keys), None)

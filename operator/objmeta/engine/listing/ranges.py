@@ -1,4 +1,4 @@
-"""Lists a bucket side by side, between keys that the last listing has shown."""
+"""Lists several ranges of a bucket at once, between keys that the last listing has shown."""
 
 import asyncio
 from bisect import bisect_right
@@ -12,36 +12,50 @@ from objmeta.engine.tasks import task_group
 from objmeta.policy.fields import to_bytes
 from objmeta.stores.protocol import FULL_PAGE, Entry
 
-# A little short of whole pages, so that a few uploads cost no request.
+# A range is a little short of whole pages, so that a few uploads cost no extra request.
 KEYS_A_RANGE = PAGES_A_RANGE * FULL_PAGE - 100
 _LONGEST_LANDMARK = 256
 
 Pages = AsyncGenerator[list[Entry], None]
-# The keys past the first, and up to the second if there is one.
+# A ListRange lists the keys past its first argument, and up to its second unless that is None.
 ListRange = Callable[[str, str | None], Pages]
 Consume = Callable[[list[Entry]], Awaitable[None] | None]
 
 
 class Boundaries:
-    """Any keys in order would do: what has changed since only makes the ranges uneven."""
+    """The keys that divide a bucket into ranges, as learnt from earlier listings.
+
+    Any sorted keys would do: what has changed in the bucket since only makes the ranges uneven.
+    """
 
     def __init__(self, keys: Iterable[str] = ()) -> None:
         self.keys = sorted(set(keys), key=to_bytes)
-        self.is_in_order = True  # else the store sorts otherwise, and ranges would miss keys
+        # This is false if the store does not sort keys by their bytes. Ranges would then miss keys.
+        self.is_in_order = True
 
     def landmarks(self) -> list[str]:
-        """Few enough for a status, and evenly spread."""
-        keys, parts = self.keys, RANGES_AHEAD + 1
+        """Returns evenly spread boundaries, few and short enough to be saved in a status."""
+        keys = self.keys
+        parts = RANGES_AHEAD + 1
         spread = (keys[len(keys) * n // parts] for n in range(1, parts) if keys)
         return list(dict.fromkeys(key[:_LONGEST_LANDMARK] for key in spread))
 
     async def pages(
         self, list_range: ListRange, lanes: Callable[[], int], after: str = ""
     ) -> Pages:
-        """In order. Learns the boundaries for the next time as it goes."""
-        old, start = self.keys, bisect_right(self.keys, to_bytes(after), key=to_bytes)
-        learnt, last, count, is_in_order = old[:start], to_bytes(after), 0, True
-        if not old[start:]:  # A first listing can take hours, and a restart should find its keys.
+        """Yields the pages past `after` in order, and learns the boundaries for the next time.
+
+        `lanes` gives the number of ranges that may be fetched at once.
+        """
+        old = self.keys
+        start = bisect_right(self.keys, to_bytes(after), key=to_bytes)
+        learnt = old[:start]
+        last = to_bytes(after)
+        count = 0
+        is_in_order = True
+        # A first listing can take hours, so its boundaries are published as they are learnt, for a
+        # restart to find.
+        if not old[start:]:
             self.keys = learnt
         ranges = zip([after, *old[start:]], [*old[start:], None], strict=True)
         try:
@@ -49,18 +63,21 @@ class Boundaries:
                 async for page in pages:
                     keys = [last, *[to_bytes(entry.key) for entry in page]]
                     is_in_order &= all(map(lt, keys, keys[1:]))
-                    last, position = keys[-1], max(0, KEYS_A_RANGE - count - 1)
+                    last = keys[-1]
+                    position = max(0, KEYS_A_RANGE - count - 1)
                     count += len(page)
                     while (position := _marker_from(page, position)) < len(page):
                         learnt.append(page[position].key)
-                        count, position = len(page) - position - 1, position + KEYS_A_RANGE
+                        count = len(page) - position - 1
+                        position += KEYS_A_RANGE
                     if not is_in_order:
                         learnt.clear()
                     yield page
             old = []
         finally:
             unreached = old[bisect_right(old, last, key=to_bytes) :]
-            self.keys, self.is_in_order = learnt + unreached if is_in_order else [], is_in_order
+            self.keys = learnt + unreached if is_in_order else []
+            self.is_in_order = is_in_order
 
     async def sweep(
         self,
@@ -69,10 +86,14 @@ class Boundaries:
         until: str,
         consume: Consume,
     ) -> None:
-        """In any order, so that no range waits for another, however wide they are."""
+        """Gives `consume` the pages of the keys up to `until`, and learns more boundaries.
+
+        The pages come in any order, so that no range waits for another, however wide they are.
+        """
         count = bisect_right(self.keys, to_bytes(until), key=to_bytes)
         ends = list(dict.fromkeys([*self.keys[:count], until]))
-        parts, gate = [Boundaries() for _ in ends], Gate(lanes)
+        parts = [Boundaries() for _ in ends]
+        gate = Gate(lanes)
 
         async def sweep_part(part: Boundaries, after: str, end: str) -> None:
             try:
@@ -94,7 +115,11 @@ class Boundaries:
 
 
 def _marker_from(page: Sequence[Entry], position: int) -> int:
-    """Not every store takes a control character in a marker."""
+    """Returns the first position from `position` on whose key can serve as a marker.
+
+    Not every store takes a control character in a marker. With no such key, the result is past the
+    page's end.
+    """
     while position < len(page) and not page[position].key.isprintable():
         position += 1
     return position
@@ -103,6 +128,7 @@ def _marker_from(page: Sequence[Entry], position: int) -> int:
 async def side_by_side(
     ranges: Iterator[tuple[str, str | None]], list_range: ListRange, lanes: Callable[[], int]
 ) -> Pages:
+    """Yields the pages of the ranges in order, while the next ranges are fetched ahead."""
     ahead: deque[_Lane] = deque()
     try:
         while True:
@@ -123,7 +149,11 @@ async def side_by_side(
 
 
 class _Lane:
-    """A range that is fetched before its turn. One that has grown waits with the rest."""
+    """A range that is fetched before its turn.
+
+    Only PAGES_A_RANGE pages are queued, so a range that has grown waits for its turn to fetch the
+    rest.
+    """
 
     def __init__(self, source: Pages) -> None:
         self._fetched: asyncio.Queue[list[Entry] | Exception | None] = asyncio.Queue(PAGES_A_RANGE)
@@ -143,6 +173,7 @@ class _Lane:
         try:
             async for page in source:
                 await self._fetched.put(page)
-        except Exception as error:  # It is raised in its turn, after all that comes before.
+        # The error is raised in its turn, after all the pages that come before it.
+        except Exception as error:
             ending = error
         await self._fetched.put(ending)

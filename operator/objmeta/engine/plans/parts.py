@@ -1,4 +1,4 @@
-"""One policy's part of a plan, and whether a policy is the one that it was made for. Pure."""
+"""Matches policies with their sections of a saved plan. It is pure."""
 
 import hashlib
 import json
@@ -10,34 +10,44 @@ from objmeta.policy.models import Policy, Spec
 
 
 class PlanError(Exception):
-    pass
+    """A saved plan cannot be read, or was not made for the policies that are given."""
 
 
 class PlanSection(NamedTuple):
+    """What a plan records of one policy, so that it is applied only as it was planned."""
+
     policy: str
     bucket: str
     location: str
-    rules: str
-    objects: int
+    rules: str  # the result of `digest_of_rules`
+    objects: int  # the number of planned edits
 
 
 def digest_of_rules(spec: Spec) -> str:
-    """Without defaults, so that neither an API server's nor a later release's make a difference."""
+    """Returns a hash of the parts of a spec that decide what is written.
+
+    Defaults are left out, so that neither an API server's nor a later release's make a difference.
+    """
     deciding = spec.model_dump(
         mode="json",
         by_alias=True,
         include={"selector", "rules", "directive"},
         exclude_defaults=True,
     )
-    deciding |= {"readContent": True} if spec.read_content else {}
+    if spec.read_content:
+        deciding["readContent"] = True
     return hashlib.sha256(json.dumps(deciding, sort_keys=True).encode()).hexdigest()
 
 
 def parts_for(
     policies: Sequence[Policy], parts: Sequence[PlanSection], source: str
 ) -> dict[str, PlanSection]:
-    """By the policies' names. Raises PlanError unless they are exactly those of the plan."""
-    left, found = list(parts), {}
+    """Returns each policy's section of the plan, by the policy's name.
+
+    Raises PlanError unless the policies are exactly those of the plan.
+    """
+    left = list(parts)
+    found = {}
     # An exact name goes first, since one without a namespace matches any.
     for policy in sorted(policies, key=lambda p: all(p.name != part.policy for part in parts)):
         fitting = [part for part in left if part.policy == policy.name] or [
@@ -64,6 +74,7 @@ def parts_for(
 
 
 def other_bucket(source: str, policy: Policy, planned: str, actual: str) -> PlanError:
+    """Returns the error for a policy that leads to another bucket than the planned one."""
     return PlanError(
         f"{source}: is a plan for the bucket {planned}, but {policy.name} leads to {actual}; "
         "plan again"

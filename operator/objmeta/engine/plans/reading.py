@@ -21,17 +21,21 @@ _DAMAGED = "the plan is cut short or damaged here; fetch it again, or plan again
 
 
 class Plan(NamedTuple):
+    """A saved plan that has been read and checked."""
+
     parts: list[PlanSection]
-    steps: Mapping[str, Spool[PlannedEdit]]  # by the policy's name in the plan; empty for any other
+    # The edits are kept by the policy's name in the plan. Any other name gives an empty spool.
+    steps: Mapping[str, Spool[PlannedEdit]]
 
 
 def is_plan(path: Path) -> bool:
-    """Of any version, and whole or not."""
+    """Returns whether the file starts like a plan, of any version and complete or not."""
     with closing(_lines(path)) as lines:
         return next(lines, ("", {}))[1].get("type") == "plan"
 
 
 def read_plan(path: Path) -> Plan:
+    """Reads and checks a whole plan. Raises PlanError if it is damaged or incomplete."""
     steps: dict[str, Spool[PlannedEdit]] = defaultdict(Spool)
     parts = None
     with closing(_lines(path)) as lines:
@@ -51,7 +55,9 @@ def read_plan(path: Path) -> Plan:
         raise PlanError(f"{path}: the plan is cut short; fetch it again, or plan again")
     counts = {part.policy: part.objects for part in parts}
     for name in counts | steps:
-        if (found := steps[name].count) != (said := counts.get(name, 0)):
+        found = steps[name].count
+        said = counts.get(name, 0)
+        if found != said:
             raise PlanError(
                 f"{path}: has {count_of(found, 'object')} of {name}, but its last line says "
                 f"{said:,}; plan again, with --keys-from to leave objects out"
@@ -60,7 +66,10 @@ def read_plan(path: Path) -> Plan:
 
 
 def _lines(path: Path) -> Generator[tuple[str, dict[str, Any]], None, None]:
-    """Each line that is not blank, with its place. Empty if it is no JSON object."""
+    """Yields the place (path:number) and the JSON object of each line that is not blank.
+
+    The object is empty if the line holds none.
+    """
     try:
         with path.open("rb") as file:
             encoding = json.detect_encoding(file.peek(4)[:4])  # PowerShell saves UTF-16.
@@ -77,7 +86,8 @@ def _parse(line: str) -> dict[str, Any]:
         data = json.loads(line)
     except (ValueError, RecursionError):
         return {}
-    is_garbled = "\N{REPLACEMENT CHARACTER}" in line  # A plan has it only as an escape.
+    # An intact plan has this character only as an escape, so here it stands for bad bytes.
+    is_garbled = "\N{REPLACEMENT CHARACTER}" in line
     return data if isinstance(data, dict) and not is_garbled else {}
 
 
@@ -108,7 +118,8 @@ def _step(data: dict[str, Any]) -> PlannedEdit:
 
 
 def _part(data: dict[str, Any]) -> PlanSection:
-    *texts, objects = part = PlanSection(*(data[name] for name in PlanSection._fields))
+    part = PlanSection(*(data[name] for name in PlanSection._fields))
+    *texts, objects = part
     if not (all(isinstance(text, str) for text in texts) and isinstance(objects, int)):
         raise ValueError
     return part
