@@ -22,7 +22,7 @@ from objmeta.stores.errors import (
     TransientError,
 )
 from objmeta.stores.http.transport import Transport
-from objmeta.stores.protocol import Store
+from objmeta.stores.protocol import ObjectStore
 from objmeta.stores.registry import open_store
 
 T = TypeVar("T")
@@ -69,7 +69,7 @@ class Connection:
         self.pacer = pacer
         self._opening = asyncio.Lock()
         self._credentials: Credentials | None = None
-        self._store: Store | None = None
+        self._store: ObjectStore | None = None
         self._renew_at = math.inf
         # Why the keys were not renewed. Edits under way end on the old ones, and none should start.
         self.refusal: BucketError | None = None
@@ -96,10 +96,10 @@ class Connection:
         """Where the credentials came from, once there are any."""
         return self._credentials.source if self._credentials else None
 
-    async def store(self) -> Store:
+    async def store(self) -> ObjectStore:
         return self._store or await self._reopen(stale=None)
 
-    async def call(self, operation: Callable[[Store], Awaitable[T]]) -> T:
+    async def call(self, operation: Callable[[ObjectStore], Awaitable[T]]) -> T:
         """For operations that are safe to repeat."""
         failures = 0
         while True:
@@ -111,7 +111,7 @@ class Connection:
                     raise
                 await self.pause(error, failures)
 
-    async def call_through_outage(self, operation: Callable[[Store], Awaitable[T]]) -> T:
+    async def call_through_outage(self, operation: Callable[[ObjectStore], Awaitable[T]]) -> T:
         """As `call`, but it goes on trying for half a minute."""
         deadline = time.monotonic() + _PAUSES_OF_AN_OUTAGE * self._runtime.first_pause
         while True:
@@ -121,7 +121,7 @@ class Connection:
                 if time.monotonic() >= deadline:
                     raise
 
-    async def attempt(self, operation: Callable[[Store], Awaitable[T]]) -> T:
+    async def attempt(self, operation: Callable[[ObjectStore], Awaitable[T]]) -> T:
         if time.time() >= self._renew_at:
             await self._renew()
         store, asked_at = self._store or await self.store(), time.monotonic()
@@ -163,7 +163,7 @@ class Connection:
                 self._store.renew(self._credentials)
                 self._renew_at = self._credentials.renew_at
 
-    async def _reopen(self, stale: Store | None) -> Store:
+    async def _reopen(self, stale: ObjectStore | None) -> ObjectStore:
         """A new store if the credentials have changed since `stale` was opened."""
         async with self._opening:
             if self._store is stale:

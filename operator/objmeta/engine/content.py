@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from objmeta.policy.decision import needs_content
 from objmeta.policy.fields import Fields
 from objmeta.policy.intent import Intent
-from objmeta.stores.protocol import ObjectState, Store
+from objmeta.stores.protocol import ObjectState, ObjectStore
 
 
 @dataclass(slots=True)
@@ -18,7 +18,7 @@ class Content:
     facts: Fields | None = None
 
     async def add_to(
-        self, state: ObjectState, ours: Intent, higher: Sequence[Intent], store: Store
+        self, state: ObjectState, ours: Intent, higher: Sequence[Intent], store: ObjectStore
     ) -> None:
         if self.etag != state.etag:
             if state.is_link or not state.size:

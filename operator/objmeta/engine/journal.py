@@ -16,6 +16,7 @@ from objmeta.engine.connection import Connection
 from objmeta.policy.fields import Change, Fields
 from objmeta.policy.models import Policy
 from objmeta.policy.rulebook import JOURNAL_SUFFIX
+from objmeta.stores.capabilities import as_files
 from objmeta.stores.errors import BucketError, StoreError
 from objmeta.stores.protocol import ObjectState
 
@@ -161,7 +162,7 @@ def bucket_sink(policy: Policy, pass_id: str, connection: Connection) -> Sink:
     async def upload(content: bytes) -> None:
         key = f"{stem}-{next(numbers):08d}{JOURNAL_SUFFIX}"
         try:
-            await destination.call(lambda store: store.upload(key, content))
+            await destination.call(lambda store: as_files(store).upload(key, content))
         except StoreError as error:
             where = (
                 "journal.bucket"

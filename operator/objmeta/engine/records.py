@@ -22,6 +22,7 @@ from objmeta.engine.tasks import task_group
 from objmeta.policy.fields import STORAGE_CLASS, Change, Fields
 from objmeta.policy.models import Policy
 from objmeta.policy.rulebook import JOURNAL_SUFFIX
+from objmeta.stores.capabilities import as_files
 from objmeta.stores.protocol import Entry
 
 MAX_LINE_BYTES = 4 * 2**20
@@ -183,7 +184,7 @@ async def stream_stored(
     source = journal_connection(policy, connection)
 
     async def download(key: str) -> list[Record]:
-        content = await source.call(lambda store: store.download(key))
+        content = await source.call(lambda store: as_files(store).download(key))
         # A journal found through this address is of this store, whichever address wrote it.
         return [record._replace(location=None) for record in parse_records(BytesIO(content), key)]
 

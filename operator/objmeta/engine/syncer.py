@@ -26,7 +26,7 @@ from objmeta.policy.content_types import GENERIC_TYPES
 from objmeta.policy.decision import Question, decide, needs_tags
 from objmeta.policy.fields import CONTENT_TYPE
 from objmeta.policy.intent import Intent
-from objmeta.stores.protocol import NO_EXTRAS, WITH_TAGS, Entry, Extras, ObjectState, Store
+from objmeta.stores.protocol import NO_EXTRAS, WITH_TAGS, Entry, Extras, ObjectState, ObjectStore
 
 
 @dataclass(slots=True)
@@ -138,7 +138,7 @@ class Syncer:
             self._settings.on_decided(*subject.decided, result)
 
     async def _read(
-        self, subject: Subject, entry: Entry, extras: Extras, store: Store
+        self, subject: Subject, entry: Entry, extras: Extras, store: ObjectStore
     ) -> ObjectState:
         """Reads the object, and adds its row in a table and its first bytes where they matter."""
         claim = self._claim

@@ -8,17 +8,17 @@ from objmeta.stores.credentials import Credentials
 from objmeta.stores.http.session import RequestLimiter, Session
 from objmeta.stores.http.transport import Transport
 from objmeta.stores.obs import store as obs
-from objmeta.stores.protocol import Store
+from objmeta.stores.protocol import ObjectStore
 from objmeta.stores.swift import login as swift_login
 from objmeta.stores.swift.store import SwiftStore
 
 
 class _Driver(NamedTuple):
-    open: Callable[[Bucket, Credentials, Session], Store]
+    open: Callable[[Bucket, Credentials, Session], ObjectStore]
     credential_keys: tuple[str, ...]
 
 
-def _open_s3(bucket: Bucket, credentials: Credentials, session: Session) -> Store:
+def _open_s3(bucket: Bucket, credentials: Credentials, session: Session) -> ObjectStore:
     from objmeta.stores.s3.store import S3Store  # A large package, which only S3 needs.
 
     return S3Store(bucket, credentials, session)
@@ -36,7 +36,7 @@ def open_store(
     credentials: Credentials,
     transport: Transport,
     turnstile: RequestLimiter | None = None,
-) -> Store:
+) -> ObjectStore:
     """Sends nothing yet."""
     session = Session(transport, credentials, turnstile or RequestLimiter())
     return _DRIVERS[bucket.provider].open(bucket, credentials, session)

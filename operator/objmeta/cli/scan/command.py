@@ -37,7 +37,7 @@ _AWS_VARIABLES = {
     "endpoint": ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL"),
     "region": ("AWS_REGION", "AWS_DEFAULT_REGION"),
 }
-# These substitutions make a message about a policy's fields name the command's settings instead.
+# These substitutions make a message about a policy's fields name the command's options instead.
 _FIELDS_TO_OPTIONS = {
     r"(spec\.)?bucket\.(endpoint|region|addressing)": r"--\2",
     r"(spec\.)?bucket\.name": "the bucket's name",
@@ -122,7 +122,7 @@ class _Scan:
             self.survey.add(state.entry.key, state.seen)
 
 
-def _reading_policy(url: str, settings: dict[str, str | None], reads_content: bool) -> Policy:
+def _reading_policy(url: str, options: dict[str, str | None], reads_content: bool) -> Policy:
     """Builds an Audit policy that exists only to make a pass read the objects under `url`.
 
     Its one rule selects every object. With `reads_content`, the rule also makes the pass read an
@@ -133,7 +133,7 @@ def _reading_policy(url: str, settings: dict[str, str | None], reads_content: bo
         raise CommandError(f"{url}: write obs://BUCKET/PREFIX, or the same with s3:// or swift://")
     provider, name, prefix = parts.groups()
     environment = Credentials(os.environ, "")
-    bucket = {"provider": provider, "name": name} | {n: v for n, v in settings.items() if v}
+    bucket = {"provider": provider, "name": name} | {n: v for n, v in options.items() if v}
     if provider == "s3" and not bucket.keys() & {"endpoint", "region"}:
         bucket |= {n: v for n, names in _AWS_VARIABLES.items() if (v := environment.get(*names))}
     spec: dict[str, object] = {

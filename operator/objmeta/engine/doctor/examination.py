@@ -12,6 +12,7 @@ from objmeta.engine.doctor.settings import bucket_checks, connection_checks
 from objmeta.policy.fields import Change
 from objmeta.policy.models import Spec
 from objmeta.policy.rulebook import Rulebook
+from objmeta.stores.capabilities import as_diagnostics
 from objmeta.stores.errors import CredentialsError, NotFoundError, StoreError, UnsafeChangeError
 from objmeta.stores.protocol import NO_EXTRAS, WITH_TAGS, Edit, Entry
 
@@ -29,7 +30,7 @@ _CHECK_OF_REASON = {
 async def examine(spec: Spec, connection: Connection, *, write: bool) -> AsyncIterator[DoctorCheck]:
     """Ends at a failure after which nothing else can be tried."""
     try:
-        description = await connection.call(lambda store: store.describe())
+        description = await connection.call(lambda store: as_diagnostics(store).describe())
         for check in connection_checks(description, time.time()):
             yield check
         entries = await _find_objects(spec, connection)

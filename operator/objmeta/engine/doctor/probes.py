@@ -14,6 +14,7 @@ from objmeta.policy import units
 from objmeta.policy.fields import CONTENT_TYPE, DELETE_AT, REDIRECT, STORAGE_CLASS, TAGS, Change
 from objmeta.policy.models import Spec, canonical
 from objmeta.policy.scratch import scratch_key
+from objmeta.stores.capabilities import as_diagnostics, as_files, as_scratch_objects
 from objmeta.stores.description import Description
 from objmeta.stores.errors import UNSUPPORTED, BucketError, StoreError, UnsafeChangeError
 from objmeta.stores.protocol import CONTENT, NO_EXTRAS, WITH_TAGS, Edit, Entry, ObjectState
@@ -53,7 +54,9 @@ class Probes:
         self._fields = dict(_COMMON_FIELDS)
 
     async def run(self) -> AsyncIterator[DoctorCheck]:
-        if not await self._connection.call(lambda s: s.may_discard(scratch_key(self._beside))):
+        if not await self._connection.call(
+            lambda s: as_scratch_objects(s).may_discard(scratch_key(self._beside))
+        ):
             cause = "the credentials may not delete, or the bucket would keep or lock the objects"
             yield DoctorCheck("scratch", Grade.LIMIT, f"no write was tried: {cause}")
             return
@@ -66,7 +69,9 @@ class Probes:
                 yield DoctorCheck("upload", Grade.NOTE, f"not shown as sent: {', '.join(lost)}")
             else:
                 yield DoctorCheck("upload", Grade.OK, "keeps the standard headers and custom keys")
-            seen = await self._connection.attempt(lambda store: store.experiment(state))
+            seen = await self._connection.attempt(
+                lambda store: as_diagnostics(store).experiment(state)
+            )
         for probe in self._probes():
             yield await self._try(probe)
         for question, answer, risk in seen:
@@ -122,7 +127,8 @@ class Probes:
         # An archive class cannot be read back.
         if (
             STORAGE_CLASS not in probe.wanted
-            and await self._connection.call(lambda store: store.download(entry.key)) != _CONTENT
+            and await self._connection.call(lambda store: as_files(store).download(entry.key))
+            != _CONTENT
         ):
             raise LossError(FIELD_LOST, "the write damaged the content")
 

@@ -22,6 +22,7 @@ from objmeta.engine.outcomes import (
 from objmeta.engine.run_state import RunState
 from objmeta.engine.writer import NotConvergingError, RefusedError, Writer
 from objmeta.engine.writer.rehearsal.canaries import Canaries, CanarySlot
+from objmeta.stores.capabilities import rehearsal_for
 from objmeta.stores.errors import TOO_LARGE, BucketError, StoreError, UnsafeChangeError
 from objmeta.stores.protocol import Edit, ObjectState, Rehearsal
 
@@ -108,7 +109,7 @@ class Corrector:
         if not edit.is_copy:
             return True
         # A second copy could drop what the first puts back, and is not what was rehearsed.
-        need = await self._connection.call(lambda store: store.rehearsal(edit))
+        need = await self._connection.call(lambda store: rehearsal_for(store, edit))
         stays_as_version = need is Rehearsal.WANTED and edit.state.version is not None
         return (need is Rehearsal.NEEDLESS or stays_as_version) and not edit.state.fragile
 

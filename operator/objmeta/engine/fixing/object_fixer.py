@@ -17,11 +17,18 @@ from objmeta.engine.writer.rehearsal.canaries import CanarySlot
 from objmeta.policy import units
 from objmeta.policy.fields import DELETE_AT, Change
 from objmeta.stores.errors import BucketError, NotFoundError, StoreError, UnsafeChangeError
-from objmeta.stores.protocol import CONTENT, COPY_ATTRIBUTES, Entry, Extras, ObjectState, Store
+from objmeta.stores.protocol import (
+    CONTENT,
+    COPY_ATTRIBUTES,
+    Entry,
+    Extras,
+    ObjectState,
+    ObjectStore,
+)
 
 # It answers None if the object turns out not to be selected.
 Decide = Callable[[ObjectState], Decision | None]
-Read = Callable[[Entry, Extras, Store], Awaitable[ObjectState]]
+Read = Callable[[Entry, Extras, ObjectStore], Awaitable[ObjectState]]
 
 
 @dataclass(slots=True)
@@ -165,7 +172,7 @@ def _result_of(
     return Result(key, outcome, changes, error.reason, error.message, store_says=error.store_says)
 
 
-def _plain_read(entry: Entry, extras: Extras, store: Store) -> Awaitable[ObjectState]:
+def _plain_read(entry: Entry, extras: Extras, store: ObjectStore) -> Awaitable[ObjectState]:
     return store.read(entry, extras)
 
 

@@ -7,7 +7,7 @@ from operator import lt
 from objmeta.engine.connection import Connection
 from objmeta.policy.fields import to_bytes
 from objmeta.stores.errors import BucketError, CredentialsError, StoreError, TransientError
-from objmeta.stores.protocol import Entry, Page, Store
+from objmeta.stores.protocol import Entry, ObjectStore, Page
 
 _MAX_EMPTY_PAGES = 1000
 # This is the highest character that every store takes in a marker.
@@ -77,7 +77,7 @@ class _Cursor:
         except StoreError as error:
             raise error.recast(BucketError, f"cannot list: {error.message}") from None
 
-    async def advance(self, store: Store, limit: int) -> list[Entry]:
+    async def advance(self, store: ObjectStore, limit: int) -> list[Entry]:
         """Fetches the next page in one attempt, and moves past it."""
         try:
             page = await store.list(self._prefix, self._after, self._token, limit)

@@ -8,9 +8,10 @@ from objmeta.engine.connection import Connection, LongCopy
 from objmeta.engine.journal import Journal
 from objmeta.engine.outcomes import CONCURRENT_UPLOAD, STOPPED
 from objmeta.engine.tasks import task_group
-from objmeta.engine.writer.leases import leased, uploads_of
+from objmeta.engine.writer.leases import leased
 from objmeta.engine.writer.verdict import side_effects
 from objmeta.policy.providers import Provider
+from objmeta.stores.capabilities import uploads_of
 from objmeta.stores.errors import StoreError, TransientError
 from objmeta.stores.protocol import CONTENT, Edit, Part, Receipt
 

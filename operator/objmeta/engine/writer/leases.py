@@ -16,8 +16,9 @@ from objmeta.engine.connection import Connection
 from objmeta.engine.tasks import uninterrupted
 from objmeta.policy import units
 from objmeta.policy.scratch import is_scratch, lease_key
+from objmeta.stores.capabilities import as_files, as_scratch_objects, uploads_of
 from objmeta.stores.errors import NotFoundError, StoreError
-from objmeta.stores.protocol import Edit, Entry, ObjectState, Store, Uploads
+from objmeta.stores.protocol import Edit, Entry, ObjectState, ObjectStore
 
 LEASE_SECONDS = 30.0
 _held: set[str] = set()  # by this process, under whichever policy
@@ -27,11 +28,6 @@ class _Terms(BaseModel):
     key: str
     upload: str | None = None
     others: Sequence[str] | None = None  # that were open before ours began; None until it does
-
-
-def uploads_of(store: Store) -> Uploads:
-    assert store.uploads
-    return store.uploads
 
 
 class Lease:
@@ -58,7 +54,7 @@ class Lease:
     async def renew(self) -> None:
         async with self._writing:
             text = json.dumps(self.terms.model_dump()).encode()
-            await self._connection.call(lambda store: store.upload(self.own_key, text))
+            await self._connection.call(lambda store: as_files(store).upload(self.own_key, text))
 
     async def keep_renewing(self) -> None:
         while True:
@@ -96,7 +92,7 @@ async def end_if_abandoned(connection: Connection, entry: Entry) -> bool:
             now = await connection.call(lambda store: store.read(entry))
             if now.headers.get("last-modified") != first.headers.get("last-modified"):
                 return False
-        text = await connection.call(lambda store: store.download(entry.key))
+        text = await connection.call(lambda store: as_files(store).download(entry.key))
     except NotFoundError:
         return True
     try:
@@ -117,7 +113,7 @@ def age_of(state: ObjectState) -> float:
 
 
 async def _end(connection: Connection, own_key: str, terms: _Terms) -> None:
-    async def abort(store: Store) -> None:
+    async def abort(store: ObjectStore) -> None:
         uploads, key = uploads_of(store), terms.key
         if terms.upload:
             await uploads.abort(key, terms.upload)
@@ -133,4 +129,4 @@ async def _end(connection: Connection, own_key: str, terms: _Terms) -> None:
         # Twins need no right to list uploads, and have aborted their own unless they were killed.
         if not (is_scratch(terms.key) and error.reason in ("AccessDenied", "NotImplemented")):
             raise
-    await connection.call(lambda store: store.discard(own_key))
+    await connection.call(lambda store: as_scratch_objects(store).discard(own_key))

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from objmeta.engine.connection import Connection
 from objmeta.engine.writer.reading_back import read_again
 from objmeta.policy.fields import Change, with_changes
+from objmeta.stores.capabilities import as_repairs
 from objmeta.stores.protocol import Edit, ObjectState
 
 
@@ -30,7 +31,7 @@ def values_at_stake(edit: Edit) -> dict[str, str]:
 
 async def put_back(connection: Connection, state: ObjectState, repairs: Sequence[Change]) -> None:
     """Sets tags, locks and grants, which have calls of their own."""
-    await connection.call(lambda store: store.put_back(Edit(state, repairs, bool)))
+    await connection.call(lambda store: as_repairs(store).put_back(Edit(state, repairs, bool)))
 
 
 async def repair(

@@ -16,6 +16,7 @@ from objmeta.engine.writer import NotConvergingError, Writer
 from objmeta.engine.writer.rehearsal.kind_cache import KindCache, KindState
 from objmeta.engine.writer.rehearsal.kinds import Kind
 from objmeta.engine.writer.rehearsal.twins import RehearsalResult, rehearse
+from objmeta.stores.capabilities import rehearsal_for
 from objmeta.stores.errors import TOO_LARGE, BucketError, StoreError, UnsafeChangeError
 from objmeta.stores.protocol import CONTENT, Edit, ObjectState, Rehearsal
 
@@ -147,7 +148,7 @@ class Canaries:
     async def _need_for_rehearsal(self, edit: Edit, known: KindState) -> Rehearsal:
         if not edit.is_copy or known.is_rehearsed:
             return Rehearsal.NEEDLESS
-        return await self._connection.call(lambda store: store.rehearsal(edit))
+        return await self._connection.call(lambda store: rehearsal_for(store, edit))
 
     async def _rehearse(self, edit: Edit, kind: Kind, known: KindState) -> None:
         need = await self._need_for_rehearsal(edit, known)

@@ -16,11 +16,12 @@ from objmeta.engine.writer import (
     RefusedError,
     Writer,
 )
-from objmeta.engine.writer.leases import age_of, end_if_abandoned, leased, uploads_of
+from objmeta.engine.writer.leases import age_of, end_if_abandoned, leased
 from objmeta.policy.fields import CONTENT_TYPE, STANDARD_HEADERS, TAGS, Change
 from objmeta.policy.providers import Provider
 from objmeta.policy.rulebook import Rulebook
 from objmeta.policy.scratch import SCRATCH_MARK, is_lease, is_scratch, scratch_key
+from objmeta.stores.capabilities import as_scratch_objects, uploads_of
 from objmeta.stores.errors import TOO_LARGE, UNSUPPORTED, BucketError, StoreError, UnsafeChangeError
 from objmeta.stores.protocol import CONTENT, SMALLEST_PART, Edit, Entry, ObjectState, ObservedQuirks
 
@@ -60,7 +61,7 @@ async def rehearse(
 ) -> RehearsalResult | None:
     """None if the credentials do not allow it. Raises StoreError if the store refuses the edit."""
     original, key = edit.state, scratch_key(edit.state.entry.key)
-    if not await connection.call(lambda store: store.may_discard(key)):
+    if not await connection.call(lambda store: as_scratch_objects(store).may_discard(key)):
         return None
     has_parts = original.parts > 1 or edit.in_parts
     content = made_up_content(min(original.size, _LARGEST_TWIN + SMALLEST_PART * has_parts))
@@ -154,12 +155,14 @@ def _differences(original: ObjectState, twin: ObjectState, in_parts: bool) -> li
 
 
 async def _create(connection: Connection, key: str, content: bytes, like: ObjectState) -> None:
-    await uninterrupted(connection.call(lambda store: store.create_scratch(key, content, like)))
+    await uninterrupted(
+        connection.call(lambda store: as_scratch_objects(store).create_scratch(key, content, like))
+    )
 
 
 async def _discard(connection: Connection, key: str) -> None:
     try:
-        await connection.call(lambda store: store.discard(key))
+        await connection.call(lambda store: as_scratch_objects(store).discard(key))
     except BucketError:
         raise
     except StoreError as error:
@@ -174,7 +177,7 @@ async def clear_if_abandoned(connection: Connection, entry: Entry) -> bool:
         if is_lease(entry.key):
             return await end_if_abandoned(connection, entry)
         if age_of(await connection.call(lambda store: store.read(entry))) > _ABANDONED_AFTER:
-            await connection.call(lambda store: store.discard(entry.key))
+            await connection.call(lambda store: as_scratch_objects(store).discard(entry.key))
             return True
     except BucketError:
         raise
