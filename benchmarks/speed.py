@@ -1,4 +1,7 @@
-"""objmeta beside a careful program on Huawei's Go SDK, and beside s5cmd."""
+"""objmeta beside a careful program on Huawei's Go SDK, and beside s5cmd.
+
+OBJMETA_BESIDE=0.3.0 runs that release too.
+"""
 
 import os
 from collections import defaultdict
@@ -16,6 +19,7 @@ from benchmarks.harness import (
     table,
 )
 from tests.servers.install import server_python
+from tests.support.releases import released
 
 OBJECTS, ONE_IN, LATENCY, IN_FLIGHT, ROUNDS = 40_000, 10, 0.010, 64, 5
 COLUMNS = ["CPU an object", "Against the peer", "Time", "Requests", "Writes", "Peak memory"]
@@ -36,16 +40,24 @@ def s5cmd(server, bucket):
     return measure([binary, *options, "cp", *change, f"s3://{bucket}/*", f"s3://{bucket}/"], env)
 
 
-def objmeta_on(provider):
+def objmeta_on(provider, release=None):
+    source = {"PYTHONPATH": str(released(release) / "operator")} if release else {}
+
     def run(server, bucket):
-        return apply(server.policy(bucket, provider), env=KEYS | AWS_KEYS | server.trust)
+        return apply(server.policy(bucket, provider), env=KEYS | AWS_KEYS | server.trust | source)
 
     return run
 
 
+def versions_on(provider):
+    release = os.environ.get("OBJMETA_BESIDE")
+    earlier = {f"objmeta {release}": objmeta_on(provider, release)} if release else {}
+    return {"objmeta": objmeta_on(provider)} | earlier
+
+
 PAIRS = {
-    "OBS": {"The Go program": careful_go, "objmeta": objmeta_on("obs")},
-    "S3": {"s5cmd": s5cmd, "objmeta": objmeta_on("s3")},
+    "OBS": {"The Go program": careful_go} | versions_on("obs"),
+    "S3": {"s5cmd": s5cmd} | versions_on("s3"),
 }
 
 
