@@ -1,4 +1,4 @@
-"""`inspect`."""
+"""Implements the `inspect` command, which explains what the policies decide for one object."""
 
 import json
 import time
@@ -42,6 +42,7 @@ def inspect_object(
     in_cluster: InCluster | None = None,
     **network: Unpack[Network],
 ) -> Exit:
+    """Reads the object, and prints its headers, rules and fields for each policy."""
     asked = {"origin": origin, "access-control-request-headers": request_headers}
     headers = {name: value for name, value in asked.items() if value}
     if not key:
@@ -49,7 +50,7 @@ def inspect_object(
     if not all(value.isprintable() for value in headers.values()):
         raise CommandError("--origin and --request-headers must be one line; separate with commas")
     manifests = load(files, in_cluster=in_cluster)
-    # With many policies, the ones that have a say on the key; failing that, all.
+    # Only the policies that select the key are shown. If none does, all are shown.
     policies = [
         p for p in manifests.policies if Rulebook(p.spec).intent(key, None)
     ] or manifests.policies
@@ -58,12 +59,14 @@ def inspect_object(
         raise CommandError("this provider's versions cannot be addressed; leave out --version-id")
 
     async def inspect_all(runtime: Runtime) -> Exit:
-        status, first = Exit.OK, runtime.claims.add_external(manifests.elders)
-        for position, policy in enumerate(policies, first):
+        status = Exit.OK
+        first_position = runtime.claims.add_external(manifests.elders)
+        for position, policy in enumerate(policies, first_position):
             connection = connect(policy, manifests, runtime)
             try:
                 state = await _read(connection, Entry(key, version_id=version_id), headers)
-                claim = Claim.in_line(policy, position, await (await connection.store()).locate())
+                store = await connection.store()
+                claim = Claim.in_line(policy, position, await store.locate())
                 claim.note(AccessResult.TRUSTED)
                 runtime.claims.add(claim)
                 await _add_content(claim, runtime.claims, state, connection)
@@ -82,6 +85,7 @@ def inspect_object(
 
 
 async def _read(connection: Connection, entry: Entry, headers: dict[str, str]) -> ObjectState:
+    """Reads the object with its tags, or else without them and with a warning."""
     try:
         return await connection.call(lambda store: store.read(entry, WITH_TAGS, headers))
     except StoreError as error:
@@ -95,6 +99,7 @@ async def _read(connection: Connection, entry: Entry, headers: dict[str, str]) -
 async def _add_content(
     claim: Claim, claims: Claims, state: ObjectState, connection: Connection
 ) -> None:
+    """Adds what the object's first bytes show to `state`, if the rules need that."""
     key = state.entry.key
     if ours := claim.rulebook.intent(key, state.size):
         higher = [theirs for _, theirs in claims.higher_policies(claim, key, state.size, ours)]
@@ -102,8 +107,11 @@ async def _add_content(
 
 
 async def _at_the_edge(purger: Purger, state: ObjectState) -> dict[str, Any]:
-    edge, site = Edge(purger), purger.provider.site
-    with suppress(StoreError):  # It may give a CA, but a reader needs no credentials.
+    """Asks the CDN for the object, and reports the fields that differ from the store's."""
+    edge = Edge(purger)
+    site = purger.provider.site
+    # Opening the purger may supply a CA. It may fail, as reading from the CDN needs no credentials.
+    with suppress(StoreError):
         await purger.open()
     try:
         url, reply = await edge.ask(state.entry.key)
@@ -124,7 +132,10 @@ def _edge_lines(edge: dict[str, Any]) -> Iterator[str]:
 
 
 def _describe(claim: Claim, claims: Claims, state: ObjectState) -> dict[str, Any]:
-    policy, key, now = claim.policy, state.entry.key, time.time()
+    """Builds one policy's report on the object, in the form that is printed as JSON."""
+    policy = claim.policy
+    key = state.entry.key
+    now = time.time()
     outline = claim.rulebook.intent(key, state.size)
     ours = outline or Intent(policy.spec.provider)
     higher = claims.higher_policies(claim, key, state.size, ours)
@@ -169,6 +180,7 @@ def _describe(claim: Claim, claims: Claims, state: ObjectState) -> dict[str, Any
 
 
 def _lines(report: dict[str, Any]) -> Iterator[str]:
+    """Renders a report of `_describe` as text."""
     yield click.style(f"=== {report['policy']}: {printable(report['key'])}", bold=True)
     yield "\nHeaders"
     yield from (
@@ -190,7 +202,9 @@ def _lines(report: dict[str, Any]) -> Iterator[str]:
         yield printable(f"  {skip['message']}.")
     yield "\nFields" + ("" if report["selected"] else " (no rule matches this object)")
     for field in report["fields"]:
-        name, value, declared = field["field"], field["value"], field["declared"]
+        name = field["field"]
+        value = field["value"]
+        declared = field["declared"]
         overruled = ", but withheld" if field["isWithheld"] else ""
         if field["leftTo"]:
             overruled = f", but left to {field['leftTo']}"

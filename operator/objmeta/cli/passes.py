@@ -1,4 +1,4 @@
-"""`plan` and `apply`."""
+"""Implements the `plan` and `apply` commands, which run one pass for each policy."""
 
 from collections.abc import Sequence
 from contextlib import closing, nullcontext
@@ -45,6 +45,10 @@ def run_passes(
     plan: Path | None = None,
     **network: Unpack[Network],
 ) -> Exit:
+    """Runs the policies in order of priority, and returns the worst exit status.
+
+    `out` is a file to save the plan in, and `plan` is a saved plan to apply.
+    """
     require_one_stdin(files, keys_from)
 
     async def run_all(runtime: Runtime) -> Exit:
@@ -65,11 +69,14 @@ def run_passes(
             keys = await KeyList.read(keys_from, manifests.policies, connecting)
         if saved:
             await saved.check_locations(runtime)
-        # Highest first, so that each policy finds the claims of its elders decided.
-        status, first = Exit.OK, runtime.claims.add_external(manifests.elders)
-        for position, (policy, credentials) in enumerate(work, first):
+        # The policies run from the highest priority down, so that each one finds the claims of
+        # higher-priority policies already decided.
+        status = Exit.OK
+        first_position = runtime.claims.add_external(manifests.elders)
+        for position, (policy, credentials) in enumerate(work, first_position):
             claim = Claim.in_line(policy, position)
-            is_whole, unseen = shard is None and keys is None and not saved, Unseen(claim.rulebook)
+            is_whole = shard is None and keys is None and not saved
+            unseen = Unseen(claim.rulebook)
             purging = purgings[policy.name]
             reporter = Reporter(
                 policy,
@@ -97,18 +104,23 @@ def run_passes(
             )
             one_pass = (saved.pass_for if saved else Pass)(claim, credentials, runtime, settings)
             status = max(status, await reporter.follow(one_pass, runtime.long_copies))
-            claim.note(AccessResult.INCONCLUSIVE)  # If it has read nothing, the next must not wait.
+            # Even if this pass has read nothing, the next policy must not wait for its claim.
+            claim.note(AccessResult.INCONCLUSIVE)
             if strict and reporter.has_warnings:
                 status = Exit.ERROR
             for note in (*unseen.notes(), *_notes(policy, one_pass, settings)):
                 tell("note", f"{policy.name}: {note}")
-        if keys and not (saved or shard or status is Exit.ERROR) and (said := await keys.warning()):
-            tell("warning", said)
-            status = Exit.ERROR if strict else status
+        if keys and not (saved or shard or status is Exit.ERROR):
+            warning = await keys.warning()
+            if warning:
+                tell("warning", warning)
+                if strict:
+                    status = Exit.ERROR
         return status
 
     try:
-        # First of all, so that no failure leaves an earlier plan to pass for this one.
+        # The plan's file is opened first, so that no failure leaves an earlier plan in it that
+        # could be mistaken for this one.
         with closing(PlanWriter(out)) if out else nullcontext() as writer:
             manifests = load(files, strict=strict and not dry_run, in_cluster=in_cluster)
             columns = columns_of(manifests.policies)
@@ -132,8 +144,10 @@ def run_passes(
 
 
 def _notes(policy: Policy, one_pass: Pass | PlannedPass, settings: PassSettings) -> list[str]:
+    """Returns the notes to show after a pass: what `apply` would do, and the journal's pass id."""
     tally = one_pass.tally()
-    spec, drifted = policy.spec, tally.counts[Outcome.DRIFTED]
+    spec = policy.spec
+    drifted = tally.counts[Outcome.DRIFTED]
     notes = []
     if drifted and not spec.writes:
         state = "suspended" if spec.suspend else "in Audit mode"

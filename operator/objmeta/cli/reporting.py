@@ -23,16 +23,22 @@ from objmeta.policy.models import Policy
 from objmeta.policy.text import count_of, printable, size_of
 from objmeta.stores.errors import StoreError
 
-TELL_EVERY = 10.0
+TELL_EVERY = 10.0  # The seconds between notes on long copies, where there is no progress bar.
 
 
 class Work(Protocol):
-    async def run(self) -> Tally: ...
+    """A pass or an undo, as a Reporter runs and observes it."""
 
-    def tally(self) -> Tally: ...
+    async def run(self) -> Tally:
+        """Does the work, and returns the final counts."""
+
+    def tally(self) -> Tally:
+        """Returns the counts so far. It is called during `run`, and after `run` has failed."""
 
 
 class Reporter:
+    """Prints the results, the progress and the summary of one policy's work."""
+
     def __init__(
         self,
         policy: Policy,
@@ -43,28 +49,36 @@ class Reporter:
         every_key: bool = False,
         purging: Purging | None = None,
     ) -> None:
-        """`warnings` is for a pass, and `is_whole` says that it is more than one shard."""
+        """`warnings` is given for a pass, and not for an undo.
+
+        `is_whole` says that the pass covers all the policy's objects, and not only a shard, a list
+        of keys or a saved plan. With `every_key`, the diff names all keys instead of samples.
+        """
         self._policy = policy
         self._warnings = warnings
         self._is_whole = is_whole
         self._purging = purging or Purging((), dry_run=True)
         self._leaves_caches_stale = False
         self.has_warnings = False
-        self._erased_names: tuple[int, str] = (0, "")  # how many, and the first
+        # How many file names a new Content-Disposition erases, and the first of them.
+        self._erased_names: tuple[int, str] = (0, "")
         self._diff = Diff(every_key) if output == "text" else None
 
     def add(self, result: Result) -> None:
+        """Takes one object's result. JSON is printed at once, and text is kept for the diff."""
         self._purging.foresee(result)
         self._leaves_caches_stale |= not self._purging and bool(changed_for_readers(result))
-        for change in result.changes if self._warnings else ():
-            if change.field not in result.withheld and (
-                name := erased_file_name(result.key, change)
-            ):
-                count, first = self._erased_names
-                self._erased_names = count + 1, first or name
+        if self._warnings:
+            for change in result.changes:
+                if change.field in result.withheld:
+                    continue
+                if name := erased_file_name(result.key, change):
+                    count, first = self._erased_names
+                    self._erased_names = count + 1, first or name
         if self._diff:
             self._diff.add(result)
-            if result.needs_a_person:  # The diff shows only a few keys of each group.
+            # These results are printed one by one, as the diff shows only a few keys per group.
+            if result.needs_a_person:
                 tell(
                     "error", f"{self._policy.name}: {result.key}: {result.reason}: {result.message}"
                 )
@@ -87,8 +101,11 @@ class Reporter:
         )
 
     async def follow(self, work: Work, copies: Collection[LongCopy] = ()) -> Exit:
-        """Reports what was done even if the work stops or is interrupted."""
-        telling = asyncio.create_task(self._keep_telling_of(copies))
+        """Runs the work while showing its progress, and returns the exit status.
+
+        What was done is reported even if the work stops or is interrupted.
+        """
+        copy_logger = asyncio.create_task(self._log_long_copies(copies))
         try:
             with progress_bar(self._policy.name, partial(self._progress_of, work, copies)):
                 async with self._purging.alongside():
@@ -100,35 +117,44 @@ class Reporter:
             self._conclude(work.tally(), StoreError("Interrupted", "the pass did not finish"))
             raise
         finally:
-            telling.cancel()
+            copy_logger.cancel()
         self._conclude(tally, None)
         if tally.counts[Outcome.FAILED]:
             return Exit.ERROR
-        is_left = tally.counts[Outcome.DRIFTED] + tally.counts[Outcome.SKIPPED]
-        return max(Exit.DIFFERS if is_left else Exit.OK, self._purging.status)
+        still_differing = tally.counts[Outcome.DRIFTED] + tally.counts[Outcome.SKIPPED]
+        return max(Exit.DIFFERS if still_differing else Exit.OK, self._purging.status)
 
     def suspended(self) -> None:
+        """Reports that the policy was not run because it is suspended."""
         if self._diff:
             click.echo(f"{self._policy.name}: suspended, so nothing was read or written")
         else:
             self._emit("summary", {"objects": Tally().as_counts().model_dump()}, suspended=True)
 
     def _progress_of(self, work: Work, copies: Collection[LongCopy]) -> tuple[str, int, None]:
-        done = (tally := work.tally()).counts.total()
-        parts = [summary(tally)] * bool(done) + sorted(map(_in_words, copies))[:1]
-        parts += ["waiting for the CDN"] * self._purging.is_waiting
+        """Returns the progress bar's text, the number of objects done, and no total."""
+        tally = work.tally()
+        done = tally.counts.total()
+        parts = [summary(tally)] if done else []
+        parts += sorted(map(_describe_copy, copies))[:1]
+        if self._purging.is_waiting:
+            parts.append("waiting for the CDN")
         return "; ".join(parts) or "listing", done, None
 
-    async def _keep_telling_of(self, copies: Collection[LongCopy]) -> None:
-        """Where there is no progress bar, as in a pipeline's log."""
+    async def _log_long_copies(self, copies: Collection[LongCopy]) -> None:
+        """Prints notes on long copies where there is no progress bar, as in a pipeline's log."""
         while not sys.stderr.isatty():
             await asyncio.sleep(TELL_EVERY)
             for copy in copies:
-                tell("note", f"{self._policy.name}: {_in_words(copy)}")
+                tell("note", f"{self._policy.name}: {_describe_copy(copy)}")
 
     def _conclude(self, tally: Tally, error: StoreError | None) -> None:
-        name, bucket = self._policy.name, self._policy.spec.bucket
-        of_spec, of_pass, rules = self._warnings.of_spec if self._warnings else [], [], None
+        """Prints the diff and the summary, and then the notes, the warnings and the error."""
+        name = self._policy.name
+        bucket = self._policy.spec.bucket
+        of_spec = self._warnings.of_spec if self._warnings else []
+        of_pass: list[str] = []
+        rules = None
         if self._warnings and not error:
             rules = tally.usage.counts(len(self._policy.spec.rules))
             if self._is_whole:
@@ -182,6 +208,7 @@ class Reporter:
             yield f"auto leaves {count_of(tally.untyped, 'object')} untyped: {way_out}"
 
     def _emit(self, kind: str, always: dict[str, Any], **if_any: Any) -> None:
+        """Prints one JSON line. Members of `if_any` are left out if they are empty or false."""
         extras = {name: value for name, value in if_any.items() if value}
         click.echo(json.dumps({"type": kind, "policy": self._policy.name, **always, **extras}))
 
@@ -191,14 +218,18 @@ def _as_json(error: StoreError) -> dict[str, str]:
     return {"reason": error.reason, "message": error.message, **said}
 
 
-def _in_words(copy: LongCopy) -> str:
+def _describe_copy(copy: LongCopy) -> str:
     so_far = "" if copy.copied is None else f"{size_of(copy.copied)} of "
     return f"copying {printable(copy.key, 60)}: {so_far}{size_of(copy.size)}"
 
 
 @contextmanager
 def progress_bar(name: str, look: Callable[[], tuple[str, int, int | None]]) -> Iterator[None]:
-    """`look` gives a text, how much is done, and of how much. Without that, the bar pulses."""
+    """Shows a progress bar while the block runs, if standard error is a terminal.
+
+    `look` returns a text, the amount that is done, and the total. If the total is None, the bar
+    pulses.
+    """
     if not sys.stderr.isatty():
         yield
         return

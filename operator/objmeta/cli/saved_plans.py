@@ -1,4 +1,4 @@
-"""`apply --plan`: checks that the plan is of these very policies, before anything is written."""
+"""Loads the plan for `apply --plan`, and checks before any write that it fits the policies."""
 
 from collections import Counter
 from pathlib import Path
@@ -16,15 +16,22 @@ from objmeta.stores.errors import StoreError
 
 
 class SavedPlan:
+    """A plan that was read from a file, and matched with the given policies."""
+
     def __init__(self, path: Path, manifests: Manifests) -> None:
-        self._source, self._manifests = str(path), manifests
+        self._source = str(path)
+        self._manifests = manifests
         parts, self._steps = read_plan(path)
         self._parts = parts_for(manifests.policies, parts, self._source)
+        # Only policies that share a bucket need to know of each other's copies.
         sharing = Counter(part.location for part in parts if part.objects)
         self._copies = {location: Copies() for location, count in sharing.items() if count > 1}
 
     async def check_locations(self, runtime: Runtime) -> None:
-        """A bucket's name may exist on two stores, and on Swift only a login tells which."""
+        """Raises unless each policy that is not suspended leads to the bucket that was planned.
+
+        A bucket's name may exist on two stores, and on Swift only a login tells which one is meant.
+        """
         for policy in self._manifests.policies:
             if policy.spec.suspend:
                 continue
@@ -38,6 +45,7 @@ class SavedPlan:
     def pass_for(
         self, claim: Claim, credentials: CredentialSource, runtime: Runtime, settings: PassSettings
     ) -> PlannedPass:
+        """Returns the pass that applies this policy's part of the plan."""
         part = self._parts[claim.policy.name]
         steps = (first for first, *_ in self._steps[part.policy].by_object())
         copies = (

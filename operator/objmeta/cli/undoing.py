@@ -1,4 +1,4 @@
-"""`undo`."""
+"""Implements the `undo` command, which reads journals and takes their changes back."""
 
 import json
 import re
@@ -34,19 +34,20 @@ from objmeta.stores.errors import StoreError
 
 
 class _Sorter:
-    """Hands each record to its policy as it is read."""
+    """Groups the journal's records by policy as they are read."""
 
     def __init__(self, policies: list[Policy]) -> None:
         self._policies = policies
         self._histories: dict[str, Histories] = defaultdict(Histories)
-        self._strangers: set[str] = set()
-        self.passes: dict[str, Counter[str]] = defaultdict(Counter)  # records, by policy and pass
+        self._unknown_policies: set[str] = set()
+        # The number of records with changes, by policy name and pass id.
+        self.passes: dict[str, Counter[str]] = defaultdict(Counter)
         self.is_empty = True
 
     def add(self, record: Record) -> None:
         self.is_empty = False
         if not (owners := [policy for policy in self._policies if record.is_of(policy)]):
-            self._strangers.add(record.policy)
+            self._unknown_policies.add(record.policy)
         for policy in owners:
             if record.bucket != policy.spec.bucket.name:
                 raise CommandError(
@@ -58,9 +59,13 @@ class _Sorter:
                 self.passes[policy.name][record.pass_id] += 1
 
     def work(self) -> list[tuple[Policy, Histories]]:
+        """Returns each policy that has records, with those records.
+
+        Records of policies that were not given cause a warning, or an error if there are no others.
+        """
         work = [(p, self._histories[p.name]) for p in self._policies if p.name in self._histories]
-        if self._strangers:
-            names = ", ".join(sorted(self._strangers))
+        if self._unknown_policies:
+            names = ", ".join(sorted(self._unknown_policies))
             message = f"the journal has changes by {names}; add with -f to undo them"
             if not work:
                 raise CommandError(message)
@@ -80,6 +85,7 @@ def undo_passes(
     in_cluster: InCluster | None = None,
     **network: Unpack[Network],
 ) -> Exit:
+    """Undoes or lists journalled passes. Each of `journals` is a file's path or a pass id."""
     if not journals and not list_passes:
         raise click.UsageError("give --journal FILE or --journal PASS; --list shows the passes")
     manifests = load(files, in_cluster=in_cluster)
@@ -119,6 +125,7 @@ async def _undo_all(
     dry_run: bool,
     output: str,
 ) -> Exit:
+    """Undoes the policies in the reverse of the order in which `apply` runs them."""
     if not work:
         tell("note", "the journal holds no changes")
     status = Exit.OK
@@ -167,6 +174,7 @@ def _read_file(path: Path) -> Iterator[Record]:
 
 
 def _journalled(manifests: Manifests, runtime: Runtime) -> list[tuple[Policy, Connection]]:
+    """Returns the policies that keep a journal in a bucket, each with its connection."""
     policies = [policy for policy in manifests.policies if policy.spec.journal]
     if not policies:
         raise CommandError("no policy has spec.journal; give a file with --journal")
@@ -176,6 +184,7 @@ def _journalled(manifests: Manifests, runtime: Runtime) -> list[tuple[Policy, Co
 async def _read_stored(
     pass_id: str, manifests: Manifests, runtime: Runtime
 ) -> AsyncIterator[Record]:
+    """Yields the records of a pass from the first policy whose stored journal has it."""
     for policy, connection in _journalled(manifests, runtime):
         is_found = False
         async for record in stream_stored(policy, connection, pass_id):

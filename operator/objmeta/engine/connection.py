@@ -1,4 +1,4 @@
-"""A store with what it lacks: bounded retries, and credentials that may change under way."""
+"""Wraps a store with bounded retries, and with credentials that may change during a pass."""
 
 import asyncio
 import math
@@ -11,7 +11,9 @@ from typing import TypeVar
 from objmeta.back_off import BackOff
 from objmeta.engine.claims import Claims
 from objmeta.engine.pacing import Pacer, RequestShare
-from objmeta.engine.pacing import RequestShare as Budget  # as the released default has it
+
+# The released signature of `Runtime` spells its default with the name `Budget`.
+from objmeta.engine.pacing import RequestShare as Budget
 from objmeta.policy.models import Bucket
 from objmeta.stores.credentials import Credentials
 from objmeta.stores.errors import (
@@ -31,28 +33,34 @@ CredentialSource = Callable[[], Awaitable[Credentials]]
 MAX_ATTEMPTS = 6
 DEFAULT_BUDGET = 1024
 LONGEST_RETRY_AFTER = 60.0
-_BETWEEN_RENEWALS = 2.0  # that fail
-_PAUSES_OF_AN_OUTAGE = 300  # times `Runtime.first_pause`
+_RENEWAL_RETRY_SECONDS = 2.0
+# `call_through_outage` keeps trying for this many times `Runtime.first_pause`.
+_PAUSES_OF_AN_OUTAGE = 300
 
 
 @dataclass(eq=False)
 class LongCopy:
+    """The progress of one copy that is under way, for display."""
+
     key: str
     size: int
-    copied: int | None = None  # None: it is one request
+    # The bytes copied so far. It is None if the copy is one request, which shows no progress.
+    copied: int | None = None
 
 
 @dataclass
 class Runtime:
-    """What the passes of one process share."""
+    """Holds what all the passes of one process share."""
 
     transport: Transport
     budget: RequestShare = field(default_factory=lambda: Budget(DEFAULT_BUDGET))
     claims: Claims = field(default_factory=Claims)
-    first_pause: float = 0.1  # before the first retry; each later one is twice as long
-    long_copies: set[LongCopy] = field(default_factory=set)  # under way
+    # The seconds to wait before the first retry. Each later pause is twice as long.
+    first_pause: float = 0.1
+    long_copies: set[LongCopy] = field(default_factory=set)  # The copies that are under way.
 
     def pause_after(self, error: TransientError, failures: int) -> float:
+        """Returns the seconds to wait before a retry, which are more if the store throttles."""
         seconds = BackOff(self.first_pause, has_jitter=True).pause(failures)
         if isinstance(error, ThrottledError):
             return max(2 * seconds, min(error.retry_after or 0, LONGEST_RETRY_AFTER))
@@ -60,6 +68,8 @@ class Runtime:
 
 
 class Connection:
+    """Calls one bucket's store, retries transient errors, and renews the credentials."""
+
     def __init__(
         self, bucket: Bucket, source: CredentialSource, runtime: Runtime, pacer: Pacer
     ) -> None:
@@ -71,16 +81,18 @@ class Connection:
         self._credentials: Credentials | None = None
         self._store: ObjectStore | None = None
         self._renew_at = math.inf
-        # Why the keys were not renewed. Edits under way end on the old ones, and none should start.
+        # The error with which a renewal of the credentials was refused. Once it is set, edits that
+        # are under way finish with the old credentials, and no new edit should start.
         self.refusal: BucketError | None = None
 
     def to_bucket(self, name: str) -> "Connection":
-        """Another bucket behind the same endpoint, at the same pace."""
+        """Returns a connection to another bucket at the same endpoint, with the same pacer."""
         bucket = self._bucket.model_copy(update={"name": name})
         return Connection(bucket, self._source, self._runtime, self.pacer)
 
     @contextmanager
     def showing(self, copy: LongCopy) -> Iterator[LongCopy]:
+        """Lists the copy in `Runtime.long_copies` while the block runs."""
         self._runtime.long_copies.add(copy)
         try:
             yield copy
@@ -93,14 +105,15 @@ class Connection:
 
     @property
     def source(self) -> str | None:
-        """Where the credentials came from, once there are any."""
+        """Where the credentials came from, or None until they have been fetched."""
         return self._credentials.source if self._credentials else None
 
     async def store(self) -> ObjectStore:
+        """Returns the store. The first call fetches the credentials and opens it."""
         return self._store or await self._reopen(stale=None)
 
     async def call(self, operation: Callable[[ObjectStore], Awaitable[T]]) -> T:
-        """For operations that are safe to repeat."""
+        """Runs an operation, with retries after transient errors. It must be safe to repeat."""
         failures = 0
         while True:
             try:
@@ -112,7 +125,7 @@ class Connection:
                 await self.pause(error, failures)
 
     async def call_through_outage(self, operation: Callable[[ObjectStore], Awaitable[T]]) -> T:
-        """As `call`, but it goes on trying for half a minute."""
+        """Works like `call`, but keeps trying until a deadline, by default half a minute."""
         deadline = time.monotonic() + _PAUSES_OF_AN_OUTAGE * self._runtime.first_pause
         while True:
             try:
@@ -122,16 +135,24 @@ class Connection:
                     raise
 
     async def attempt(self, operation: Callable[[ObjectStore], Awaitable[T]]) -> T:
+        """Runs an operation once.
+
+        If the store rejects the credentials and newer ones exist, this raises TransientError, so
+        that the caller tries again with those.
+        """
         if time.time() >= self._renew_at:
             await self._renew()
-        store, asked_at = self._store or await self.store(), time.monotonic()
+        store = self._store or await self.store()
+        asked_at = time.monotonic()
         used = self._credentials
         try:
             return await operation(store)
         except StoreError as error:
             if error.store_says and used:
                 error.store_says = used.redacted(error.store_says)
-            if isinstance(error, ThrottledError):  # The pacer sees statuses, but a 200 can say so.
+            # The pacer sees only HTTP statuses, but a reply with status 200 can report throttling
+            # too.
+            if isinstance(error, ThrottledError):
                 self.pacer.throttled(asked_at)
             if isinstance(error, CredentialsError) and (
                 await self._reopen(stale=store) is not store or self._credentials != used
@@ -143,7 +164,11 @@ class Connection:
         await asyncio.sleep(self._runtime.pause_after(error, failures))
 
     async def _renew(self) -> None:
-        """By the clock, since Ceph and MinIO answer expired keys as they do any refusal."""
+        """Fetches new credentials. If that fails, the old ones are used until they expire.
+
+        Renewal goes by the clock, because Ceph and MinIO answer expired credentials just as they
+        answer any other request that they refuse.
+        """
         assert self._credentials
         assert self._store
         if self._opening.locked() and time.time() < self._credentials.expires_at:
@@ -158,19 +183,22 @@ class Connection:
                     raise
                 if isinstance(error, BucketError):
                     self.refusal = error
-                self._renew_at = min(time.time() + _BETWEEN_RENEWALS, self._credentials.expires_at)
+                self._renew_at = min(
+                    time.time() + _RENEWAL_RETRY_SECONDS, self._credentials.expires_at
+                )
             else:
                 self._store.renew(self._credentials)
                 self._renew_at = self._credentials.renew_at
 
     async def _reopen(self, stale: ObjectStore | None) -> ObjectStore:
-        """A new store if the credentials have changed since `stale` was opened."""
+        """Returns the store, which is a new one if the credentials have changed since `stale`."""
         async with self._opening:
             if self._store is stale:
                 credentials = await self._source()
                 if credentials != self._credentials:
                     transport = self._runtime.transport
                     self._store = open_store(self._bucket, credentials, transport, self.pacer)
-                    self._credentials, self._renew_at = credentials, credentials.renew_at
+                    self._credentials = credentials
+                    self._renew_at = credentials.renew_at
             assert self._store
             return self._store

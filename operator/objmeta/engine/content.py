@@ -12,7 +12,7 @@ from objmeta.stores.protocol import ObjectState, ObjectStore
 
 @dataclass(slots=True)
 class Content:
-    """Of one object, so that its bytes are read once however often its headers are."""
+    """Caches what one object's first bytes show, so that each ETag's bytes are read once."""
 
     etag: str | None = None
     facts: Fields | None = None
@@ -20,13 +20,18 @@ class Content:
     async def add_to(
         self, state: ObjectState, ours: Intent, higher: Sequence[Intent], store: ObjectStore
     ) -> None:
+        """Adds facts about the content to `state.facts`, reading the bytes only if they matter.
+
+        `ours` is this policy's intent, and `higher` holds those of higher-priority policies.
+        """
         if self.etag != state.etag:
             if state.is_link or not state.size:
                 return
             if not needs_content(state.seen, ours, higher, time.time()):
                 return
-            # Its library takes a while to import, and most policies never need it.
+            # The signature library is slow to import, and most policies never need it.
             from objmeta.policy.content.signatures import facts_in
 
-            self.facts, self.etag = facts_in(await store.first_bytes(state) or b""), state.etag
+            self.facts = facts_in(await store.first_bytes(state) or b"")
+            self.etag = state.etag
         state.facts = {**(state.facts or {}), **(self.facts or {})}

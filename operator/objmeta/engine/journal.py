@@ -23,13 +23,16 @@ from objmeta.stores.protocol import ObjectState
 FORMAT_VERSION = 1
 LINE_START = b'{"version":'
 PASS_ID = r"\d{8}T\d{6}\.\d{3}Z-[0-9a-f]{4}"
-# How long a batch waits for company. It adds to the time between a read and its write.
-_GATHERING = 0.02
+# A batch waits this long for more records, which adds to the time between a read and its write.
+_BATCH_WINDOW_SECONDS = 0.02
 
+# A sink stores one batch of lines, and returns once they are durable.
 Sink = Callable[[bytes], Awaitable[None]]
 
 
 class JournalError(BucketError):
+    """The journal cannot be written. This stops the pass, as no write may go unrecorded."""
+
     def __init__(self, cause: str) -> None:
         super().__init__(
             "JournalFailed", f"the journal cannot be written, so nothing more is changed: {cause}"
@@ -37,18 +40,22 @@ class JournalError(BucketError):
 
 
 def new_pass_id() -> str:
-    """Sorts by time."""
+    """Returns a new id for a pass. Ids sort by the time at which they were made."""
     now = datetime.fromtimestamp(time.time(), UTC)
     return f"{now:%Y%m%dT%H%M%S.%f}"[:-3] + f"Z-{secrets.token_hex(2)}"
 
 
 @dataclass
 class _Batch:
+    """The records that are flushed together."""
+
     lines: list[str] = field(default_factory=list)
     durable: bool = False
 
 
 class Journal:
+    """Writes one pass's records to every sink, in batches. After a failure it takes no more."""
+
     def __init__(self, claim: Claim, pass_id: str, sinks: Sequence[Sink]) -> None:
         self._claim = claim
         self._pass_id = pass_id
@@ -67,7 +74,12 @@ class Journal:
         is_intact: bool = False,
         upload_id: str | None = None,
     ) -> None:
-        """Returns once the record is durable. Callers that wait together share one flush."""
+        """Returns once the record is durable. Callers that wait together share one flush.
+
+        `carried` holds the tags and locks that the write could drop. `new_etag` and `is_intact` are
+        for a second record after the write: the object's new ETag, and whether all that was carried
+        is still there. `upload_id` names the upload of a copy in parts.
+        """
         record = {
             "version": FORMAT_VERSION,
             "pass": self._pass_id,
@@ -94,7 +106,7 @@ class Journal:
                 await self._flush(batch)
 
     async def _flush(self, batch: _Batch) -> None:
-        await asyncio.sleep(_GATHERING)
+        await asyncio.sleep(_BATCH_WINDOW_SECONDS)
         self._batch = _Batch()
         try:
             for sink in self._sinks:
@@ -106,11 +118,12 @@ class Journal:
 
 
 class FileSink:
-    """Appends to a file, which several passes and processes may share."""
+    """Appends batches to a file, which several passes and processes may share."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
-        self._append(b"")  # Fails now, before any request, if the file cannot be written.
+        # An empty append fails before any request is sent if the file cannot be written.
+        self._append(b"")
 
     async def __call__(self, content: bytes) -> None:
         await asyncio.to_thread(self._append, content)
@@ -126,7 +139,8 @@ class FileSink:
                     if not LINE_START.startswith(file.read(len(LINE_START)).partition(b"\n")[0]):
                         raise JournalError(f"{self._path} holds something else; give a new file")
                     file.seek(-1, os.SEEK_END)  # A killed run may have left half a line.
-                    content = content if file.read(1) == b"\n" else b"\n" + content
+                    if file.read(1) != b"\n":
+                        content = b"\n" + content
                 file.write(content)
                 file.flush()
                 os.fsync(file.fileno())
@@ -137,6 +151,7 @@ class FileSink:
 
 
 def _sync_folder(folder: Path) -> None:
+    """Makes the name of a new file in the folder durable."""
     descriptor = os.open(folder, os.O_RDONLY)
     try:
         os.fsync(descriptor)
@@ -145,19 +160,25 @@ def _sync_folder(folder: Path) -> None:
 
 
 def journal_folder(policy: Policy) -> str:
+    """Returns the key prefix of the policy's journal. The policy must have `spec.journal`."""
     assert policy.spec.journal
     return f"{policy.spec.journal.folder}{policy.metadata.name}/"
 
 
 def journal_connection(policy: Policy, connection: Connection) -> Connection:
+    """Returns a connection to the journal's bucket. The policy must have `spec.journal`."""
     assert policy.spec.journal
     return connection.to_bucket(policy.spec.journal.bucket or policy.spec.bucket.name)
 
 
 def bucket_sink(policy: Policy, pass_id: str, connection: Connection) -> Sink:
-    """Stores each batch as an object. Shards of a pass differ in the writer's name."""
+    """Returns a sink that stores each batch as an object.
+
+    Each sink puts a random name in its keys, so that the shards of a pass do not collide.
+    """
     destination = journal_connection(policy, connection)
-    stem, numbers = f"{journal_folder(policy)}{pass_id}/{secrets.token_hex(4)}", count()
+    stem = f"{journal_folder(policy)}{pass_id}/{secrets.token_hex(4)}"
+    numbers = count()
 
     async def upload(content: bytes) -> None:
         key = f"{stem}-{next(numbers):08d}{JOURNAL_SUFFIX}"

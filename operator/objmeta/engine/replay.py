@@ -1,4 +1,4 @@
-"""Works through objects that a file names, in place of a listing: for undo and saved plans."""
+"""Works through the objects that a journal or a saved plan names, in place of a listing."""
 
 from collections.abc import Awaitable, Callable, Iterable
 from typing import TypeVar

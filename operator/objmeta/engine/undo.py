@@ -38,7 +38,7 @@ class Undo:
         watcher: Watcher | None = None,
         gates: Sequence[WriteGate] = (),
     ) -> None:
-        """`watcher` is the released form of a gate."""
+        """`watcher` is the older, released interface for a gate, and is wrapped in one."""
         spec = policy.spec
         self._provider = spec.provider
         self._histories = records if isinstance(records, Histories) else Histories(records)
@@ -60,6 +60,7 @@ class Undo:
         return self._replay.tally
 
     async def run(self) -> Tally:
+        """Restores every object. Raises BucketError if the journal is of another store."""
         here = await self._fixer.connection.call(lambda store: store.locate())
         if elsewhere := self._histories.locations - {here, None}:
             raise BucketError(
@@ -73,7 +74,8 @@ class Undo:
         entry = history[0].entry
         has_tags = any(c.field.startswith(TAGS) for record in history for c in record.changes)
         extras = WITH_TAGS if has_tags else NO_EXTRAS
-        extras |= {COPY_ATTRIBUTES} if _unconfirmed(history) else NO_EXTRAS
+        if _unconfirmed_passes(history):
+            extras = extras | {COPY_ATTRIBUTES}
         result = await self._fixer.fix(entry, extras, partial(rewind, history, self._provider))
         return result or Result(entry.key, Outcome.SKIPPED, (), "Deleted", "the object is gone")
 
@@ -84,8 +86,9 @@ def rewind(history: Sequence[Record], provider: Provider, state: ObjectState) ->
     A record comes before its write, which may never have been sent, or only in part. So a
     field that still holds its old value is as expected as one that holds the new.
     """
-    shown, fields = state.values, state.values
-    # Where writes are copies, one content goes by several ETags.
+    shown = state.values
+    fields = state.values  # Each access builds a new dict, and this one is rewound.
+    # A write that is a copy can change the ETag, so the same content may have had several.
     etags = {state.etag}
     for record in reversed(history):
         if record.new_etag in etags:
@@ -93,9 +96,11 @@ def rewind(history: Sequence[Record], provider: Provider, state: ObjectState) ->
     relevant = [record for record in history if record.etag in etags]
     if not relevant:
         return _refusal("ContentChanged", "the object was uploaded again since")
-    unconfirmed, undone = _unconfirmed(relevant), set[str]()
+    unconfirmed = _unconfirmed_passes(relevant)
+    undone: set[str] = set()
     for record in reversed(relevant):
-        # Under a newer record, what fits neither value was an upload of the same bytes.
+        # If undoing a newer record leaves a value that this record neither found nor wrote, the
+        # same bytes were uploaded again between the two. The older records then do not apply.
         if any(
             field in undone
             and not any(same_value(field, fields.get(field), each, provider) for each in values)
@@ -123,16 +128,17 @@ def rewind(history: Sequence[Record], provider: Provider, state: ObjectState) ->
     return Decision(changes, {change.field for change in changes}.__contains__)
 
 
-def _unconfirmed(history: Sequence[Record]) -> set[str]:
-    """The passes whose write no read has shown to keep the tags and locks.
+def _unconfirmed_passes(history: Sequence[Record]) -> set[str]:
+    """Returns the passes for which no read has confirmed that the write kept tags and locks.
 
-    After any other, a missing one was removed on purpose, and stays so.
+    After any other pass, a missing tag or lock was removed on purpose, and is not put back.
     """
     confirmed = {record.pass_id for record in history if record.is_intact}
     return {record.pass_id for record in history if record.carried} - confirmed
 
 
 def _has_landed(record: Record, fields: Fields, provider: Provider) -> bool:
+    """Whether any of the record's changes, other than of tags, shows in `fields`."""
     return any(
         same_value(field, fields.get(field), after, provider)
         for field, _, after in record.changes

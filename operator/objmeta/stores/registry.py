@@ -1,4 +1,4 @@
-"""The one place that knows every store."""
+"""Maps a bucket's provider to its store. No other module knows all the stores."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -14,12 +14,15 @@ from objmeta.stores.swift.store import SwiftStore
 
 
 class _Driver(NamedTuple):
+    """How to open one provider's store, and which keys of a Secret it reads."""
+
     open: Callable[[Bucket, Credentials, Session], ObjectStore]
     credential_keys: tuple[str, ...]
 
 
 def _open_s3(bucket: Bucket, credentials: Credentials, session: Session) -> ObjectStore:
-    from objmeta.stores.s3.store import S3Store  # A large package, which only S3 needs.
+    # The import is deferred because the package is large, and only S3 needs it.
+    from objmeta.stores.s3.store import S3Store
 
     return S3Store(bucket, credentials, session)
 
@@ -37,11 +40,11 @@ def open_store(
     transport: Transport,
     turnstile: RequestLimiter | None = None,
 ) -> ObjectStore:
-    """Sends nothing yet."""
+    """Creates the store for the bucket's provider, without sending a request."""
     session = Session(transport, credentials, turnstile or RequestLimiter())
     return _DRIVERS[bucket.provider].open(bucket, credentials, session)
 
 
 def credential_keys(bucket: Bucket) -> tuple[str, ...]:
-    """The keys that the bucket's store reads from a Secret, `ca.crt` aside."""
+    """Returns the keys that the bucket's store reads from a Secret, apart from `ca.crt`."""
     return _DRIVERS[bucket.provider].credential_keys

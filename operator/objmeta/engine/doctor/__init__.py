@@ -1,1 +1,1 @@
-"""Finds out what a store keeps, before a policy is let loose on it."""
+"""Finds out what a store supports and preserves, before a policy is applied to it."""

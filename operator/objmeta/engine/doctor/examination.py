@@ -18,6 +18,7 @@ from objmeta.stores.protocol import NO_EXTRAS, WITH_TAGS, Edit, Entry
 
 _MOST_PAGES = 5
 _MOST_OBJECTS = 20
+# An error with one of these reasons is reported as a failure of the check named here.
 _CHECK_OF_REASON = {
     "Unreachable": "name",
     "EndpointRefused": "name",
@@ -28,7 +29,10 @@ _CHECK_OF_REASON = {
 
 
 async def examine(spec: Spec, connection: Connection, *, write: bool) -> AsyncIterator[DoctorCheck]:
-    """Ends at a failure after which nothing else can be tried."""
+    """Yields each check as it is made, and stops at a failure that rules out the rest.
+
+    With `write`, edits are also tried on scratch objects.
+    """
     try:
         description = await connection.call(lambda store: as_diagnostics(store).describe())
         for check in connection_checks(description, time.time()):
@@ -53,13 +57,17 @@ async def examine(spec: Spec, connection: Connection, *, write: bool) -> AsyncIt
 
 
 async def _find_objects(spec: Spec, connection: Connection) -> list[Entry]:
-    for name in spec.named_objects:
+    """Returns the first named object, or a sample of the first page that has selected objects."""
+    if spec.named_objects:
+        name = spec.named_objects[0]
         return [Entry(name.key, version_id=name.version_id)]
-    rulebook, pages_read = Rulebook(spec), 0
+    rulebook = Rulebook(spec)
+    pages_read = 0
     async with aclosing(listing.pages(connection, rulebook.prefixes() or [spec.prefix])) as pages:
         async for page in pages:
             entries = [each for each in page if rulebook.intent(each.key, each.size)]
-            if entries or (pages_read := pages_read + 1) == _MOST_PAGES:
+            pages_read += 1
+            if entries or pages_read == _MOST_PAGES:
                 return entries[:: len(entries) // _MOST_OBJECTS + 1]
     return []
 
@@ -67,7 +75,7 @@ async def _find_objects(spec: Spec, connection: Connection) -> list[Entry]:
 async def _reading_checks(
     spec: Spec, connection: Connection, entries: list[Entry]
 ) -> AsyncIterator[DoctorCheck]:
-    """On the first of them that is there: a listing also shows what has just expired."""
+    """Tries reading on the first entry that exists, as a listing also shows expired objects."""
     missing = None
     for entry in entries:
         try:
@@ -95,6 +103,7 @@ async def _reading_checks(
 async def _checks_on(
     spec: Spec, connection: Connection, entry: Entry
 ) -> AsyncIterator[DoctorCheck]:
+    """Checks the rights to read the object and, in Enforce mode, to prepare an edit of it."""
     intent = Rulebook(spec).intent(entry.key, entry.size)
     extras = WITH_TAGS if intent and intent.names_tags else NO_EXTRAS
     state = await connection.call(lambda store: store.read(entry, extras))
@@ -102,6 +111,7 @@ async def _checks_on(
     if intent and spec.mode == "Enforce":
         any_change = Change("cacheControl", state.fields.get("cacheControl"), "no-cache")
         changes = intent.drift(state.fields, time.time()) or [any_change]
-        edit = Edit(state, changes, intent.names, in_parts=True)  # so that no size is too large
+        # The edit is in parts so that no object is refused as too large.
+        edit = Edit(state, changes, intent.names, in_parts=True)
         await connection.call(lambda store: store.prepare(edit))
         yield DoctorCheck("rights", Grade.OK, "may read all that an edit has to keep")

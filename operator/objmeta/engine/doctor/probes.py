@@ -33,17 +33,23 @@ _COMMON_FIELDS = {
 
 
 class _Probe(NamedTuple):
+    """One edit to try on a scratch object. In `wanted`, None removes the field."""
+
     name: str
     wanted: Mapping[str, str | None]
-    # A policy is limited by its failure only if it names a field that starts so.
+    # A failure of the probe limits a policy only if that names a field with this prefix.
     concerns: str = ""
-    widens: bool = False  # if it works, later scratch objects carry its fields too
+    # If this is set and the probe works, later scratch objects carry its fields too.
+    widens: bool = False
 
 
+# This is the only probe whose failure can be graded FAIL.
 _BASIC = _Probe("change a header", {"cacheControl": "max-age=60"})
 
 
 class Probes:
+    """Runs the doctor's write checks, on scratch objects next to the key `beside`."""
+
     def __init__(
         self, spec: Spec, connection: Connection, description: Description, beside: str
     ) -> None:
@@ -54,6 +60,7 @@ class Probes:
         self._fields = dict(_COMMON_FIELDS)
 
     async def run(self) -> AsyncIterator[DoctorCheck]:
+        """Yields a check for each probe. Writes nothing unless scratch objects can be deleted."""
         if not await self._connection.call(
             lambda s: as_scratch_objects(s).may_discard(scratch_key(self._beside))
         ):
@@ -69,17 +76,18 @@ class Probes:
                 yield DoctorCheck("upload", Grade.NOTE, f"not shown as sent: {', '.join(lost)}")
             else:
                 yield DoctorCheck("upload", Grade.OK, "keeps the standard headers and custom keys")
-            seen = await self._connection.attempt(
+            observations = await self._connection.attempt(
                 lambda store: as_diagnostics(store).experiment(state)
             )
         for probe in self._probes():
             yield await self._try(probe)
-        for question, answer, risk in seen:
+        for question, answer, risk in observations:
             words = {True: "yes", False: "no", None: "could not be tried"}[answer]
             message = f"{question}: {words}" + (f"; {risk}" if risk else "")
             yield DoctorCheck("behaviour", Grade.LIMIT if risk else Grade.NOTE, message)
 
     def _probes(self) -> Iterator[_Probe]:
+        """Yields the probes lazily, because later ones depend on which earlier ones worked."""
         provider = self._spec.provider
         tomorrow = units.rfc_3339(time.time() + 86400)
         for probe in (
@@ -118,13 +126,14 @@ class Probes:
         return DoctorCheck(probe.name, Grade.OK, "done, and all else is kept")
 
     async def _edit(self, entry: Entry, probe: _Probe) -> None:
+        """Makes the probe's edit as a pass would, and checks that the content is unharmed."""
         state = await self._read(entry, with_tags=probe.concerns == "tags")
         changes = [Change(name, state.fields.get(name), to) for name, to in probe.wanted.items()]
         edit = Edit(state, changes, probe.wanted.__contains__)
         writer = Writer(self._connection, self._spec.provider, None)
         await writer.prepare(edit)
         await writer.carry_out(edit)
-        # An archive class cannot be read back.
+        # The content is not checked after a change of class, as an archive class cannot be read.
         if (
             STORAGE_CLASS not in probe.wanted
             and await self._connection.call(lambda store: as_files(store).download(entry.key))
@@ -133,6 +142,7 @@ class Probes:
             raise LossError(FIELD_LOST, "the write damaged the content")
 
     def _grade(self, probe: _Probe, error: StoreError) -> Grade:
+        """Grades a failed probe. It is a limit if it lost data or concerns the policy's fields."""
         if probe is _BASIC and error.reason != UNSUPPORTED:
             return Grade.FAIL
         named = [
@@ -144,7 +154,8 @@ class Probes:
         return Grade.LIMIT if matters else Grade.NOTE
 
     def _scratch(self) -> AbstractAsyncContextManager[Entry]:
-        key, headers = scratch_key(self._beside), dict(self._description.usual_headers)
+        key = scratch_key(self._beside)
+        headers = dict(self._description.usual_headers)
         like = ObjectState(Entry(key), "", len(_CONTENT), None, dict(self._fields), headers)
         return scratch_object(self._connection, key, _CONTENT, like)
 

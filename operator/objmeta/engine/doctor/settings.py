@@ -1,4 +1,4 @@
-"""What a store's own description means for a policy. Pure."""
+"""Grades what a store says about itself and its bucket. Nothing here sends a request."""
 
 from collections.abc import Iterator
 from ipaddress import ip_address
@@ -8,10 +8,12 @@ from objmeta.policy import units
 from objmeta.policy.providers import Provider
 from objmeta.stores.description import Description
 
-_SKEW_TO_MEND = 300  # seconds; stores refuse requests from 900
+# A clock that is off by more than this is reported. Stores refuse requests from 900 seconds.
+_MAX_CLOCK_SKEW_SECONDS = 300
 
 
 def connection_checks(description: Description, now: float) -> Iterator[DoctorCheck]:
+    """Yields the checks of the host's name, of TLS and of the clock."""
     origin = description.origin
     yield DoctorCheck("name", Grade.OK, f"{origin.host} answers")
     if origin.scheme == "https":
@@ -22,15 +24,16 @@ def connection_checks(description: Description, now: float) -> Iterator[DoctorCh
         yield DoctorCheck(
             "tls", Grade.LIMIT, "none: metadata and tokens travel in the clear; use https"
         )
-    if not (theirs := units.instant(description.date or "")):
+    if not (store_time := units.instant(description.date or "")):
         yield DoctorCheck("clock", Grade.NOTE, "the store does not tell its time")
-    elif (skew := abs(theirs.timestamp() - now)) > _SKEW_TO_MEND:
+    elif (skew := abs(store_time.timestamp() - now)) > _MAX_CLOCK_SKEW_SECONDS:
         yield DoctorCheck("clock", Grade.LIMIT, f"{skew:,.0f} s off the store's; set it")
     else:
         yield DoctorCheck("clock", Grade.OK, "agrees with the store's")
 
 
 def bucket_checks(description: Description, provider: Provider) -> Iterator[DoctorCheck]:
+    """Yields the checks of the server, and of the bucket's versioning, locks and defaults."""
     yield DoctorCheck("server", Grade.OK, description.server)
     yield from (DoctorCheck("server", Grade.NOTE, limit) for limit in description.limits)
     copies = provider.edits_by_copy
@@ -51,8 +54,9 @@ def bucket_checks(description: Description, provider: Provider) -> Iterator[Doct
 
 
 def _default_checks(description: Description) -> Iterator[DoctorCheck]:
-    """A copy is a new object, so it gets these."""
-    retention, encryption = description.default_retention, description.default_encryption
+    """Checks the bucket's default retention and encryption, which a copy gains as a new object."""
+    retention = description.default_retention
+    encryption = description.default_encryption
     if retention:
         message = f"retention {retention}: objects that a copy would newly lock are skipped"
         yield DoctorCheck("defaults", Grade.LIMIT, message)

@@ -1,1 +1,1 @@
-"""Saved plans: the changes that `plan` showed, for an `apply` that makes those and no others."""
+"""Saves the changes that `plan` showed, so that `apply` can make those and no others."""

@@ -1,4 +1,7 @@
-"""A pass over the objects of a saved plan. The rules decide as ever, and the plan only narrows."""
+"""Runs a pass over the objects of a saved plan.
+
+The rules decide the changes as in any pass, and the plan can only narrow them.
+"""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -21,7 +24,10 @@ from objmeta.stores.protocol import Entry
 
 
 class Copies:
-    """A journal's sink that notes new ETags: one policy's copy is no upload to the next."""
+    """A journal sink that remembers the ETags which this run's copies have made.
+
+    Without it, the next policy would mistake an earlier policy's copy for a new upload.
+    """
 
     def __init__(self) -> None:
         self._etags: Spool[tuple[str, str]] = Spool()
@@ -32,7 +38,7 @@ class Copies:
                 self._etags.add(record.entry, (record.etag, record.new_etag))
 
     def of(self, step: PlannedEdit) -> set[str]:
-        """The ETag that the plan saw, and those that this run's copies have made of it."""
+        """Returns the ETag that the plan saw, and those that this run's copies have made of it."""
         etags = {step.etag}
         for old, new in self._etags.of(step.entry):
             if old in etags:
@@ -50,8 +56,9 @@ class PlannedPass:
         runtime: Runtime,
         settings: PassSettings,
         steps: Iterable[PlannedEdit],
-        copies: Copies | None = None,  # shared by the policies of one bucket
+        copies: Copies | None = None,
     ) -> None:
+        """`copies` is shared by the policies of one bucket."""
         spec = claim.policy.spec
         shard = settings.shard
         self._claim = claim
@@ -71,14 +78,14 @@ class PlannedPass:
     async def run(self) -> Tally:
         try:
             await self._syncer.locate()
-            tally = await self._replay.run(self._steps, self._take)
+            tally = await self._replay.run(self._steps, self._apply_step)
         except StoreError as error:
             self._claim.note(access_result_of(error))
             raise
         self._claim.note(access_result_of_pass(tally))
         return tally
 
-    async def _take(self, step: PlannedEdit) -> Result:
+    async def _apply_step(self, step: PlannedEdit) -> Result:
         entry = step.entry
         intent = self._claim.rulebook.intent(entry.key, step.size)
         if not intent or (

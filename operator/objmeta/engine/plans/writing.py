@@ -1,4 +1,4 @@
-"""Saves a plan as it is found. docs/plans.md has the format."""
+"""Writes a plan to a file while the dry run proceeds. docs/plans.md has the format."""
 
 import json
 from collections import Counter
@@ -18,13 +18,16 @@ from objmeta.stores.protocol import ObjectState
 
 
 class PlanWriter:
-    """Only `finish` writes the last line, so that not even a killed run leaves a whole plan."""
+    """Writes the plan's file, with one line for each object that would be changed.
+
+    Only `finish` writes the last line, so a run that fails or is killed leaves no valid plan.
+    """
 
     def __init__(self, path: Path) -> None:
         self._path = path
         self._claims: list[Claim] = []
         self._is_finished = False
-        self.counts: Counter[str] = Counter()  # of objects, by policy
+        self.counts: Counter[str] = Counter()  # The number of objects, by policy name.
         with self._file_errors():
             if path.name == "-" or (path.exists() and not path.is_file()):
                 raise PlanError(f"{path}: is not a regular file; give --out one")
@@ -34,9 +37,11 @@ class PlanWriter:
         self._write(type="plan", version=FORMAT_VERSION)
 
     def begin(self, claim: Claim) -> None:
+        """Starts a policy's section. Later calls of `add` belong to this policy."""
         self._claims.append(claim)
 
     def add(self, state: ObjectState, intent: Intent, decision: Decision, result: Result) -> None:
+        """Writes the object's line, if the dry run would have changed the object."""
         if step := step_for(state, intent, decision, result):
             name = self._claims[-1].policy.name
             self.counts[name] += 1
@@ -52,12 +57,14 @@ class PlanWriter:
             )
 
     def finish(self) -> None:
+        """Writes the last line, which describes the policies and makes the plan valid."""
         self._write(type="end", policies=[self._part(claim)._asdict() for claim in self._claims])
         with self._file_errors():
             self._file.close()
         self._is_finished = True
 
     def close(self) -> None:
+        """Deletes the file, unless `finish` has completed it."""
         if not self._is_finished:
             with suppress(OSError):
                 self._file.close()
@@ -65,7 +72,8 @@ class PlanWriter:
                 self._path.unlink()
 
     def _part(self, claim: Claim) -> PlanSection:
-        name, spec = claim.policy.name, claim.policy.spec
+        name = claim.policy.name
+        spec = claim.policy.spec
         assert claim.location
         return PlanSection(
             name, spec.bucket.name, claim.location, digest_of_rules(spec), self.counts[name]

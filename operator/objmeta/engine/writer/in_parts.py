@@ -16,7 +16,7 @@ from objmeta.stores.errors import StoreError, TransientError
 from objmeta.stores.protocol import CONTENT, Edit, Part, Receipt
 
 T = TypeVar("T")
-_LOOK_EVERY = 0.2
+_STOP_POLL_SECONDS = 0.2
 
 
 async def copy_in_parts(
@@ -27,10 +27,13 @@ async def copy_in_parts(
     progress: LongCopy,
     must_stop: Callable[[], bool],
 ) -> Receipt:
-    """Nothing that a reader sees changes before the last call, so it can stop at any time."""
+    """Makes the edit by a multipart copy, and gives up as soon as `must_stop` returns True.
+
+    Readers see no change until the last call completes the upload, so stopping is always safe.
+    """
     state = edit.state
 
-    async def all_but_the_last_call() -> tuple[str, Sequence[str]]:
+    async def begin_and_copy_parts() -> tuple[str, Sequence[str]]:
         parts = await connection.call(lambda store: uploads_of(store).parts_of(state))
         upload = await lease.begin(edit)
         if journal:
@@ -38,7 +41,7 @@ async def copy_in_parts(
         return upload, await _copy_parts(connection, edit, upload, parts, progress)
 
     async with leased(connection, state.entry.key) as lease:
-        upload, copied = await _unless(must_stop, all_but_the_last_call())
+        upload, copied = await _run_unless_stopped(must_stop, begin_and_copy_parts())
         await _check_unchanged(connection, edit, provider)
         return await connection.attempt(lambda s: uploads_of(s).complete(state, upload, copied))
 
@@ -46,14 +49,18 @@ async def copy_in_parts(
 async def _copy_parts(
     connection: Connection, edit: Edit, upload: str, parts: Sequence[Part], progress: LongCopy
 ) -> list[str]:
-    waiting, copied, progress.copied = iter(parts), {}, 0
+    """Copies the parts concurrently, and returns what `complete` needs for each, in order."""
+    waiting = iter(parts)
+    copied: dict[int, str] = {}
+    progress.copied = 0
 
     async def copy(part: Part) -> str:
         try:
             return await connection.call(
                 lambda s: uploads_of(s).copy_part(edit.state, upload, part)
             )
-        except TransientError as error:  # It has had its attempts, and is no reason to start over.
+        except TransientError as error:
+            # The part has had its retries. A transient error would restart the whole copy.
             raise error.recast(StoreError) from None
 
     async def work() -> None:
@@ -68,7 +75,11 @@ async def _copy_parts(
 
 
 async def _check_unchanged(connection: Connection, edit: Edit, provider: Provider) -> None:
-    """No condition sees a change of tags, and some servers see not even an upload or a deletion."""
+    """Reads the object again, and raises if it has changed during the copy.
+
+    A copy's conditions do not detect a change of tags. On some servers they do not even detect an
+    upload or a deletion.
+    """
     state = edit.state
     now = await connection.call(lambda store: store.read(state.entry, state.extras - {CONTENT}))
     if (now.etag, now.version) != (state.etag, state.version):
@@ -77,13 +88,14 @@ async def _check_unchanged(connection: Connection, edit: Edit, provider: Provide
         raise TransientError("ConcurrentEdit", "its metadata keeps changing during the copy")
 
 
-async def _unless(must_stop: Callable[[], bool], work: Awaitable[T]) -> T:
+async def _run_unless_stopped(must_stop: Callable[[], bool], work: Awaitable[T]) -> T:
+    """Awaits `work`, but cancels it and raises StoreError once `must_stop` returns True."""
     task = asyncio.ensure_future(work)
     try:
         while not task.done():
             if must_stop():
                 raise StoreError(STOPPED, "the copy was given up, and the object is as it was")
-            await asyncio.wait([task], timeout=_LOOK_EVERY)
+            await asyncio.wait([task], timeout=_STOP_POLL_SECONDS)
         return task.result()
     finally:
         task.cancel()

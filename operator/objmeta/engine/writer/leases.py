@@ -1,7 +1,8 @@
-"""Sees to it that no multipart upload of ours stays open, where its parts are billed for ever.
+"""Makes sure that no multipart upload of ours stays open, as its parts would be billed for ever.
 
-A store does not show who began an upload. So a scratch object beside the key names ours, and is
-renewed while we work. Whoever lists one that is no longer renewed aborts its upload.
+A store does not show who began an upload. So a lease, which is a scratch object beside the key,
+names our upload and is renewed while we work. A pass that lists a lease which is no longer renewed
+aborts its upload.
 """
 
 import asyncio
@@ -21,37 +22,47 @@ from objmeta.stores.errors import NotFoundError, StoreError
 from objmeta.stores.protocol import Edit, Entry, ObjectState, ObjectStore
 
 LEASE_SECONDS = 30.0
-_held: set[str] = set()  # by this process, under whichever policy
+# The keys of the leases that this process holds, under any policy.
+_held: set[str] = set()
 
 
 class _Terms(BaseModel):
+    """The content of a lease: the object's key, and the id of our upload once it is known."""
+
     key: str
     upload: str | None = None
-    others: Sequence[str] | None = None  # that were open before ours began; None until it does
+    # The uploads that were open before ours began. It is None until ours is about to begin.
+    others: Sequence[str] | None = None
 
 
 class Lease:
+    """Records our multipart upload on one key in a scratch object, whose key is `own_key`."""
+
     def __init__(self, connection: Connection, key: str) -> None:
         self._connection = connection
         self.terms = _Terms(key=key)
         self.own_key = lease_key(key)
-        self._writing = asyncio.Lock()  # so that older terms never land last
+        # Renewals take turns, so that older terms never overwrite newer ones.
+        self._writing = asyncio.Lock()
 
     async def begin(self, edit: Edit) -> str:
-        connection, terms = self._connection, self.terms
+        """Starts the upload and returns its id. The lease is stored both before and after."""
+        connection = self._connection
+        terms = self.terms
         terms.others = await connection.call(lambda store: uploads_of(store).open_on(terms.key))
         await self.renew()
-        # Not repeated: an answer that was lost stands for an upload that only its id would tell.
+        # The call is not retried: if its answer is lost, an upload may be open whose id we lack.
         upload = terms.upload = await connection.attempt(lambda s: uploads_of(s).begin(edit))
         await self.renew()
         return upload
 
     async def cover_all(self) -> None:
-        """For a scratch key, on which nobody else begins an upload."""
+        """Claims every upload on the key. Only for a scratch key, which nobody else uploads to."""
         self.terms.others = ()
         await self.renew()
 
     async def renew(self) -> None:
+        """Stores the current terms, which also shows that the lease is still in use."""
         async with self._writing:
             text = json.dumps(self.terms.model_dump()).encode()
             await self._connection.call(lambda store: as_files(store).upload(self.own_key, text))
@@ -65,7 +76,10 @@ class Lease:
 
 @contextlib.asynccontextmanager
 async def leased(connection: Connection, key: str) -> AsyncIterator[Lease]:
-    """If the upload cannot be aborted at the end, the lease stays for a later pass to find."""
+    """Holds a lease on `key` while the block runs, and then aborts the upload if it is open.
+
+    If the upload cannot be aborted, the lease stays for a later pass to find.
+    """
     lease = Lease(connection, key)
     _held.add(lease.own_key)
     renewing = asyncio.create_task(lease.keep_renewing())
@@ -82,7 +96,10 @@ async def leased(connection: Connection, key: str) -> AsyncIterator[Lease]:
 
 
 async def end_if_abandoned(connection: Connection, entry: Entry) -> bool:
-    """Waits until the lease is renewed or has run out. Returns whether it is gone."""
+    """Ends a listed lease if nobody renews it, and returns whether it is gone.
+
+    To find out, this waits until the lease would run out, for at most LEASE_SECONDS.
+    """
     if entry.key in _held:
         return False
     try:
@@ -106,19 +123,22 @@ async def end_if_abandoned(connection: Connection, entry: Entry) -> bool:
 
 
 def age_of(state: ObjectState) -> float:
-    """By the store's own clock."""
+    """Returns the seconds since the object was written, by the store's clock if it is shown."""
     made = units.instant(state.headers.get("last-modified", ""))
     now = units.instant(state.headers.get("date", "")) or datetime.now(UTC)
     return (now - made).total_seconds() if made else 0.0
 
 
 async def _end(connection: Connection, own_key: str, terms: _Terms) -> None:
+    """Aborts the upload that the terms describe, and deletes the lease."""
+
     async def abort(store: ObjectStore) -> None:
-        uploads, key = uploads_of(store), terms.key
+        uploads = uploads_of(store)
+        key = terms.key
         if terms.upload:
             await uploads.abort(key, terms.upload)
         elif terms.others is not None:
-            # Ours got no part before its id was noted.
+            # Our upload gets no part before its id is stored, so one with parts is not ours.
             for upload in set(await uploads.open_on(key)).difference(terms.others):
                 if is_scratch(key) or not await uploads.has_parts(key, upload):
                     await uploads.abort(key, upload)
@@ -126,7 +146,8 @@ async def _end(connection: Connection, own_key: str, terms: _Terms) -> None:
     try:
         await connection.call(abort)
     except StoreError as error:
-        # Twins need no right to list uploads, and have aborted their own unless they were killed.
+        # A rehearsal must work without the right to list uploads. It has aborted its own upload
+        # unless its process was killed.
         if not (is_scratch(terms.key) and error.reason in ("AccessDenied", "NotImplemented")):
             raise
     await connection.call(lambda store: as_scratch_objects(store).discard(own_key))

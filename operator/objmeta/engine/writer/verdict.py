@@ -1,4 +1,7 @@
-"""What a write did, judged by what was read, sent, answered and read again. Pure."""
+"""Judges what a write did, from the edit, the store's answer, and the reads before and after.
+
+Nothing here sends a request or changes any state.
+"""
 
 from dataclasses import dataclass, replace
 from enum import Enum, auto
@@ -13,23 +16,28 @@ _NEW_ETAG = "its ETag has changed"
 
 
 class Ruling(Enum):
+    """What a write did to the object."""
+
     DONE = auto()
-    GO_ON = auto()  # with the edit's next step, or the same one again
-    REFUSED = auto()  # and nothing has changed
-    NO_EFFECT = auto()  # accepted, but not made
-    RACED = auto()  # by an upload
-    DROPPED = auto()  # only what this server is known to drop, and a call puts back
-    HARMED = auto()
-    OVERWROTE = auto()  # our copy has other content: an upload's, or damaged
+    GO_ON = auto()  # The edit needs its next step, or the same step again.
+    REFUSED = auto()  # The store refused the write, and nothing has changed.
+    NO_EFFECT = auto()  # The store accepted the write, but did not make the changes.
+    RACED = auto()  # An upload replaced the object meanwhile.
+    # The write dropped only what this server is known to drop, and a call can put it back.
+    DROPPED = auto()
+    HARMED = auto()  # The write damaged the content, or changed fields outside the edit.
+    OVERWROTE = auto()  # Our copy has other content: that of an upload, or damaged bytes.
 
 
 @dataclass(frozen=True)
 class Verdict:
+    """The ruling on one write, with the evidence for it and the repairs that it calls for."""
+
     ruling: Ruling
-    remaining: tuple[Change, ...] = ()  # the changes that the read does not show
-    side_effects: tuple[Change, ...] = ()  # from what it was to what it is
-    damage: str | None = None  # to the content, in words
-    repairs: tuple[Change, ...] = ()  # what calls of their own can set right
+    remaining: tuple[Change, ...] = ()  # The edit's changes that the second read does not show.
+    side_effects: tuple[Change, ...] = ()  # Unintended changes, from the old value to the new.
+    damage: str | None = None  # A description of the damage to the content, if there is any.
+    repairs: tuple[Change, ...] = ()  # The changes by which separate calls can repair the harm.
 
 
 class NotSentError(TransientError):
@@ -43,7 +51,8 @@ def judge(
 
     A receipt proves nothing, and a call that answers with an error may have done half its work.
     """
-    before, shown = edit.state, after.values
+    before = edit.state
+    shown = after.values
     receipt = answer if isinstance(answer, Receipt) else None
     remaining = tuple(
         Change(field, shown.get(field), wanted)
@@ -56,7 +65,7 @@ def judge(
     if after.etag != before.etag:
         if not _is_our_copy(edit, answer, after, remaining):
             if not remaining and _bears_our_change(edit, answer, after, provider):
-                # It may yet be somebody's upload, so its ACL is not ours to withdraw.
+                # The object may still be somebody else's upload, so its ACL is left alone.
                 return Verdict(Ruling.OVERWROTE, damage=damage or _NEW_ETAG)
             return Verdict(Ruling.RACED, remaining)
         should_stay = before.etag_is_digest and not (edit.lessons.renews_etag or edit.in_parts)
@@ -68,10 +77,12 @@ def judge(
     effects = side_effects(edit, after, provider)
     if not receipt:
         effects = tuple(sorted([*effects, *_dropped_midway(edit, remaining, provider)]))
-        # A failed call that has only brought in values which are not ours met another's edit.
-        reach = TAGS if edit.touches_tags() else ""  # A store writes the tags first, and alone.
+        # If a failed call shows only new values that are not ours, somebody else wrote them.
+        # A store writes the tags first and in a call of their own, so only they can be lost.
+        affected_prefix = TAGS if edit.touches_tags() else ""
         has_done_work = advanced or any(
-            effect.field.startswith(reach) and is_drop(effect, provider) for effect in effects
+            effect.field.startswith(affected_prefix) and is_drop(effect, provider)
+            for effect in effects
         )
         if isinstance(answer, NotSentError) or not has_done_work:
             effects = ()
@@ -95,6 +106,7 @@ def judge(
 def _is_our_copy(
     edit: Edit, answer: Receipt | StoreError, after: ObjectState, remaining: tuple[Change, ...]
 ) -> bool:
+    """Whether the object's new ETag comes from our copy, and not from an upload."""
     if isinstance(answer, Receipt) and answer.etag != "":
         return after.etag == answer.etag
     # When a copy's reply is lost or names no ETag, it is known only by the changes that it bears.
@@ -104,7 +116,7 @@ def _is_our_copy(
 def _bears_our_change(
     edit: Edit, answer: Receipt | StoreError, after: ObjectState, provider: Provider
 ) -> bool:
-    """Whether other content that shows all our changes comes from our copy, whatever its reply."""
+    """Whether new content that shows all our changes came from our copy, whatever the reply was."""
     if not edit.is_copy or isinstance(answer, NotSentError):
         return False
     if isinstance(answer, Receipt) and answer.version and after.version:
@@ -116,11 +128,12 @@ def _bears_our_change(
 
 
 def may_have_landed(answer: Receipt | StoreError) -> bool:
+    """Whether the store may have made the write: it was sent, and not clearly refused."""
     return isinstance(answer, Receipt | TransientError) and not isinstance(answer, NotSentError)
 
 
 def _dropped_midway(edit: Edit, remaining: tuple[Change, ...], provider: Provider) -> list[Change]:
-    """The fields that have lost their old value without getting the new one."""
+    """Returns the fields that have lost their old value without getting the new one."""
     old = edit.state.values
     gone = (Change(name, old.get(name), shown) for name, shown, _ in remaining)
     return [
@@ -129,6 +142,7 @@ def _dropped_midway(edit: Edit, remaining: tuple[Change, ...], provider: Provide
 
 
 def is_drop(effect: Change, provider: Provider) -> bool:
+    """Whether the change took a field from having a value to having none."""
     name, was, now = effect
     return not same_value(name, was, None, provider) and same_value(name, now, None, provider)
 
@@ -136,7 +150,7 @@ def is_drop(effect: Change, provider: Provider) -> bool:
 def _repairs_after_error(
     edit: Edit, after: ObjectState, found: Verdict, provider: Provider
 ) -> tuple[Change, ...]:
-    """What brings the fields back to the first read, after a call that did half its work.
+    """Returns the changes that restore the first read, after a call that did half its work.
 
     Our own changes are taken back too, as they may be what the store had no room for.
     """
@@ -152,7 +166,10 @@ def _repairs_after_error(
 
 
 def _is_superseded(edit: Edit, receipt: Receipt | None, after: ObjectState, advanced: bool) -> bool:
-    """The same bytes can be uploaded again, and then only the version tells."""
+    """Whether somebody else has made a newer version of the object.
+
+    An upload of the same bytes keeps the ETag, so only the version reveals it.
+    """
     if receipt and receipt.version and after.version:
         return after.version != receipt.version
     # Not every server says which version a copy made.
@@ -164,6 +181,7 @@ def _is_read_whole(before: ObjectState, after: ObjectState) -> bool:
 
 
 def _damage(before: ObjectState, after: ObjectState) -> str | None:
+    """Describes how the content differs between the two reads, or returns None."""
     if after.size != before.size:
         return f"it has {after.size:,} bytes, and had {before.size:,}"
     if any(after.checksums.get(name, value) != value for name, value in before.checksums.items()):
@@ -180,7 +198,9 @@ def _damage(before: ObjectState, after: ObjectState) -> str | None:
 def _overwrote(
     before: ObjectState, after: ObjectState, remaining: tuple[Change, ...], damage: str | None
 ) -> Verdict:
-    # The old object's readers were never meant to see another upload.
+    """Builds the verdict on a copy whose content is not the one that was read."""
+    # The copy may have given the old ACL to another upload, which the old object's readers were
+    # never meant to see. The repairs therefore withdraw the grants.
     looks_the_same = before.sample and not damage
     withdrawn = after.grants if after.is_shared and not looks_the_same else ()
     return Verdict(
@@ -198,10 +218,12 @@ def _harmed(
     damage: str | None,
     advanced: bool,
 ) -> Verdict:
+    """Builds the verdict on a write with side effects or damage: DROPPED if that was expected."""
     is_expected = not damage and all(
         effect.field.startswith(before.fragile) and effect.after is None for effect in effects
     )
-    # Where none of our changes shows, this may be another's upload, which is not ours to mend.
+    # If none of our changes shows, the object may be somebody else's upload, so it is repaired only
+    # if the loss was expected.
     repairs = tuple(
         Change(field, now, was)
         for field, was, now in effects
@@ -213,7 +235,7 @@ def _harmed(
 
 
 def side_effects(edit: Edit, after: ObjectState, provider: Provider) -> tuple[Change, ...]:
-    """What differs although the edit was not about it: lost, altered or gained."""
+    """Returns the fields outside the edit that were lost, altered or gained."""
     changed = {change.field for change in edit.changes}
     old, new = edit.state.values, after.values
     return tuple(
@@ -227,18 +249,18 @@ def side_effects(edit: Edit, after: ObjectState, provider: Provider) -> tuple[Ch
 
 
 def _is_noise(edit: Edit, name: str, now: str | None) -> bool:
-    """A difference that no user would miss."""
+    """Whether a difference is harmless, such as a time that moves forward by itself."""
     before = edit.state
     if name in before.advancing:
         return now is not None and now > before.kept.get(name, "")
-    # A header that only echoed a value which the edit has replaced.
+    # An unknown header may change if it only echoed a value that the edit has replaced.
     return name in before.unknown_headers and any(
         before.headers[name] == change.before for change in edit.changes
     )
 
 
 def describe_loss(verdict: Verdict, mended: ObjectState) -> str:
-    """`mended` is the object after the verdict's repairs were tried."""
+    """Describes the harm for the user. `mended` is the object after the repairs were tried."""
     if verdict.ruling is Ruling.OVERWROTE:
         message = (
             f"the copy has other content than was read ({verdict.damage}): the store damaged it, "

@@ -1,4 +1,4 @@
-"""Sorts edits into kinds, so that one trial can stand for all the edits of a kind. Pure.
+"""Sorts edits into kinds, so that one trial can stand for all the edits of a kind.
 
 Two edits are of one kind if they are alike in all that could make a store treat them differently.
 """
@@ -21,7 +21,10 @@ _PLAIN_VALUE = re.compile(r"(?!=\?)[ -~]+")
 
 
 def kind_of(edit: Edit, *, coarse: bool = False) -> Kind:
-    """With `coarse`, all rare extensions count as one, and so do all rare subtypes."""
+    """Returns a value that is equal for all the edits of one kind.
+
+    With `coarse`, all rare extensions count as one, and so do all rare subtypes.
+    """
     state = edit.state
     ending = extension(state.entry.key).lower()
     return (
@@ -33,12 +36,12 @@ def kind_of(edit: Edit, *, coarse: bool = False) -> Kind:
         sum(state.size > step for step in _SIZE_STEPS),
         None if (coarse or ending.isdigit()) and ending not in CONTENT_TYPES else ending,
         frozenset((group_of(f) or f, was is None, now is None) for f, was, now in edit.changes),
-        *(_telling_values(fields, coarse) for fields in (state.fields, edit.target)),
+        *(_significant_values(fields, coarse) for fields in (state.fields, edit.target)),
     )
 
 
-def _telling_values(fields: Fields, coarse: bool) -> Hashable:
-    """The values that stores are known to act on: the type, the class, and odd custom keys."""
+def _significant_values(fields: Fields, coarse: bool) -> Hashable:
+    """Returns the values that stores are known to act on: type, class, and unusual custom keys."""
     media_type = fields.get(CONTENT_TYPE, "").partition(";")[0].strip().lower()
     if coarse and media_type not in _COMMON_TYPES:
         media_type = media_type.partition("/")[0]

@@ -25,22 +25,27 @@ from objmeta.stores.capabilities import as_scratch_objects, uploads_of
 from objmeta.stores.errors import TOO_LARGE, UNSUPPORTED, BucketError, StoreError, UnsafeChangeError
 from objmeta.stores.protocol import CONTENT, SMALLEST_PART, Edit, Entry, ObjectState, ObservedQuirks
 
-_ABANDONED_AFTER = 3600  # seconds. A younger one may be in use by another run.
+# A scratch object counts as abandoned after this many seconds. Until then another run may use it.
+_ABANDONED_AFTER = 3600
 _LARGEST_TWIN = 256 * 2**10
-# Not the type: a store guesses that from the name or the bytes, and the guess is harmless to keep.
+# A store may show defaults for these headers. The content type is left out, because a store guesses
+# it from the name or the bytes, and the guess is harmless to keep.
 _MAY_BE_DEFAULTS = STANDARD_HEADERS.keys() - {CONTENT_TYPE}
 _LINE = b"objmeta made this scratch object to try the store out, and deletes it again.\n"
 
 
 class RehearsalResult(NamedTuple):
-    """The edit works, unless there is a refusal: of all, for harm, or of fields without effect."""
+    """What a rehearsal showed. The edit works unless there is a `refusal`.
+
+    A refusal covers the whole edit if that did harm, or only the fields on which it had no effect.
+    """
 
     refusal: UnsafeChangeError | None = None
     quirks: ObservedQuirks = ObservedQuirks()
 
 
 def made_up_content(size: int) -> bytes:
-    """It compresses well, as a server that compresses acts otherwise on what does not."""
+    """Returns content that compresses well, as compressing servers treat other content apart."""
     return (_LINE * (size // len(_LINE) + 1))[:size]
 
 
@@ -48,7 +53,10 @@ def made_up_content(size: int) -> bytes:
 async def scratch_object(
     connection: Connection, key: str, content: bytes, like: ObjectState
 ) -> AsyncIterator[Entry]:
-    """For a key that `may_discard` has allowed."""
+    """Creates a scratch object modelled on `like`, and deletes it when the block ends.
+
+    The caller must have checked with `may_discard` that the key can be deleted.
+    """
     try:
         await _create(connection, key, content, like)
         yield Entry(key, len(content))
@@ -59,8 +67,12 @@ async def scratch_object(
 async def rehearse(
     connection: Connection, provider: Provider, edit: Edit
 ) -> RehearsalResult | None:
-    """None if the credentials do not allow it. Raises StoreError if the store refuses the edit."""
-    original, key = edit.state, scratch_key(edit.state.entry.key)
+    """Tries the edit on a twin. Returns None if the credentials do not allow a rehearsal.
+
+    Raises StoreError if the store refuses the edit.
+    """
+    original = edit.state
+    key = scratch_key(original.entry.key)
     if not await connection.call(lambda store: as_scratch_objects(store).may_discard(key)):
         return None
     has_parts = original.parts > 1 or edit.in_parts
@@ -68,7 +80,8 @@ async def rehearse(
     try:
         async with AsyncExitStack() as stack:
             if original.parts or edit.in_parts:
-                await (await stack.enter_async_context(leased(connection, key))).cover_all()
+                lease = await stack.enter_async_context(leased(connection, key))
+                await lease.cover_all()
             bare = scratch_object(connection, key, _LINE, _without_headers(original))
             entry = await stack.enter_async_context(bare)
             shown = (await connection.call(lambda store: store.read(entry))).fields
@@ -88,7 +101,10 @@ async def rehearse(
 
 
 def _without_headers(original: ObjectState) -> ObjectState:
-    """What the store shows for such an object is not stored, and a copy must not store it."""
+    """Returns the model for a bare scratch object, which reveals the store's default headers.
+
+    The headers that the store shows for it are not stored, and a copy must not store them.
+    """
     fields = {
         name: value
         for name, value in original.fields.items()
@@ -103,14 +119,15 @@ async def _try(
     provider: Provider,
     edit: Edit,
     twin: ObjectState,
-    lessons: ObservedQuirks,
+    quirks: ObservedQuirks,
 ) -> RehearsalResult:
+    """Makes the edit's changes on the twin, and turns what happened into a result."""
     changes = [
         Change(field, twin.fields.get(field), wanted)
         for field, _, wanted in edit.changes
-        if not field.startswith(twin.restorable)  # Those take no copy.
+        if not field.startswith(twin.restorable)  # Restorable fields are set without a copy.
     ]
-    rehearsed = Edit(twin, changes, edit.is_named, in_parts=edit.in_parts, lessons=lessons)
+    rehearsed = Edit(twin, changes, edit.is_named, in_parts=edit.in_parts, lessons=quirks)
     writer = Writer(connection, provider, None)
     try:
         await writer.prepare(rehearsed)
@@ -137,7 +154,7 @@ async def _try(
             "came meanwhile, as it ignores a copy's conditions; turn versioning on"
         )
         return RehearsalResult(UnsafeChangeError(TOO_LARGE, message))
-    return RehearsalResult(quirks=lessons._replace(renews_etag=after.etag != twin.etag))
+    return RehearsalResult(quirks=quirks._replace(renews_etag=after.etag != twin.etag))
 
 
 def _harmful(how: str) -> RehearsalResult:
@@ -145,13 +162,17 @@ def _harmful(how: str) -> RehearsalResult:
 
 
 def _differences(original: ObjectState, twin: ObjectState, in_parts: bool) -> list[str]:
-    """Either way round: a twin that is stored otherwise foretells nothing."""
-    ours, theirs = ({name for name, text in s.kept.items() if text} for s in (original, twin))
-    unlike = (original.fields.keys() - twin.fields.keys()) | (ours ^ theirs)
+    """Names what only one of the two objects has.
+
+    A twin that is stored differently from the original predicts nothing about it.
+    """
+    in_original = {name for name, text in original.kept.items() if text}
+    in_twin = {name for name, text in twin.kept.items() if text}
+    unlike = (original.fields.keys() - twin.fields.keys()) | (in_original ^ in_twin)
     unlike |= original.unknown_headers ^ twin.unknown_headers
     # A copy in parts keeps an ACL only where a twin can be given it.
-    telling = original.grants if in_parts else ()
-    return sorted(n for n in unlike if n in telling or not n.startswith(original.restorable))
+    must_match = original.grants if in_parts else ()
+    return sorted(n for n in unlike if n in must_match or not n.startswith(original.restorable))
 
 
 async def _create(connection: Connection, key: str, content: bytes, like: ObjectState) -> None:
@@ -172,7 +193,7 @@ async def _discard(connection: Connection, key: str) -> None:
 
 
 async def clear_if_abandoned(connection: Connection, entry: Entry) -> bool:
-    """A scratch object that a killed run has left. Returns whether it is gone."""
+    """Deletes a scratch object if a killed run has left it. Returns whether it is gone."""
     try:
         if is_lease(entry.key):
             return await end_if_abandoned(connection, entry)
@@ -182,12 +203,16 @@ async def clear_if_abandoned(connection: Connection, entry: Entry) -> bool:
     except BucketError:
         raise
     except StoreError:
-        pass  # It harms nothing, and the next pass tries again.
+        pass  # The leftover object harms nothing, and the next pass tries again.
     return False
 
 
 async def clear_unlisted(connection: Connection, rulebook: Rulebook) -> bool:
-    """Those that the policy's listing misses, as `assets/app` does. True if none is left."""
+    """Clears abandoned scratch objects that the policy's own listing would miss.
+
+    A prefix such as `assets/app` does not cover the scratch objects in `assets/`. Returns True if
+    none of those that were found is left.
+    """
     starts = [name.key for name in rulebook.spec.named_objects] or rulebook.prefixes()
     folders = {start[: start.rfind("/") + 1] for start in starts if start.rpartition("/")[2]}
     are_gone = []
