@@ -1,1 +1,1 @@
-"""The operator: turns policies in a cluster into passes, and passes into status."""
+"""This is the operator, which turns a cluster's policies into passes, and passes into status."""

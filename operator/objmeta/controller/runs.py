@@ -1,4 +1,4 @@
-"""Released names, for programs that run a policy's passes without a `Reconciler`."""
+"""Keeps the released names for programs that run a policy's passes without a `Reconciler`."""
 
 import time
 from collections.abc import Awaitable, Callable
@@ -29,7 +29,11 @@ CHECKPOINT_EVERY = passes.CHECKPOINT_EVERY
 
 
 class Runs:
-    """It stores nothing itself: it keeps `status.schedule` up to date, and calls back."""
+    """Runs one policy's passes on demand, as an adapter to `PolicyState` and `Passes`.
+
+    It stores nothing itself. It keeps `status.schedule` up to date, and calls `publish` during a
+    pass, or else `save`, when the status must be stored.
+    """
 
     brake: CircuitBreaker
 
@@ -45,23 +49,33 @@ class Runs:
         on_correction: Callable[[int], None] | None = None,
         save: Callable[[], Awaitable[None]] | None = None,
     ) -> None:
-        self._resource, self._claim, self._services = resource, claim, services
-        self._on_request, self._publish, self._save = on_request, publish, save
-        self._memory, self._on_correction = memory or Memory(), on_correction or (lambda _: None)
-        self.seconds = 0.0  # that the last run took
+        self._resource = resource
+        self._claim = claim
+        self._services = services
+        self._on_request = on_request
+        self._publish = publish
+        self._save = save
+        self._memory = memory or Memory()
+        self._on_correction = on_correction or (lambda _: None)
+        self.seconds = 0.0  # how long the last run took
         self.take_up(Status())
 
     def take_up(self, status: Status) -> None:
-        resource, services, self._status = self._resource, self._services, status
+        """Starts over from a stored status, whose `schedule` is kept up to date from then on."""
+        resource = self._resource
+        services = self._services
+        self._status = status
         state = PolicyState(replace(resource, status=status), services, self._memory, self._store)
         state.follow(resource, self._claim)
-        self._state, self._job = state, JobPass(resource, state, services)
+        self._state = state
+        self._job = JobPass(resource, state, services)
         self.brake = state.breaker
         self._passes = passes.Passes(state, self._claim, services, self._on_request)
         self._passes.on_correction = self._on_correction
 
     @property
     def note(self) -> str | None:
+        """What the status should say of a `parallelism` that is not honoured."""
         return planning.note_on(self._claim.policy.spec, self._services.jobs)
 
     def tally(self) -> Tally:
@@ -71,22 +85,26 @@ class Runs:
         return self._passes.progress()
 
     def start_afresh(self) -> None:
+        """Forgets what a reconcile request invalidates, so that the next pass reads everything."""
         self._state.invalidate(InvalidationReason.REQUEST_TAKEN)
 
     def review_changes(self, *, is_idle: bool = False) -> None:
+        """Brings the caller's `status.schedule` up to date. `is_idle` has no effect."""
         self._status.schedule = self._state.to_store().schedule
 
     def stop_after_loss(self) -> None:
+        """Records that a pass has stopped because an object lost a field."""
         self._state.stop_pass(BucketError(FIELD_LOST, ""), Tally(), None)
         self.review_changes()
 
     def pass_over(self, keys: NamedKeys) -> Pass:
+        """Makes a pass over the named keys only, for the caller to run."""
         return self._passes.new_pass(replace(self._passes.settings(), keys=keys))
 
     async def run(
         self, request: str | None, progress: Progress | None, step: Step | None = None
     ) -> Tally:
-        """`progress` is that of an interrupted pass."""
+        """Runs a pass, as a Job if one is due. `progress` is that of an interrupted pass."""
         started = time.time()
         self._state.breaker = self.brake
         self._passes.begin(request)

@@ -1,4 +1,4 @@
-"""What all the policies of one operator share."""
+"""Bundles what all the policies of one operator share."""
 
 from dataclasses import dataclass, field
 
@@ -16,10 +16,12 @@ from objmeta.engine.connection import Runtime
 
 @dataclass(frozen=True)
 class Services:
+    """The clients, caches and settings that every reconciler is given."""
+
     kube: Kube
     runtime: Runtime
     metrics: Metrics
-    jobs: JobSettings | None  # None: this installation runs no Jobs
+    jobs: JobSettings | None  # It is None if this installation runs no Jobs.
     secrets: SecretVersions = field(default_factory=SecretVersions)
     identities: Identities = field(default_factory=Identities)
     mailroom: NotificationRegistry | None = None  # The released name of `notifications`.

@@ -1,1 +1,1 @@
-"""From a notification, by webhook or queue, to a pass over the keys that it names."""
+"""Receives a store's notifications, by webhook or queue, and hands on the keys that they name."""

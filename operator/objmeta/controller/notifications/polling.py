@@ -1,4 +1,4 @@
-"""Takes a queue's messages into a inbox, and deletes each once all its keys are settled."""
+"""Takes an SQS queue's messages into an inbox, and deletes each once all its keys are settled."""
 
 import asyncio
 import time
@@ -14,12 +14,15 @@ from objmeta.stores.errors import StoreError
 from objmeta.stores.http.transport import Transport
 from objmeta.stores.s3.queue import BATCH, Message, Queue
 
-_MOST_WAITING = 200  # messages; more would only outstay their visibility timeout here
+# At most this many messages are in hand. More would only outstay their visibility timeout here.
+_MOST_WAITING = 200
 _BACK_OFF = BackOff(first=1, longest=30)
 _SHORTEST_EMPTY_POLL = 1.0
 
 
 class Poller:
+    """Polls one policy's SQS queue for as long as `may_work` says that keys are wanted."""
+
     def __init__(
         self,
         url: str,
@@ -33,9 +36,9 @@ class Poller:
         self._credentials = credentials
         self._transport = transport
         self._may_work = may_work
-        self._opened: tuple[float, Queue] | None = None  # until when it is used
-        self._waiting = 0
-        self._settled: asyncio.Queue[str] = asyncio.Queue()
+        self._opened: tuple[float, Queue] | None = None  # the client's expiry, and the client
+        self._waiting = 0  # how many messages have keys that are not yet dealt with
+        self._settled: asyncio.Queue[str] = asyncio.Queue()  # the receipts of messages to delete
 
     async def run(self) -> None:
         async with task_group() as tasks:
@@ -61,23 +64,28 @@ class Poller:
         for message in messages:
             parsing = time.monotonic()
             await self._take(message)
-            await asyncio.sleep(4 * (time.monotonic() - parsing))  # as at the webhook
+            # As at the webhook, one policy's parsing gets a fifth of the time at most.
+            await asyncio.sleep(4 * (time.monotonic() - parsing))
         if not messages:  # A server that does not wait must not make us spin.
             await asyncio.sleep(started + _SHORTEST_EMPTY_POLL - time.monotonic())
 
     async def _take(self, message: Message) -> None:
+        """Enqueues a message's keys, and has the message deleted if all of them get settled."""
         try:
             keys = await self._inbox.keys_in(message.body.encode(errors="replace"), "sqs")
         except UnreadableError:
-            return  # It is left to the queue's own redrive.
+            return  # The message is left to the queue's own redrive policy.
         if not keys:
             self._settled.put_nowait(message.receipt)
             return
-        left, are_all_settled, receipt = len(keys), True, message.receipt
+        left = len(keys)
+        are_all_settled = True
+        receipt = message.receipt
 
         def on_key(is_settled: bool) -> None:
             nonlocal left, are_all_settled
-            left, are_all_settled = left - 1, are_all_settled and is_settled
+            left = left - 1
+            are_all_settled = are_all_settled and is_settled
             if not left:
                 self._waiting -= 1
                 if are_all_settled:
@@ -87,6 +95,7 @@ class Poller:
         self._inbox.enqueue(keys, on_key)
 
     async def _delete_settled(self) -> None:
+        """Deletes the settled messages from the queue, in batches."""
         while True:
             receipts = [await self._settled.get()]
             while len(receipts) < BATCH and not self._settled.empty():
@@ -94,10 +103,11 @@ class Poller:
             try:
                 await (await self._queue()).delete(receipts)
                 self._inbox.set_error("delete", None)
-            except StoreError as error:  # They come again, and cost a read each.
+            except StoreError as error:  # The messages come again, and cost a read each.
                 self._inbox.set_error("delete", f"cannot delete messages: {error.message}")
 
     async def _queue(self) -> Queue:
+        """Returns the queue's client, and makes a new one when its credentials are due."""
         if not self._opened or time.time() >= self._opened[0]:
             credentials = (await self._credentials()).due_by(time.time() + secrets.POLL_EVERY / 2)
             region = self._inbox.policy.spec.bucket.region

@@ -1,4 +1,4 @@
-"""Keeps a inbox for each policy that has notifications, whether we lead or stand by."""
+"""Keeps an inbox for each policy that has notifications, on the leader and on standbys."""
 
 import asyncio
 import contextlib
@@ -17,23 +17,28 @@ from objmeta.controller.resource import Resource
 from objmeta.engine.tasks import task_group
 from objmeta.stores.errors import SpecError, TransientError
 
-# Keys that may wait: for one policy, unless its share of those for all is less.
-MAX_WAITING, _FOR_ALL, _LEAST_SHARE = 20_000, 200_000, 200
+# This many keys may wait for one policy, unless its share of `_MAX_WAITING_IN_ALL` is less.
+MAX_WAITING = 20_000
+_MAX_WAITING_IN_ALL = 200_000
+_LEAST_SHARE = 200  # A policy's share is never less, however many policies there are.
 _NO_WEBHOOK = "this installation serves no webhook; set the chart's webhook.enabled"
 
 log = logging.getLogger(__name__)
 
 
 class NotificationRegistry:
+    """Holds the policies' inboxes, each with a task that polls its token and relays its keys."""
+
     def __init__(self, kube: Kube, metrics: Metrics, *, has_webhook: bool) -> None:
         self._kube = kube
         self._metrics = metrics
         self._has_webhook = has_webhook
         self._inboxes: dict[str, Inbox] = {}
         self._tasks: dict[str, asyncio.Task[None]] = {}
-        self._first_looks: dict[str, asyncio.Event] = {}
-        self.is_closing = False  # What it accepted now would die with the process.
-        self.leader_address: Callable[[], str | None] = lambda: None  # while it is another replica
+        self._first_token_reads: dict[str, asyncio.Event] = {}
+        self.is_closing = False  # While it is set, accepted keys would die with the process.
+        # This returns an address only while another replica is the leader.
+        self.leader_address: Callable[[], str | None] = lambda: None
 
     def find(self, namespace: str, name: str) -> Inbox | None:
         return self._inboxes.get(f"{namespace}/{name}")
@@ -42,6 +47,7 @@ class NotificationRegistry:
         return [inbox.resource for inbox in self._inboxes.values()]
 
     def observe(self, resource: Resource) -> None:
+        """Creates, updates or removes a policy's inbox, to match the resource as it was seen."""
         name = str(resource)
         if inbox := self._inboxes.get(name):
             if inbox.resource.uid != resource.uid or resource.is_being_deleted:
@@ -61,23 +67,30 @@ class NotificationRegistry:
         else:
             metrics = PolicyMetrics(self._metrics, resource.namespace, resource.name)
             inbox = self._inboxes[name] = Inbox(resource, policy, metrics, self.capacity)
-        self._first_looks[name] = asyncio.Event()
-        self._tasks[name] = asyncio.create_task(self._tend(inbox, self._first_looks[name]))
+        self._first_token_reads[name] = asyncio.Event()
+        self._tasks[name] = asyncio.create_task(
+            self._maintain(inbox, self._first_token_reads[name])
+        )
 
     def forget(self, resource: Resource) -> None:
-        inbox = self._inboxes.get(name := str(resource))
+        """Removes a policy's inbox, unless it belongs to another policy of the same name."""
+        name = str(resource)
+        inbox = self._inboxes.get(name)
         if inbox and inbox.resource.uid == resource.uid:
             del self._inboxes[name]
-            self._first_looks.pop(name).set()
+            self._first_token_reads.pop(name).set()
             self._tasks.pop(name).cancel()
             inbox.token = None
             self._metrics.drop_notifications(resource.namespace, resource.name)
 
     async def await_tokens(self) -> None:
-        """So that a new replica is not ready before it would let the senders in."""
-        for name in list(self._first_looks):
-            if look := self._first_looks.get(name):
-                await look.wait()
+        """Waits until each inbox has tried to read its token.
+
+        A new replica must not be ready before it would let the senders in.
+        """
+        for name in list(self._first_token_reads):
+            if first_read := self._first_token_reads.get(name):
+                await first_read.wait()
 
     async def aclose(self) -> None:
         tasks = list(self._tasks.values())
@@ -86,9 +99,13 @@ class NotificationRegistry:
         await asyncio.gather(*tasks, return_exceptions=True)
 
     def capacity(self) -> int:
-        return max(_LEAST_SHARE, min(MAX_WAITING, _FOR_ALL // max(1, len(self._inboxes))))
+        """How many keys may wait for one policy. A long key counts as several."""
+        return max(
+            _LEAST_SHARE, min(MAX_WAITING, _MAX_WAITING_IN_ALL // max(1, len(self._inboxes)))
+        )
 
-    async def _tend(self, inbox: Inbox, has_looked: asyncio.Event) -> None:
+    async def _maintain(self, inbox: Inbox, first_read: asyncio.Event) -> None:
+        """Keeps an inbox's token fresh and relays its backlog, if the policy has a webhook."""
         notifications = inbox.policy.spec.notifications
         webhook = notifications and notifications.webhook
         try:
@@ -98,19 +115,19 @@ class NotificationRegistry:
                 return
             async with task_group() as tasks:
                 tasks.create_task(relay_keys(inbox, lambda: self.leader_address()))
-                # The first looks come soon, as the Secret is often applied just after the policy.
+                # The first reads come soon, as the Secret is often applied just after the policy.
                 back_off = BackOff(first=1, longest=secrets.POLL_EVERY)
-                for looks in itertools.count(1):
-                    await self._look_at_token(inbox, webhook.secret_ref.name)
-                    has_looked.set()
-                    await asyncio.sleep(back_off.longest if inbox.token else back_off.pause(looks))
+                for reads in itertools.count(1):
+                    await self._refresh_token(inbox, webhook.secret_ref.name)
+                    first_read.set()
+                    await asyncio.sleep(back_off.longest if inbox.token else back_off.pause(reads))
         except Exception:
             inbox.token = None
             log.exception("the webhook is closed", extra={"policy": str(inbox.resource)})
         finally:
-            has_looked.set()
+            first_read.set()
 
-    async def _look_at_token(self, inbox: Inbox, secret: str) -> None:
+    async def _refresh_token(self, inbox: Inbox, secret: str) -> None:
         had_token = inbox.token is not None
         try:
             inbox.token = await read_token(self._kube, inbox.resource.namespace, secret)

@@ -15,21 +15,27 @@ from objmeta.policy.fields import to_bytes
 
 HEADER = "X-Objmeta-Relay"
 SIGNATURE = "X-Objmeta-Signature"
-_GOOD_FOR = 300  # seconds, either way, as the nodes' clocks differ
-KEYS, OVERFLOW = "keys", "overflow"
-_BATCH = 150  # of the longest keys, each byte escaped, they fit a body
+# A signature is valid for this many seconds before and after its time, as the nodes' clocks differ.
+_GOOD_FOR = 300
+# These are the values of `HEADER`. OVERFLOW tells the leader that keys have been lost.
+KEYS = "keys"
+OVERFLOW = "overflow"
+_BATCH = 150  # This many of the longest keys fit a body, even with each byte escaped.
 _PAUSE = 0.25
 _TIMEOUT = aiohttp.ClientTimeout(total=3)
 
 
 def signed(token: Token, path: str, kind: str, body: bytes) -> dict[str, str]:
-    """The headers. The way between replicas has no TLS, so the token itself stays here."""
+    """Returns the headers that authenticate a request to the leader.
+
+    There is no TLS between replicas, so they hold a signature, and not the token itself.
+    """
     parts = str(int(time.time())), hashlib.sha256(body).hexdigest()
     return {HEADER: kind, SIGNATURE: " ".join((*parts, sign(token, path, kind, *parts)))}
 
 
 def is_signed(headers: Mapping[str, str], token: Token | None, path: str) -> bool:
-    """Before the body is read, which `fits` then checks."""
+    """Whether the headers have a genuine, recent signature. `fits` checks the body later."""
     *parts, signature = headers.get(SIGNATURE, "").split(" ")
     expected = sign(token, path, headers.get(HEADER, ""), *parts)
     is_genuine = hmac.compare_digest(to_bytes(signature), to_bytes(expected))
@@ -37,10 +43,12 @@ def is_signed(headers: Mapping[str, str], token: Token | None, path: str) -> boo
 
 
 def fits(headers: Mapping[str, str], body: bytes) -> bool:
+    """Whether the body is the one that was signed. An unsigned request fits any body."""
     return SIGNATURE not in headers or hashlib.sha256(body).hexdigest() in headers[SIGNATURE]
 
 
 async def relay_keys(inbox: Inbox, leader_address: Callable[[], str | None]) -> None:
+    """Sends the inbox's backlog to the leader whenever there is one, until it is cancelled."""
     async with aiohttp.ClientSession(timeout=_TIMEOUT) as session:
         while True:
             await inbox.has_backlog.wait()
@@ -50,6 +58,7 @@ async def relay_keys(inbox: Inbox, leader_address: Callable[[], str | None]) -> 
 
 
 async def _hand_over(inbox: Inbox, address: str, session: aiohttp.ClientSession) -> bool:
+    """Sends one batch of keys. If the leader does not accept it, puts it back and returns False."""
     assert inbox.token
     taken = inbox.take_backlog(_BATCH)
     is_done = False

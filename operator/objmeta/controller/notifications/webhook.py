@@ -1,4 +1,4 @@
-"""POST /hooks/NAMESPACE/NAME, on a port of its own."""
+"""Serves the webhook for notifications, POST /hooks/NAMESPACE/NAME, on a port of its own."""
 
 import asyncio
 import contextlib
@@ -20,29 +20,33 @@ from objmeta.controller.notifications.tokens import is_valid
 
 _BODY_SECONDS = 10
 _SAVE_SECONDS = 2  # An API server that is away must not make uploads fail.
-_READERS, _MOST_IN_LINE = 8, 1024  # requests, for each policy
-_REST = 4  # times what a body took to parse, so that one policy has a fifth of the time at most
+_READERS = 8  # This many of a policy's requests are read at once.
+_MOST_IN_LINE = 1024  # With this many of a policy's requests in hand, more are left to a pass.
+# Parsing pauses for this many times what a body took, so a policy gets a fifth of the time at most.
+_PAUSE_FACTOR = 4
 
 # aiohttp would log a malformed request's first line, token and all.
 _silent = logging.Logger(__name__, logging.CRITICAL + 1)
 log = logging.getLogger(__name__)
 
 
-class _Line:
-    """The requests of one policy."""
+class _RequestLine:
+    """Limits how many of one policy's requests are in hand, being read and being parsed."""
 
     def __init__(self) -> None:
         self.length = 0
         self.reading = asyncio.Semaphore(_READERS)
         self.parsing = asyncio.Lock()
-        self.rests_until = 0.0
+        self.paused_until = 0.0
 
 
 class WebhookHandler:
+    """Authenticates each request, and puts the keys that it names into the policy's inbox."""
+
     def __init__(self, registry: NotificationRegistry, metrics: Metrics) -> None:
         self._registry = registry
         self._metrics = metrics
-        self._lines: WeakKeyDictionary[Inbox, _Line] = WeakKeyDictionary()
+        self._lines: WeakKeyDictionary[Inbox, _RequestLine] = WeakKeyDictionary()
 
     async def handle(self, request: web.BaseRequest) -> web.Response:
         try:
@@ -52,6 +56,7 @@ class WebhookHandler:
             return _reply(500, "a fault in objmeta; the operator's log has more")
 
     async def _answer(self, request: web.BaseRequest) -> web.Response:
+        """Routes and authenticates a request, and accepts it unless too many are in hand."""
         match request.method, request.rel_url.raw_path.removesuffix("/").split("/"):
             case "POST", ["", "hooks", namespace, name]:
                 inbox = self._registry.find(namespace, name)
@@ -68,7 +73,7 @@ class WebhookHandler:
         relayed = request.headers.get(relay.HEADER)
         if relayed and self._registry.leader_address():
             return _reply(503, "this replica stands by")
-        line = self._lines.get(inbox) or self._lines.setdefault(inbox, _Line())
+        line = self._lines.get(inbox) or self._lines.setdefault(inbox, _RequestLine())
         if relayed == relay.OVERFLOW or line.length >= _MOST_IN_LINE:
             inbox.note_keys_lost()
         if line.length >= _MOST_IN_LINE:
@@ -79,7 +84,10 @@ class WebhookHandler:
         finally:
             line.length -= 1
 
-    async def _accept(self, request: web.BaseRequest, inbox: Inbox, line: _Line) -> web.Response:
+    async def _accept(
+        self, request: web.BaseRequest, inbox: Inbox, line: _RequestLine
+    ) -> web.Response:
+        """Reads and parses the body of an authenticated request, and enqueues its keys."""
         async with line.reading:
             try:
                 body = await _body_of(request)
@@ -88,7 +96,7 @@ class WebhookHandler:
             if not relay.fits(request.headers, body):
                 return _reply(400, "the body is not the one that was signed")
             async with line.parsing:
-                if (rest := line.rests_until - time.monotonic()) > 0:
+                if (rest := line.paused_until - time.monotonic()) > 0:
                     await asyncio.sleep(rest)
                 started = time.monotonic()
                 try:
@@ -97,7 +105,8 @@ class WebhookHandler:
                 except UnreadableError as error:
                     return _reply(413 if isinstance(error, TooLargeError) else 400, str(error))
                 finally:
-                    line.rests_until = (now := time.monotonic()) + _REST * (now - started)
+                    now = time.monotonic()
+                    line.paused_until = now + _PAUSE_FACTOR * (now - started)
         if keys:
             inbox.enqueue(keys)
         elif request.headers.get(relay.HEADER) != relay.OVERFLOW:
@@ -105,7 +114,7 @@ class WebhookHandler:
         return await self._acknowledge(inbox, f"selected keys: {len(keys)}")
 
     async def _acknowledge(self, inbox: Inbox, text: str) -> web.Response:
-        """Once a crash would no longer hide the keys."""
+        """Answers 202 once a crash would not hide the keys, or the save has taken too long."""
         if self._registry.is_closing:
             return _reply(503, "this replica is shutting down; send it again")
         if inbox.receiver:
@@ -119,6 +128,7 @@ class WebhookHandler:
 async def serve_webhook(
     address: str | None, port: int, registry: NotificationRegistry, metrics: Metrics
 ) -> AsyncIterator[None]:
+    """Serves the webhook for as long as the context lasts."""
     server = web.Server(
         WebhookHandler(registry, metrics).handle,
         access_log=None,
@@ -137,14 +147,14 @@ async def serve_webhook(
 
 
 def _tokens_in(request: web.BaseRequest) -> tuple[str, str]:
-    """Both, since a proxy on the way may have the header for its own."""
+    """The tokens of the header and the query. Both count, as a proxy may use the header itself."""
     scheme, _, bearer = request.headers.get("Authorization", "").partition(" ")
-    in_query = request.query.get("token", "").replace(" ", "+")  # as base64 is often pasted
+    in_query = request.query.get("token", "").replace(" ", "+")  # Base64 is often pasted unencoded.
     return bearer.strip() if scheme.lower() == "bearer" else "", in_query
 
 
 async def _body_of(request: web.BaseRequest) -> bytes:
-    """Up to one byte past the limit."""
+    """Reads the body up to one byte past the limit, which shows that it is too large."""
     if request.headers.get("Expect", "").lower() == "100-continue":
         await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
         request.writer.output_size = 0

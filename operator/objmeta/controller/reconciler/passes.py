@@ -1,4 +1,4 @@
-"""The passes of one generation of a policy, in this process."""
+"""Sets up and runs the passes of one generation of a policy, in the operator's own process."""
 
 import asyncio
 import contextlib
@@ -30,15 +30,17 @@ from objmeta.policy.status import Progress
 from objmeta.stores.errors import BucketError, StoreError
 
 CHECKPOINT_EVERY = 3.0
-_RECORDS_A_SECOND = 100_000  # A checkpoint goes through all that are known, so it slows with them.
-_CHECKPOINTS_A_SECOND = 2  # of all passes, or a new policy's status would queue behind them
+# A checkpoint goes through the whole cache, so the pause is a second for every this many records.
+_RECORDS_A_SECOND = 100_000
+# All passes share this rate. With more, a new policy's status would queue behind their checkpoints.
+_CHECKPOINTS_A_SECOND = 2
 
 log = logging.getLogger(__name__)
 
 
 @contextlib.contextmanager
 def as_store_errors(policy: str) -> Iterator[None]:
-    """A fault of ours stops one policy's work, and no more."""
+    """Turns unexpected exceptions into store errors, so that a bug stops only one policy's work."""
     try:
         yield
     except (StoreError, SupersededError):
@@ -52,10 +54,14 @@ def as_store_errors(policy: str) -> Iterator[None]:
 
 
 class Passes:
+    """Makes the passes and syncers of one generation, and reports their results to the state."""
+
     def __init__(
         self, state: PolicyState, claim: Claim, services: Services, on_request: Observer
     ) -> None:
-        self.state, self.claim, self.services = state, claim, services
+        self.state = state
+        self.claim = claim
+        self.services = services
         self.name = claim.policy.name
         self.pacer = Pacer(claim.policy.spec.limits, services.runtime.budget, on_request)
         self.on_correction: Callable[[int], None] = state.metrics.corrected
@@ -64,6 +70,7 @@ class Passes:
         self.begin(None)
 
     def begin(self, request: str | None) -> None:
+        """Forgets the last pass. `request` is the reconcile request that the next one handles."""
         self.request = request
         self._pass: Pass | None = None
         self._failed: list[Result] = []
@@ -81,6 +88,7 @@ class Passes:
         return syncer
 
     def settings(self, *, is_for_pass: bool = True) -> PassSettings:
+        """The settings for a pass, or else for the syncer of the work queue."""
         state = self.state
         return PassSettings(
             pass_id=state.pass_id or self._id_without_pass,
@@ -92,11 +100,11 @@ class Passes:
         )
 
     def tally(self) -> Tally:
-        """Of the pass that last ran in this process, finished or not."""
+        """The tally of the pass that last ran in this process, whether or not it has finished."""
         return self._pass.tally() if self._pass else Tally()
 
     def progress(self) -> Progress | None:
-        """Where a restart would go on with it."""
+        """Where a restart would resume the last pass. It is None if no pass has started."""
         if not self._pass:
             return None
         checkpoint = self._pass.checkpoint()
@@ -107,14 +115,20 @@ class Passes:
         return progress
 
     def progress_of(self, tally: Tally, job: str | None = None) -> Progress:
+        """Makes a `status.progress` from a tally, without a checkpoint."""
         generation = self.state.inputs.generation
         return Progress(
             **dict(to_report(tally)), generation=generation, request=self.request, job=job
         )
 
     def retry_keys(self, tally: Tally) -> list[str] | None:
-        """None if they are not all known, or too many for a status."""
-        # Of a part that was done elsewhere. A key with a backslash may have been escaped.
+        """The keys to retry, percent-encoded, or None if only another pass can retry them.
+
+        That is so if the failures are not all known, are too many for a status, or may be of
+        specific versions.
+        """
+        # Only the findings name the failures of a Job, or of a pass before it was resumed.
+        # A key with a backslash is left out, since it may have been escaped there.
         found = (f for f in tally.findings if f.outcome is Outcome.FAILED and "\\" not in f.key)
         failed = {each.key: each for each in (*found, *self._failed)}
         keys = [key for key, result in failed.items() if result.is_retried]
@@ -124,6 +138,7 @@ class Passes:
         return work_queue.storable(keys)
 
     async def run(self, resumed: Progress | None) -> Tally:
+        """Runs a pass and saves its checkpoints. `resumed` is an interrupted pass's progress."""
         await self.new_pass().recover()
         start = None
         if resumed and resumed.checkpoint:
@@ -144,6 +159,7 @@ class Passes:
         return tally
 
     def _note(self, result: Result) -> None:
+        """Called with each result of a pass. Remembers the keys that need another try."""
         if result.outcome is Outcome.FAILED and len(self._failed) <= 10 * work_queue.MOST_STORED:
             self._failed.append(result)
         elif result.retry_in is not None and result.version_id is None:
@@ -151,6 +167,7 @@ class Passes:
         self._report(result)
 
     def _report(self, result: Result) -> None:
+        """Logs a result of a pass or a worker, and passes on a correction or a loss."""
         log_result(self.name, result)
         if result.outcome is Outcome.CORRECTED:
             self.on_correction(1)
@@ -164,13 +181,15 @@ class Passes:
 
     async def _keep_checkpoints(self) -> None:
         while True:
-            waited, luck = 0.0, random.uniform(1, 2)  # Passes that start together drift apart.
-            while waited < self._between_checkpoints(luck):
+            waited = 0.0
+            jitter = random.uniform(1, 2)  # It makes passes that start together drift apart.
+            while waited < self._between_checkpoints(jitter):
                 await asyncio.sleep(CHECKPOINT_EVERY)
                 waited += CHECKPOINT_EVERY
             self._checkpoint()
             await self.state.persist()
 
-    def _between_checkpoints(self, luck: float) -> float:
-        for_all = luck * self.services.runtime.budget.passes / _CHECKPOINTS_A_SECOND
+    def _between_checkpoints(self, jitter: float) -> float:
+        """The seconds between checkpoints, which grow with the running passes and the cache."""
+        for_all = jitter * self.services.runtime.budget.passes / _CHECKPOINTS_A_SECOND
         return max(CHECKPOINT_EVERY, for_all, len(self.state.cache) / _RECORDS_A_SECOND)

@@ -1,6 +1,7 @@
-"""What keeps a policy's fields from its rivals while its spec cannot be understood. Pure.
+"""Makes the claim that keeps a policy's fields from its rivals while its spec is invalid.
 
-That may be a slip in an edit, or an operator that is older than the policy.
+The cause may be a slip in an edit, or an operator that is older than the policy. This module does
+no I/O.
 """
 
 from contextlib import suppress
@@ -13,12 +14,19 @@ from objmeta.policy.models import Bucket, Policy
 from objmeta.policy.status import Schedule, Status
 from objmeta.stores.errors import SpecError
 
-_NOBODYS_VALUE = "x-objmeta/unknown"
+_PLACEHOLDER_VALUE = (
+    "x-objmeta/unknown"  # No rival wants this value, so every rival conflicts with it.
+)
 
 
 def placeholder_claim(resource: Resource, status: Status) -> Claim | None:
-    """It disputes every field that the rules name, on every key under the prefix."""
-    spec, known = resource.spec, {field.alias for field in Bucket.model_fields.values()}
+    """Makes a claim that disputes every field that the rules name, on every key under the prefix.
+
+    Returns None if too little of the spec is valid, or if the status does not show that the policy
+    owned its fields in this bucket.
+    """
+    spec = resource.spec
+    known = {field.alias for field in Bucket.model_fields.values()}
     outline: Json = {
         name: spec[name] for name in ("priority", "mode", "suspend", "directive") if name in spec
     }
@@ -33,7 +41,8 @@ def placeholder_claim(resource: Resource, status: Status) -> Claim | None:
     rules: list[Json] = []
     policy: Policy | None = None
     for field in sorted(named):
-        for rule in ({"set": {field: _NOBODYS_VALUE}}, {"remove": [field]}):
+        # A field that cannot have the placeholder value is claimed by a rule that removes it.
+        for rule in ({"set": {field: _PLACEHOLDER_VALUE}}, {"remove": [field]}):
             with suppress(SpecError):
                 policy = replace(resource, spec=outline | {"rules": [*rules, rule]}).parse()
                 rules.append(rule)

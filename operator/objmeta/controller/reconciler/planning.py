@@ -1,6 +1,7 @@
-"""What to do next for a policy, from its spec, its status and the clock. Pure.
+"""Decides what to do next for a policy, from its spec, its status and the clock.
 
-Nothing that is only in memory has a part in it, so a restart changes no answer.
+The functions are pure. Nothing that is only in memory has a part in them, so a restart changes no
+answer.
 """
 
 import zlib
@@ -18,8 +19,9 @@ from objmeta.policy import units
 from objmeta.policy.models import Spec
 from objmeta.policy.status import Lot, Schedule, Status
 
-_LEAST_JITTERED = 0.9
+_LEAST_JITTERED = 0.9  # the shortest share of the interval that jitter leaves between passes
 _BURST = 5.0  # seconds for a flood of keys to end, so that one pass makes up for it all
+# These fields of the schedule are kept when an edit changes the spec's basis.
 _OUTLAST_AN_EDIT = {
     *("changes", "request", "kept_job", "purges", "job_purges"),
     *("bucket", "location", "counts_in_conflicts", "secret_missing_since"),
@@ -27,48 +29,55 @@ _OUTLAST_AN_EDIT = {
 
 
 class Action(Enum):
+    """The kinds of step that a reconciler can take."""
+
     WAIT = auto()
-    SUSPEND = auto()  # say so in the status
-    CHECK = auto()  # that a changed Secret works
-    ROUTINE = auto()
-    FULL = auto()
-    RESUME = auto()  # the pass of `status.progress`
+    SUSPEND = auto()  # Record the suspension in the status.
+    CHECK = auto()  # Check that a changed Secret works.
+    ROUTINE = auto()  # Run a pass that follows an earlier full one.
+    FULL = auto()  # Run a first or a requested pass.
+    RESUME = auto()  # Resume the pass of `status.progress`.
 
 
 class Step(NamedTuple):
+    """What a reconciler is to do next."""
+
     action: Action
-    at: float | None = None  # the end of a wait; None is until an edit, a request or a new Secret
-    is_requested: bool = False  # by a person, so all is read, and maxChanges counts afresh
+    # A wait ends at this time. With None, it lasts until an edit, reconcile request or new Secret.
+    at: float | None = None
+    # If a person has asked for the pass, every object is read, and maxChanges counts afresh.
+    is_requested: bool = False
 
 
 class ReconcileInputs(NamedTuple):
     """What the cluster holds beside the spec and the status."""
 
     generation: int
-    request: str | None
+    request: str | None  # the latest reconcile request
     secret_version: str | None  # empty if there is no Secret; None if that is not known
-    active_rivals: frozenset[str] = frozenset()  # the policies that outrank it, and have a say
-    is_beside_job: bool = False  # another policy's
-    has_keys: bool = False  # in its work queue
+    active_rivals: frozenset[str] = frozenset()  # the higher policies that own their fields
+    is_beside_job: bool = False  # whether another policy's Job is running
+    has_keys: bool = False  # whether the policy's work queue has keys
 
 
 def next_step(spec: Spec, status: Status, inputs: ReconcileInputs, now: float) -> Step:
-    """For a status that `migrate_status` has been through."""
-    schedule, progress = status.schedule, status.progress
+    """Decides on the next step. The status must have been through `migrate_status`."""
+    schedule = status.schedule
+    progress = status.progress
     assert schedule
     is_edited = status.observed_generation != inputs.generation
     is_requested = inputs.request != status.last_handled_reconcile_at
     if spec.suspend:
         return Step(Action.SUSPEND if is_edited or is_requested else Action.WAIT)
     if progress and (progress.job or progress.request == inputs.request):
-        return Step(Action.RESUME)  # A running Job is seen through before a new request.
+        return Step(Action.RESUME)  # A running Job ends before a new reconcile request is taken.
     if is_requested:
         return Step(Action.FULL, is_requested=True)
     a_pass = Step(Action.ROUTINE if schedule.is_surveyed else Action.FULL)
     if is_edited:
         return a_pass
     has_new_secret = inputs.secret_version not in (None, schedule.secret_version)
-    if is_stalled(status):  # Our restart is no sign that a person has looked.
+    if is_stalled(status):  # A stall outlasts a restart, which is no sign that a person has looked.
         may_be_back = has_new_secret and schedule.secret_missing_since
         return Step(Action.CHECK if may_be_back else Action.WAIT)
     if schedule.failures and not schedule.retry_keys:
@@ -88,13 +97,14 @@ def back_off(spec: Spec, failures: int) -> float:
 
 
 def next_try(spec: Spec, schedule: Schedule, next_pass: float | None) -> float | None:
+    """The time of the next pass, or of the next retry of failed keys if that comes first."""
     if not (next_pass and schedule.retry_keys):
         return next_pass
     return min(next_pass, schedule.tried_at + back_off(spec, schedule.failures))
 
 
 def is_idle(spec: Spec, status: Status, generation: int) -> bool:
-    """It has no pass under way, and owes none."""
+    """Whether the policy is suspended, or has no pass under way and owes none."""
     assert status.schedule
     owes_pass = status.schedule.missed_keys_at and not is_stalled(status)
     is_edited = status.observed_generation != generation
@@ -102,7 +112,7 @@ def is_idle(spec: Spec, status: Status, generation: int) -> bool:
 
 
 def is_job_outdated(status: Status, inputs: ReconcileInputs) -> bool:
-    """Its pods know neither of an edit nor of a new rival."""
+    """Whether there is an edit or a new rival of which the running Job's pods do not know."""
     progress = status.progress
     assert progress
     has_new_rival = not inputs.active_rivals.issubset(progress.elders or ())
@@ -119,8 +129,12 @@ def note_on(spec: Spec, jobs: JobSettings | None) -> str | None:
 
 
 def rotation_gap(spec: Spec, schedule: Schedule, now: float) -> float | None:
-    """The seconds that a pass has to make up for. None for an early one, as after a stop."""
-    interval, gap = units.seconds(spec.interval), now - schedule.rotated_at
+    """The seconds of the cache's rotation that a pass has to make up for.
+
+    Returns None for a pass that comes early, as after a stop.
+    """
+    interval = units.seconds(spec.interval)
+    gap = now - schedule.rotated_at
     return max(gap, interval) if gap >= _LEAST_JITTERED * interval else None
 
 
@@ -129,46 +143,55 @@ def stored_claim_state(schedule: Schedule) -> ClaimState:
 
 
 def last_generation(status: Status) -> int:
-    """That the operator has seen, whether or not it got far with it."""
+    """The last generation that the operator has seen, whether or not it got far with it."""
     seen = (condition.observed_generation or 0 for condition in status.conditions)
     return max(0, status.observed_generation, *seen)
 
 
 def invalidations_of_edit(stored: Status, spec: Spec, edits: int) -> list[InvalidationReason]:
-    """`edits` is how many generations lie between the two."""
+    """The reasons to distrust the stored status, which is `edits` generations behind the spec."""
     was_suspended = any(condition.reason == SUSPENDED for condition in stored.conditions)
     found = {
         InvalidationReason.RULES_CHANGED: stored.schedule and stored.schedule.basis != spec.basis,
         InvalidationReason.EDITS_MISSED: edits > 1,
         InvalidationReason.SUSPENDED: edits and (spec.suspend or was_suspended),
     }
-    return [doubt for doubt, holds in found.items() if holds]
+    return [reason for reason, applies in found.items() if applies]
 
 
 def migrate_status(stored: Status, spec: Spec, generation: int) -> Status:
     """The status as it holds for this spec, whichever spec or release it was written for."""
     status = stored.model_copy(deep=True)
-    schedule = status.schedule or _inferred(status, spec, generation)
+    schedule = status.schedule or _infer_schedule(status, spec, generation)
     if schedule.basis != spec.basis:
         status.progress = status.progress if status.progress and status.progress.job else None
         schedule = Schedule(basis=spec.basis, **schedule.model_dump(include=_OUTLAST_AN_EDIT))
     if schedule.bucket != spec.bucket_digest:
-        schedule.bucket, schedule.location = spec.bucket_digest, None
+        schedule.bucket = spec.bucket_digest
+        schedule.location = None
         schedule.counts_in_conflicts = schedule.secret_missing_since = None
     status.schedule = schedule
     return status
 
 
 def _pass_time(spec: Spec, schedule: Schedule) -> float:
-    """Up to a tenth early, so that policies drift apart; but not with maxChanges."""
-    luck = zlib.crc32((schedule.pass_id or "").encode()) / 2**32
-    share = 1 if spec.limits.max_changes is not None else 1 - (1 - _LEAST_JITTERED) * luck
+    """When the next routine pass is due.
+
+    That is up to a tenth of the interval early, so that policies drift apart. A policy with
+    maxChanges always waits the whole interval.
+    """
+    jitter = zlib.crc32((schedule.pass_id or "").encode()) / 2**32
+    share = 1 if spec.limits.max_changes is not None else 1 - (1 - _LEAST_JITTERED) * jitter
     return schedule.pass_ended_at + share * units.seconds(spec.interval)
 
 
-def _inferred(status: Status, spec: Spec, generation: int) -> Schedule:
-    """From a status of the first release, which has none. It knows no object, so all are read."""
-    progress, objects = status.progress, status.objects
+def _infer_schedule(status: Status, spec: Spec, generation: int) -> Schedule:
+    """Infers a schedule from a status of the first release, which has none, and edits that status.
+
+    The schedule knows no object, so the next pass reads them all.
+    """
+    progress = status.progress
+    objects = status.objects
     if generation not in (status.observed_generation, progress and progress.generation):
         return Schedule()
     if progress and progress.generation != generation:
@@ -178,7 +201,7 @@ def _inferred(status: Status, spec: Spec, generation: int) -> Schedule:
     )
     ready = next((each for each in status.conditions if each.type == READY), None)
     is_ready = bool(ready and ready.status == "True")
-    # It tried every other stall again after a restart.
+    # The first release tried again after a restart, unless it had stalled for a lost field.
     status.conditions = [
         c for c in status.conditions if c.type != STALLED or c.reason == FIELD_LOST
     ]

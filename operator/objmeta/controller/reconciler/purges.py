@@ -65,9 +65,11 @@ class Purges:
             self.queues.append(queue)
 
     def owed(self) -> Backlog:
+        """The keys that are still to be purged at any of the CDNs."""
         return reduce(or_, (queue.owed for queue in self.queues), self._unassigned or Backlog())
 
     def concerns(self, key: str) -> bool:
+        """Whether any of the CDNs serves the key."""
         return any(key.startswith(queue.cdn.folder) for queue in self.queues)
 
     def note_intent(self, key: str) -> None:
@@ -80,7 +82,7 @@ class Purges:
         self.on_change()
 
     def end_write(self, key: str, fields: frozenset[str], *, is_of_pass: bool) -> None:
-        """`fields` are those that readers are sent, and that may have changed."""
+        """Queues the key's purge. `fields` are those sent to readers that may have changed."""
         self._writing -= Counter([key])
         self._linger()
         if fields:
@@ -97,6 +99,7 @@ class Purges:
             queue.start_over()
 
     def owe(self, backlog: Backlog) -> None:
+        """Adds keys that were written elsewhere, as by a Job, to the note and to every queue."""
         self._note |= backlog
         for queue in self.queues:
             queue.owe(backlog)
@@ -104,6 +107,7 @@ class Purges:
             self._unassigned |= backlog
 
     def is_saved(self, key: str) -> bool:
+        """Whether the saved note covers the key, so that it may be written without another save."""
         return self._saved.covers(key)
 
     def _add_to_note(self, key: str) -> None:
@@ -124,9 +128,11 @@ class Purges:
         self._quiet_at = time.monotonic() + _LINGER
 
     def saved(self, stored: KeySet | None) -> None:
+        """Called with the note that the API server has accepted."""
         self._saved = Backlog.restored(stored)
 
     def end_lingering(self) -> None:
+        """Lets the next save cut the note back, without waiting for more writes."""
         self._quiet_at = 0
 
     def to_store(self) -> KeySet | None:
@@ -144,6 +150,7 @@ class Purges:
 
     @property
     def stale_urls(self) -> int:
+        """How many URLs were found stale, or wait behind a purge that has failed."""
         return sum(
             len(queue.differences) + (max(1, len(queue.unsent)) if queue.error else 0)
             for queue in self.queues

@@ -1,4 +1,4 @@
-"""The keys of one policy that need a look before its next pass: notified ones, and failed ones."""
+"""Queues one policy's notified and failed keys, which must be read before its next pass."""
 
 import asyncio
 import math
@@ -12,13 +12,16 @@ from objmeta.controller.notifications.inbox import Waiter, places_of
 from objmeta.engine.outcomes import DEFERRED, MAX_CHANGES, STOPPED, Outcome, Result, Tally
 from objmeta.policy.fields import quoted
 
-MOST_STORED, _MOST_CHARACTERS = 100, 16_384
-_OVERDUE = 10.0
+# A status stores at most this many keys, with this many characters in all.
+MOST_STORED = 100
+_MOST_CHARACTERS = 16_384
+_OVERDUE = 10.0  # seconds
+# A key whose result has one of these reasons is held until `release` is called for that reason.
 _HELD = (MAX_CHANGES, DEFERRED, STOPPED)
 
 
 def storable(keys: Collection[str]) -> list[str] | None:
-    """Percent-encoded. None if they are too many for a status."""
+    """Returns the keys sorted and percent-encoded, or None if they are too many for a status."""
     if len(keys) > MOST_STORED:
         return None
     encoded = sorted(map(quoted, keys))
@@ -27,10 +30,12 @@ def storable(keys: Collection[str]) -> list[str] | None:
 
 @dataclass(slots=True)
 class QueuedKey:
+    """What the queue knows of one key. Its times are those of `time.monotonic`."""
+
     received_at: float
-    waiters: tuple[Waiter, ...] = ()  # for the next read
-    served: tuple[Waiter, ...] = ()  # by the read under way
-    is_repeated: bool = False  # since that read began
+    waiters: tuple[Waiter, ...] = ()  # These wait for the next read.
+    served: tuple[Waiter, ...] = ()  # These wait for the read under way.
+    is_repeated: bool = False  # whether the key was added again since that read began
     was_unsettled: bool = False
     failures: int = 0
     tried_at: float = -math.inf
@@ -46,23 +51,24 @@ class WorkQueue:
     def __init__(self, back_off: Callable[[int], float]) -> None:
         self._back_off = back_off
         self._items: dict[str, QueuedKey] = {}
-        self._ready: OrderedDict[str, float] = OrderedDict()  # and since when
+        self._ready: OrderedDict[str, float] = OrderedDict()  # with the time each became ready
         self._taken: dict[str, float] = {}
         self._resting: dict[str, asyncio.TimerHandle] = {}
         self._held: dict[str, dict[str, None]] = defaultdict(dict)  # by the reason
         self._unsettled: dict[str, Result] = {}
-        self.places = 0
+        self.places = 0  # how much of the capacity the keys take, by `places_of`
         self.has_keys = asyncio.Event()
 
     def keys(self) -> Collection[str]:
         return self._items.keys()
 
     def is_failing(self, key: str) -> bool:
+        """Whether the key waits out a pause, or its last try failed and is to be repeated."""
         last = self._unsettled.get(key)
         return key in self._resting or bool(last and last.is_retried)
 
     def waiting(self) -> int:
-        """How many will be read without a pass."""
+        """How many keys will be read without a pass."""
         held = sum(map(len, self._held.values()))
         return len(self._ready) + len(self._taken) + len(self._resting) + held
 
@@ -80,15 +86,18 @@ class WorkQueue:
 
     @property
     def is_overdue(self) -> bool:
+        """Whether a ready or taken key became ready more than `_OVERDUE` seconds ago."""
         times = (*islice(self._ready.values(), 1), *self._taken.values())
         return min(times, default=math.inf) < time.monotonic() - _OVERDUE
 
     def unsettled(self) -> Tally:
+        """Counts the keys whose last try left the object unsettled, with one as an example."""
         tally = Tally(findings=list(islice(self._unsettled.values(), 1)))
         tally.counts.update(result.outcome for result in self._unsettled.values())
         return tally
 
     def add(self, key: str, waiter: Waiter | None = None, *, is_overdue: bool = False) -> None:
+        """Makes a key ready. If a worker has it, it becomes ready when that worker finishes."""
         item = self._item(key)
         item.waiters += (waiter,) if waiter else ()
         item.was_unsettled |= is_overdue
@@ -98,43 +107,59 @@ class WorkQueue:
             self._make_ready(key, -math.inf if is_overdue else None)
 
     def add_failed(self, key: str, failures: int, seconds_ago: float) -> None:
+        """Adds a key that failed `seconds_ago`, to rest for what remains of its back-off."""
         if key not in self._items:
             self._item(key).failures = failures
             self._rest(key, self._back_off(failures) - seconds_ago)
 
     def add_postponed(self, key: str, seconds: float) -> None:
+        """Lets a key rest for `seconds`, unless it is ready or taken."""
         if key not in self._ready and key not in self._taken:
             self._item(key).tried_at = time.monotonic()
             self._end_wait(key)
             self._rest(key, seconds)
 
     def take(self) -> str | None:
+        """Takes the first ready key, if any. The taker must `finish` it or `give_back`."""
         if not self._ready:
             self.has_keys.clear()
             return None
         key, since = self._ready.popitem(last=False)
-        item, self._taken[key] = self._items[key], since
-        item.served, item.waiters, item.tried_at = item.waiters, (), time.monotonic()
+        item = self._items[key]
+        self._taken[key] = since
+        item.served = item.waiters
+        item.waiters = ()
+        item.tried_at = time.monotonic()
         return key
 
     def give_back(self, key: str) -> None:
+        """Makes a taken key ready again, untried."""
         item = self._items[key]
-        item.waiters, item.served, item.is_repeated = item.waiters + item.served, (), False
+        item.waiters = item.waiters + item.served
+        item.served = ()
+        item.is_repeated = False
         self._make_ready(key, self._taken.pop(key))
 
     def finish(self, key: str, result: Result | None) -> QueuedKey:
+        """Ends the try of a taken key, and drops, holds, rests or repeats it as the result says.
+
+        The result is None if the object is gone, or not selected.
+        """
         item = self._items[key]
         del self._taken[key]
-        served, item.served = item.served, ()
+        served = item.served
+        item.served = ()
         if result is None or result.is_settled:
             self._unsettled.pop(key, None)
         else:
-            self._unsettled[key], item.was_unsettled = result, True
+            self._unsettled[key] = result
+            item.was_unsettled = True
         if result and result.reason in _HELD:
             item.waiters += served
             self._held[result.reason][key] = None
         else:
-            _tell(served, not (result and (result.is_retried or result.outcome is Outcome.FAILED)))
+            has_failed = result and (result.is_retried or result.outcome is Outcome.FAILED)
+            _notify_waiters(served, is_done=not has_failed)
         if result and result.retry_in is not None:
             self._rest(key, result.retry_in)
         elif result and result.is_retried:
@@ -148,26 +173,36 @@ class WorkQueue:
         return item
 
     def release(self, reason: str, most: float = math.inf) -> None:
+        """Makes up to `most` of the keys ready that are held for this reason."""
         held = self._held[reason]
         for key in list(islice(held, int(min(most, len(held))))):
             self._make_ready(key)
 
     def end_rests(self) -> None:
+        """Makes every resting key ready at once."""
         for key in list(self._resting):
             self._make_ready(key)
 
     def leave_to_pass(self, keys: Iterable[str], started_at: float = math.inf) -> None:
-        """Those that were last tried before it started. A sender that waits needs its answer."""
+        """Drops the keys last tried before a pass started, unless they are ready or taken.
+
+        A key with waiters is made ready instead, since its sender needs an answer.
+        """
         for key in [key for key in keys if key in self._items]:
             item = self._items[key]
             if item.tried_at < started_at and not (key in self._ready or key in self._taken):
-                self._make_ready(key) if item.waiters else self._drop(key)
+                if item.waiters:
+                    self._make_ready(key)
+                else:
+                    self._drop(key)
 
     def clear(self) -> None:
+        """Drops every key that no worker has taken."""
         for key in [key for key in self._items if key not in self._taken]:
             self._drop(key)
 
     def _item(self, key: str) -> QueuedKey:
+        """Returns the key's item, and adds one if the key is new."""
         if key not in self._items:
             self._items[key] = QueuedKey(time.monotonic())
             self.places += places_of(key)
@@ -182,6 +217,7 @@ class WorkQueue:
         self.has_keys.set()
 
     def _end_wait(self, key: str) -> None:
+        """Ends the key's rest or hold, if it has one."""
         if timer := self._resting.pop(key, None):
             timer.cancel()
         for held in self._held.values():
@@ -192,9 +228,9 @@ class WorkQueue:
         self._ready.pop(key, None)
         self._unsettled.pop(key, None)
         self.places -= places_of(key)
-        _tell(self._items.pop(key).waiters, is_done=False)
+        _notify_waiters(self._items.pop(key).waiters, is_done=False)
 
 
-def _tell(waiters: Iterable[Waiter], is_done: bool) -> None:
+def _notify_waiters(waiters: Iterable[Waiter], is_done: bool) -> None:
     for waiter in waiters:
         waiter(is_done)

@@ -1,4 +1,4 @@
-"""Work a policy's queue off, beside its passes and within the same limits and journal."""
+"""Syncs the keys of a policy's work queue, beside its passes and with their limits and journal."""
 
 import asyncio
 import contextlib
@@ -24,32 +24,41 @@ log = logging.getLogger(__name__)
 
 
 class Workers:
+    """Takes keys from the work queue, and syncs each in a task of its own."""
+
     def __init__(self, passes: Passes, inbox: Inbox | None) -> None:
-        self._passes, self._inbox = passes, inbox
-        self._state, self._claim, self._services = passes.state, passes.claim, passes.services
-        self._at_work = passes.pacer.gate_for_objects()
+        self._passes = passes
+        self._inbox = inbox
+        self._state = passes.state
+        self._claim = passes.claim
+        self._services = passes.services
+        self._concurrency_gate = passes.pacer.gate_for_objects()
         self._taken: set[str] = set()
         self._syncer: Syncer | None = None
-        self._made_for: tuple[object, ...] = ()
-        self._access: str | None = None
-        self._looks_again_at = self._rests_until = 0.0
+        self._made_for: tuple[object, ...] = ()  # The syncer is replaced when any of this changes.
+        self._access_version: str | None = None
+        self._next_access_poll_at = 0.0
+        self._paused_until = 0.0
         self._failures = 0
 
     async def run(self) -> None:
+        """Works until it is cancelled, and then returns the unfinished keys to the queue."""
         try:
             async with task_group() as tasks:
                 while True:
                     await self._state.await_keys()
-                    await self._at_work.enter()
-                    await asyncio.sleep(self._rests_until - time.monotonic())
+                    await self._concurrency_gate.enter()
+                    await asyncio.sleep(self._paused_until - time.monotonic())
                     if not await self._start_one(tasks):
-                        self._at_work.leave()
+                        self._concurrency_gate.leave()
         finally:
             for key in self._taken:
                 self._state.return_key(key)
 
     async def _start_one(self, tasks: asyncio.TaskGroup) -> bool:
-        if (key := self._state.take_key()) is None:
+        """Takes a key. Returns True if it started a task, which then has to leave the gate."""
+        key = self._state.take_key()
+        if key is None:
             return False
         self._taken.add(key)
         async for _, intent in with_breaks(partial(intent_of, self._claim.rulebook), [key]):
@@ -62,17 +71,20 @@ class Workers:
         return False
 
     async def _current_syncer(self) -> Syncer:
-        """It lasts until an error, the next pass, or a change of the credentials."""
+        """Returns the syncer, which is replaced after an error, a new pass or new credentials."""
         state = self._state
-        if time.monotonic() >= self._looks_again_at:
+        if time.monotonic() >= self._next_access_poll_at:
             access = await version_of_access(self._services, self._claim.policy, afresh=False)
-            self._access = self._access if access is None else access
-            self._looks_again_at = time.monotonic() + secrets.POLL_EVERY
-        made_for = state.pass_id, self._access, state.stopped_passes
+            if access is not None:
+                self._access_version = access
+            self._next_access_poll_at = time.monotonic() + secrets.POLL_EVERY
+        made_for = state.pass_id, self._access_version, state.stopped_passes
         if not self._syncer or self._made_for != made_for:
-            self._syncer, syncer = None, self._passes.new_syncer()
+            syncer = self._passes.new_syncer()
+            self._syncer = None
             await syncer.locate()
-            self._syncer, self._made_for = syncer, made_for
+            self._syncer = syncer
+            self._made_for = made_for
         return self._syncer
 
     async def _work(self, syncer: Syncer, key: str, subject: Subject) -> None:
@@ -85,17 +97,17 @@ class Workers:
             elif result and result.was_written:
                 self._set_error("object", None)
             if result and result.outcome in (Outcome.DRIFTED, Outcome.SKIPPED):
-                await (
-                    self._state.persist_pending_keys()
-                )  # Its sender is about to hear that it is dealt with.
+                # The key's sender is about to hear that it is dealt with, and will not resend it.
+                await self._state.persist_pending_keys()
             self._finish(key, result)
-            if (stop := syncer.fixer.stop) and not self._state.breaker.is_open:
+            stop = syncer.fixer.stop
+            if stop and not self._state.breaker.is_open:
                 raise stop
-        self._at_work.leave()
+        self._concurrency_gate.leave()
 
     @contextlib.contextmanager
     def _working_on(self, key: str, syncer: Syncer | None) -> Iterator[None]:
-        """Trouble with the whole bucket is not the key's fault, and makes all workers pause."""
+        """Catches an error of the whole bucket, returns the key untried, and pauses all workers."""
         try:
             with as_store_errors(self._passes.name):
                 yield
@@ -103,10 +115,10 @@ class Workers:
             if key in self._taken:
                 self._taken.remove(key)
                 self._state.return_key(key)
-            if self._syncer in (syncer, None) and time.monotonic() >= self._rests_until:
+            if self._syncer in (syncer, None) and time.monotonic() >= self._paused_until:
                 self._syncer = None
                 self._failures += 1
-                self._rests_until = time.monotonic() + _BACK_OFF.pause(self._failures)
+                self._paused_until = time.monotonic() + _BACK_OFF.pause(self._failures)
                 problem = f"{error.reason}: {error.message}"
                 log.warning(
                     "keys have to wait: %s", error.in_full, extra={"policy": self._passes.name}

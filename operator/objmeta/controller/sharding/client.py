@@ -1,4 +1,7 @@
-"""Runs a full pass as an Indexed Job. Scheduling and retries are Kubernetes' own."""
+"""Creates, follows and removes the Indexed Jobs that run full passes.
+
+Kubernetes itself schedules the pods and retries them.
+"""
 
 import asyncio
 import contextlib
@@ -36,7 +39,8 @@ from objmeta.stores.errors import BucketError, CredentialsError, SpecError, Tran
 from objmeta.stores.identity.exchanges import exchange_for
 
 _POLL = 1.0
-_GRACE = 60.0  # for the pods of a deleted Job to end; one on a lost node never reports that it has
+# The pods of a deleted Job get this many seconds to end. One on a lost node never reports its end.
+_GRACE = 60.0
 # A Job with no pod at work is given up after this, since other policies wait for its objects.
 _LONGEST_IDLE = 900.0
 _INDEX = "batch.kubernetes.io/job-completion-index"
@@ -47,6 +51,8 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class JobSettings:
+    """How this installation runs Jobs: the pods' spec and metadata, and the most shards."""
+
     pod: Json
     max_parallelism: int
     pod_metadata: Json = field(default_factory=dict)  # labels and annotations
@@ -54,18 +60,20 @@ class JobSettings:
 
 @dataclass
 class JobResult:
+    """The sum of what a Job's shards have reported so far."""
+
     tally: Tally
-    unsettled_slots: int
-    done: int
+    unsettled_slots: int  # one bit for each slot of the cache that has to be read again
+    done: int  # how many of the `total` shards have finished
     total: int
     changes_left: int = 0
     harmed: list[Result] = field(default_factory=list)
     loss: BucketError | None = None
-    written: Backlog | None = None  # if every shard has said
+    written: Backlog | None = None  # It is None unless every report says what was written.
 
 
 class Jobs:
-    """The Jobs of one policy."""
+    """Manages the Jobs of one policy, and collects the reports of their pods."""
 
     def __init__(
         self,
@@ -80,15 +88,18 @@ class Jobs:
         self._resource = resource
         self._jobs = f"/apis/batch/v1/namespaces/{resource.namespace}/jobs"
         self._pods = f"/api/v1/namespaces/{resource.namespace}/pods"
-        self._ours = f"{OWNER_LABEL}={resource.uid}"
-        # By Job and index, the last that was seen: finished pods may be collected.
+        self._owner_selector = f"{OWNER_LABEL}={resource.uid}"
+        # The last reports are kept by Job and index, since finished pods may be garbage-collected.
         self._reports: dict[str, dict[str, ShardReport]] = defaultdict(dict)
 
     def shards_for(self, policy: Policy) -> int:
         return min(policy.spec.parallelism, self._settings.max_parallelism)
 
     async def stop(self, name: str | None, kept: str | None) -> str | None:
-        """Removes all but the last that has ended by itself, whose name it returns."""
+        """Removes all Jobs but the last that has ended by itself, and returns that one's name.
+
+        `name` is the current Job, and `kept` is the one that was kept before.
+        """
         while True:
             try:
                 job = await self._kube.find(f"{self._jobs}/{name}") if name else None
@@ -102,12 +113,16 @@ class Jobs:
             return kept
 
     def take_result(self, name: str) -> JobResult:
+        """Adds up the reports seen of a Job, and then forgets those of all Jobs."""
         reports = self._reports[name]
         self._reports.clear()
         return _add_up(reports, len(reports))
 
     async def await_turn(self, claim: Claim, claims: Claims) -> None:
-        """Others leave a Job's objects alone until it ends, so those that outrank it go first."""
+        """Waits until no rival's Job is in the way, and all higher policies are idle.
+
+        Rivals leave a Job's objects alone until it ends, so the higher ones must go first.
+        """
         while _another_job_runs(claim, claims) or not all(  # noqa: ASYNC110
             higher.known.is_set() and higher.is_idle.is_set()
             for higher in claims.higher_claims(claim)
@@ -115,14 +130,14 @@ class Jobs:
             await asyncio.sleep(_POLL)
 
     async def remove_all(self, but: str | None = None) -> None:
-        """Returns when their pods have stopped writing."""
+        """Deletes the Jobs except `but`, and waits up to `_GRACE` for their pods to end."""
         spared = {"fieldSelector": f"metadata.name!={but}"} if but else {}
         await self._kube.delete(
-            self._jobs, labelSelector=self._ours, propagationPolicy="Background", **spared
+            self._jobs, labelSelector=self._owner_selector, propagationPolicy="Background", **spared
         )
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_GRACE):
-                while any(_is_active(pod) for pod in await self._list_pods(self._ours)):  # noqa: ASYNC110
+                while any(_is_active(pod) for pod in await self._list_pods(self._owner_selector)):  # noqa: ASYNC110
                     await asyncio.sleep(_POLL / 4)  # A deleted pod shows its report only briefly.
 
     async def launch(
@@ -134,7 +149,10 @@ class Jobs:
         cuts: Sequence[str] = (),
         pass_id: str | None = None,
     ) -> None:
-        """Takes the selected objects for the Job's own: key locks do not reach across pods."""
+        """Reserves the selected objects for a Job, and creates it.
+
+        They must be reserved as a whole, since key locks do not reach across pods.
+        """
         higher_claims = claims.higher_claims(claim)
         for higher in higher_claims:
             await higher.known.wait()
@@ -142,7 +160,8 @@ class Jobs:
             await asyncio.sleep(_POLL)
         claim.delegated = True
         await claims.await_current_locks(claim)
-        bucket, exchange = claim.policy.spec.bucket, None
+        bucket = claim.policy.spec.bucket
+        exchange = None
         if bucket.identity:  # The kubelet would make the pods' tokens with no grant at all.
             exchange = exchange_for(self._identities.exchanges, bucket)
             await self._identities.require_grant(self._kube, claim.policy, afresh=True)
@@ -173,8 +192,13 @@ class Jobs:
         policy: Policy | None = None,
         goes_on: Callable[[], bool] = lambda: True,
     ) -> JobResult:
-        """The result lacks shards only if it was told not to go on."""
-        reports, last_seen, busy_at = self._reports[name], None, time.monotonic()
+        """Polls a Job until it ends, and returns its result. Raises an error if the Job fails.
+
+        The result lacks shards only if `goes_on` has returned False.
+        """
+        reports = self._reports[name]
+        last_seen = None
+        busy_at = time.monotonic()
         while goes_on():
             try:
                 if policy and policy.spec.bucket.identity:
@@ -191,8 +215,8 @@ class Jobs:
                     )
                     raise BucketError("JobFailed", message)
                 if job.get("status") != last_seen:
-                    pods = await self._list_pods(f"{self._ours},{_JOB_NAME}={name}")
-                    await self._hand_on(reports, pods)
+                    pods = await self._list_pods(f"{self._owner_selector},{_JOB_NAME}={name}")
+                    await self._annotate_replacements(reports, pods)
                     result = _add_up(reports, job["spec"]["completions"])
                     if _has_ended(job):
                         return _complete(result, reports, name)
@@ -205,6 +229,7 @@ class Jobs:
         return JobResult(Tally(), 0, 0, 1)
 
     async def _end_unless_granted(self, policy: Policy) -> None:
+        """Removes the Jobs and raises CredentialsError if the policy may not use its identity."""
         try:
             exchange_for(self._identities.exchanges, policy.spec.bucket)
             await self._identities.require_grant(self._kube, policy)
@@ -214,28 +239,34 @@ class Jobs:
         except TransientError:
             pass
 
-    async def _hand_on(self, reports: dict[str, ShardReport], pods: list[Json]) -> None:
+    async def _annotate_replacements(
+        self, reports: dict[str, ShardReport], pods: list[Json]
+    ) -> None:
         """Tells each pod that replaces another how far that one came."""
         for pod in pods:
-            name, annotations = pod["metadata"]["name"], pod["metadata"]["annotations"]
+            name = pod["metadata"]["name"]
+            annotations = pod["metadata"]["annotations"]
             if _is_active(pod) and _failures_before(pod) and RESUME_ANNOTATION not in annotations:
                 earlier = reports.get(annotations[_INDEX], ShardReport())
                 path = f"/metadata/annotations/{RESUME_ANNOTATION.replace('/', '~1')}"
                 operation = {"op": "add", "path": path, "value": earlier.to_message()}
-                with contextlib.suppress(KubeError):  # It then starts its range over.
+                with contextlib.suppress(KubeError):  # The pod then starts its range over.
                     await self._kube.patch(f"{self._pods}/{name}", [operation])
 
     async def _list_pods(self, selector: str) -> list[Json]:
+        """Lists pods, and records the report of each that has ended."""
         pods: list[Json] = (await self._kube.get(self._pods, labelSelector=selector))["items"]
         for pod in sorted(pods, key=_failures_before):
             for container in pod["status"].get("containerStatuses", ()):
                 message = container["state"].get("terminated", {}).get("message", "")
                 with contextlib.suppress(ValidationError):
-                    self._keep(pod["metadata"], ShardReport.model_validate_json(message))
+                    self._record_report(pod["metadata"], ShardReport.model_validate_json(message))
         return pods
 
-    def _keep(self, pod: Json, report: ShardReport) -> None:
-        reports, index = self._reports[pod["labels"].get(_JOB_NAME)], pod["annotations"][_INDEX]
+    def _record_report(self, pod: Json, report: ShardReport) -> None:
+        """Keeps the report of a shard's latest attempt, with the harmed objects of all attempts."""
+        reports = self._reports[pod["labels"].get(_JOB_NAME)]
+        index = pod["annotations"][_INDEX]
         earlier = reports.get(index, report)
         if (earlier.attempt or 0) > (report.attempt or 0):
             earlier, report = report, earlier
@@ -246,11 +277,13 @@ class Jobs:
 
 
 def _failures_before(pod: Json) -> int:
+    """How many pods of the same shard have failed before this one."""
     count = pod["metadata"].get("annotations", {}).get(FAILURES_ANNOTATION, "")
     return int(count) if count.isdecimal() else 0
 
 
 def _limited(policy: Policy, max_changes: int) -> Policy:
+    """A copy of the policy with another `limits.maxChanges`."""
     limits = policy.spec.limits.model_copy(update={"max_changes": max_changes})
     return policy.model_copy(update={"spec": policy.spec.model_copy(update={"limits": limits})})
 
@@ -269,6 +302,7 @@ def _has_ended(job: Json) -> bool:
 
 
 def _add_up(reports: dict[str, ShardReport], total: int) -> JobResult:
+    """Merges the shards' reports. Only shards that finished without an error count as done."""
     result = JobResult(Tally(), 0, 0, total)
     for report in reports.values():
         result.changes_left += report.changes_left
@@ -290,6 +324,7 @@ def _add_up(reports: dict[str, ShardReport], total: int) -> JobResult:
 
 
 def _complete(result: JobResult, reports: dict[str, ShardReport], job: str) -> JobResult:
+    """Returns the result of a Job that has ended, or raises the reason why shards are missing."""
     if result.done == result.total:
         return result
     for report in reports.values():

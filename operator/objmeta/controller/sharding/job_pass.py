@@ -1,4 +1,4 @@
-"""A full pass as a Job, which ends as the same pass in one process would."""
+"""Runs a full pass as a Job, so that it ends as the same pass in one process would."""
 
 from typing import TYPE_CHECKING
 
@@ -18,62 +18,81 @@ if TYPE_CHECKING:  # The reconciler imports this module.
 
 
 class JobPass:
+    """Runs a policy's full passes as Jobs, and keeps the policy's state in step with them."""
+
     def __init__(self, resource: Resource, state: "PolicyState", services: Services) -> None:
-        self._resource, self._state, self._claims = resource, state, services.runtime.claims
+        self._resource = resource
+        self._state = state
+        self._claims = services.runtime.claims
         self._jobs = services.jobs and Jobs(
             services.kube, services.jobs, resource, services.identities
         )
-        self._named: set[str] = set()
+        self._reported_keys: set[str] = set()
 
     def is_due(self, passes: "Passes") -> bool:
-        status, spec = self._state.status, passes.claim.policy.spec
+        """Whether the pass is for a Job: one is running, or a parallel full pass is to begin."""
+        status = self._state.status
+        spec = passes.claim.policy.spec
         assert status.schedule
         is_begun = status.schedule.is_surveyed or (status.progress and status.progress.checkpoint)
         is_worth_it = spec.parallelism > 1 and not (spec.named_objects or is_begun)
         return bool(self._jobs and (self._state.job or is_worth_it))
 
     async def run(self, passes: "Passes") -> Tally:
+        """Runs Jobs until one is complete, and returns the tally of the pass."""
         state = self._state
         while not (result := await self._run_job(passes)):
             if state.breaker.is_open:
                 raise state.breaker.cause
-        tally, corrected = result.tally, result.tally.counts[Outcome.CORRECTED]
+        tally = result.tally
+        corrected = result.tally.counts[Outcome.CORRECTED]
         passes.on_correction(corrected)
         passes.claim.note(access_result_of_pass(tally))
         if tally.counts[Outcome.DRIFTED] and state.changes_left and passes.claim.policy.spec.writes:
             # Each pod had an equal share of maxChanges, and some had more to do than others.
+            # A pass in this process spends what the others have left.
             tally = await passes.run(None)
+            # This second pass has counted the Job's corrections as in sync.
             corrected = min(corrected, tally.counts[Outcome.IN_SYNC])
             tally.counts.update({Outcome.IN_SYNC: -corrected, Outcome.CORRECTED: corrected})
         return tally
 
     async def stop(self, *, is_complete: bool = False) -> None:
-        """Returns when no pod of the policy writes. A Job that has ended by itself is kept."""
-        state, name = self._state, self._state.job
+        """Stops the policy's Job, and returns when no pod writes any more.
+
+        A Job that has ended by itself is kept. `is_complete` says that every shard has finished.
+        """
+        state = self._state
+        name = self._state.job
         schedule = state.status.schedule
         assert schedule
         kept = await self._jobs.stop(name, schedule.kept_job) if self._jobs else None
         if not name:
             return
         result = self._jobs.take_result(name) if self._jobs else JobResult(Tally(), 0, 0, 0)
-        self._name_losses(result)
+        self._report_losses(result)
         if loss := result.loss:
             # A pod stalls only for the first write of a kind.
             state.stop_after_loss(
                 loss.message, Loss.SURE if isinstance(loss, SpecError) else Loss.LIKELY
             )
-        await self._tell_rivals()  # before the status stops naming the Job
+        await self._tell_rivals()  # This must come before the status stops naming the Job.
         written = result.written if is_complete else None
         slots = result.unsettled_slots if is_complete else None
         state.end_job(kept, result.changes_left, slots, written)
 
     async def _run_job(self, passes: "Passes") -> JobResult | None:
-        """None if it had to be stopped: for a new rival, or after a loss among notified keys."""
-        state, jobs = self._state, self._jobs
+        """Launches a Job, or takes up the running one, and follows it to its end.
+
+        Returns None if the Job had to be stopped: for a new rival, or after a loss among notified
+        keys.
+        """
+        state = self._state
+        jobs = self._jobs
         assert jobs
 
         async def report(result: JobResult) -> None:
-            self._name_losses(result)
+            self._report_losses(result)
             message = f"the Job {state.job} has finished {result.done} of {result.total} shards"
             progress = passes.progress_of(result.tally, state.job)
             state.checkpoint(progress, message, result.tally)
@@ -84,9 +103,8 @@ class JobPass:
 
         try:
             if state.job:
-                passes.claim.note(
-                    AccessResult.READ
-                )  # Its credentials worked when the Job was made.
+                # The policy's credentials worked when the Job was made.
+                passes.claim.note(AccessResult.READ)
             else:
                 await self._launch(jobs, passes)
             assert state.job
@@ -95,7 +113,8 @@ class JobPass:
             if state.job:
                 await self.stop()
             raise
-        await self.stop(is_complete=(is_complete := result.done == result.total))
+        is_complete = result.done == result.total
+        await self.stop(is_complete=is_complete)
         return result if is_complete else None
 
     async def _launch(self, jobs: Jobs, passes: "Passes") -> None:
@@ -113,13 +132,14 @@ class JobPass:
         await jobs.launch(name, claim, self._claims, changes, cuts, state.pass_id)
 
     async def _tell_rivals(self) -> None:
+        """Tells the rivals that any key may be written, in a way that outlasts a crash."""
         if (claim := self._state.claim) and claim.policy.spec.writes:
             await self._claims.before_write(claim, None)
 
-    def _name_losses(self, result: JobResult) -> None:
-        """A pod's log goes with the pod."""
+    def _report_losses(self, result: JobResult) -> None:
+        """Logs and reports each harmed object once, since a pod's log is deleted with the pod."""
         for harmed in result.harmed:
-            if harmed.key not in self._named:
-                self._named.add(harmed.key)
+            if harmed.key not in self._reported_keys:
+                self._reported_keys.add(harmed.key)
                 log_result(str(self._resource), harmed)
                 self._state.report_loss(harmed)

@@ -1,4 +1,4 @@
-"""The Indexed Job for one full pass."""
+"""Builds the manifest of the Indexed Job that runs one full pass."""
 
 import copy
 import secrets
@@ -33,14 +33,15 @@ _MAX_ORDER_BYTES = 120_000  # Linux allows one environment variable 128 KiB.
 
 
 def job_name(resource: Resource) -> str:
-    """Short enough to be a pod's host name once the index is added."""
+    """Makes a new name, short enough to be a pod's host name once the index is added."""
     return f"{resource.name[:40].replace('.', '-').rstrip('-')}-{secrets.token_hex(4)}"
 
 
 def anonymous(elder: Policy, to: Policy) -> Policy:
-    """A higher policy without what is private, since the Job's namespace can read it.
+    """Returns a higher policy without its private parts, for a Job of the policy `to`.
 
-    All else stays, so that the policy wants the same in a pod as it does in the operator.
+    The Job's namespace can read the result. All else stays, so that the policy wants the same in a
+    pod as it does in the operator.
     """
     spec = {name: part for name, part in elder.spec.as_json().items() if name not in _PRIVATE}
     spec["bucket"] = {name: part for name, part in spec["bucket"].items() if name not in _PRIVATE}
@@ -59,8 +60,13 @@ def job_manifest(
     pod: Json,
     pod_metadata: Json | None = None,
 ) -> Json:
-    """`pod` is the installation's pod spec, whose one container has the operator's image."""
-    if len((text := _text_of(order)).encode()) > _MAX_ORDER_BYTES:
+    """Builds the Job. Raises SpecError if the order does not fit an environment variable.
+
+    `pod` is the installation's pod spec, whose one container has the operator's image.
+    """
+    text = _text_of(order)
+    if len(text.encode()) > _MAX_ORDER_BYTES:
+        # Without the cuts, the pods divide the keys by hash.
         text = _text_of(order.model_copy(update={"cuts": []}))
     if len(text.encode()) > _MAX_ORDER_BYTES:
         raise SpecError("InvalidPolicy", "the policy is too large for a Job; set parallelism: 1")
@@ -117,7 +123,7 @@ def job_manifest(
                     }
                 ]
             },
-            "podReplacementPolicy": "Failed",  # never two pods on the same keys
+            "podReplacementPolicy": "Failed",  # Two pods must never work on the same keys.
             "ttlSecondsAfterFinished": 3600,
             "template": {
                 "metadata": pod_metadata | {"labels": pod_metadata.get("labels", {}) | labels},
@@ -128,16 +134,20 @@ def job_manifest(
 
 
 def _text_of(order: Order) -> str:
-    """With no `$` left, the kubelet finds no $(key) or $$( to expand."""
+    """The order as JSON, with each `$` escaped so that the kubelet expands no $(key) or $$(."""
     return order.model_dump_json(exclude_none=True).replace("$", "\\u0024")
 
 
 def _annotation(name: str) -> Json:
+    """A downward API reference to one of the pod's annotations."""
     return {"fieldRef": {"fieldPath": f"metadata.annotations['{name}']"}}
 
 
 def _mount(pod: Json, name: str, source: Json, variable: str) -> None:
-    container, volume, folder = pod["containers"][0], f"objmeta-{name}", f"/var/run/objmeta/{name}"
+    """Mounts a volume read-only, and puts its folder into the environment variable."""
+    container = pod["containers"][0]
+    volume = f"objmeta-{name}"
+    folder = f"/var/run/objmeta/{name}"
     pod["volumes"] = [*pod.get("volumes", ()), {"name": volume, **source}]
     mount = {"name": volume, "mountPath": folder, "readOnly": True}
     container["volumeMounts"] = [*container.get("volumeMounts", ()), mount]
@@ -145,7 +155,11 @@ def _mount(pod: Json, name: str, source: Json, variable: str) -> None:
 
 
 def _credential_references(policy: Policy) -> list[Json]:
-    """Key by key: `envFrom` would let a Secret set any variable, the endpoint rules included."""
+    """The environment variables that take the credentials from the policy's Secret.
+
+    They are named one by one, since `envFrom` would let a Secret set any variable, the endpoint
+    rules included.
+    """
     bucket = policy.spec.bucket
     assert bucket.secret_ref
     variables = {key: key for key in credential_keys(bucket)} | {CA_VARIABLE: CA_KEY}

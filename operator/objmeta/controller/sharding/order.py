@@ -1,4 +1,4 @@
-"""What the operator tells the pods of a Job, and what each tells it back."""
+"""Defines what the operator tells the pods of a Job, and what each pod reports back."""
 
 from pydantic import BaseModel, ConfigDict
 
@@ -15,18 +15,21 @@ RESUME_VARIABLE = "OBJMETA_RESUME_FOLDER"
 RESUME_FILE = "report"
 FAILURES_VARIABLE = "OBJMETA_EARLIER_PODS"
 REPORT_VARIABLE = "OBJMETA_REPORT_FILE"
-STALLED_EXIT = 3  # of a shard whose pod must not be run again
-MAX_REPORT_BYTES = 4096  # of a container's termination message
+STALLED_EXIT = 3  # the exit code of a shard whose pod must not be run again
+MAX_REPORT_BYTES = 4096  # Kubernetes' limit for a container's termination message
 
 
 class Order(BaseModel):
+    """What every pod of a Job is told, as JSON in an environment variable."""
+
     model_config = ConfigDict(serialize_by_alias=True)
 
     pass_id: str
     policy: Policy
-    elders: list[Policy]  # older policies that may select the same objects, oldest first
+    elders: list[Policy]  # higher policies that may select the same objects, highest first
     exchange: TokenExchange | None = None  # for a policy with an identity
-    cuts: list[str] = []  # the last key of each shard but the last. Without, they go by hash.
+    # These are the last keys of all shards but the last. Without them, keys are divided by hash.
+    cuts: list[str] = []
 
     def register_claims(self, claims: Claims) -> Claim:
         """Registers the higher policies, and returns the policy's own claim."""
@@ -39,21 +42,24 @@ class Order(BaseModel):
 
 
 class ShardReport(BaseModel):
+    """What a pod reports in its termination message, for the operator and a replacement pod."""
+
     report: Report = Report()
     unsettled_slots: int = 0  # one bit for each slot of the key space that has to be read again
     error: tuple[str, str] | None = None  # the reason and message of a pass that stopped
-    stalls: bool = False  # another try would do no good, or do harm
+    stalls: bool = False  # whether another try would do no good, or do harm
     is_unfinished: bool = False
-    # Of an unfinished one. The report is of the keys up to here, percent-encoded.
+    # The report of an unfinished shard covers the keys up to this one, which is percent-encoded.
     checkpoint: str = ""
     changes_made: int = 0
-    changes_left: int = 0  # of its share, once no successor can spend them
+    # This is the unspent share of maxChanges. It is set once no replacement pod can spend it.
+    changes_left: int = 0
     attempt: int | None = None  # how many pods of the shard came before
     harmed: list[Finding] = []  # objects that need a person, past the checkpoint too
-    written: KeySet | None = None  # for the CDNs, from a pod that did the whole shard
+    written: KeySet | None = None  # the keys to purge; only a pod that did the whole shard knows
 
     def to_message(self) -> str:
-        """JSON, with as many findings as fit."""
+        """The report as JSON, shortened to fit a termination message. Findings are cut first."""
         shortened = self.model_copy(deep=True)
         while (
             len((text := shortened.model_dump_json(exclude_none=True)).encode()) > MAX_REPORT_BYTES
@@ -61,7 +67,8 @@ class ShardReport(BaseModel):
             if shortened.report.findings:
                 shortened.report.findings.pop()
             elif shortened.checkpoint:  # The next pod then starts over.
-                shortened.checkpoint, shortened.report = "", Report()
+                shortened.checkpoint = ""
+                shortened.report = Report()
             elif shortened.written:
                 shortened.written = None
             elif len(shortened.harmed) > 1:
