@@ -53,3 +53,9 @@ def test_no_law_is_broken(first):
         seen += judge.seen
     assert not broken
     assert [name for name in EXERCISED if not seen[name]] == []
+
+
+@pytest.mark.parametrize("seed", [100473, 101854, 127113, 168612, 173328, 179559])
+def test_no_law_is_broken_in_a_rare_case(seed):
+    case = draw_case(seed)
+    assert not Judge(case, decider(case)).judge()

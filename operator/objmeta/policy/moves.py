@@ -38,6 +38,14 @@ class Trace:
             self.copies | other.copies, self.read | other.read, self.removed | other.removed
         )
 
+    def moved_fields(self) -> frozenset[str]:
+        """The sources that a rule removed, and the targets that were made from them."""
+        return self.removed | {
+            copy.target
+            for copy in self.copies
+            if any(name in self.removed for name, _ in copy.sources)
+        }
+
 
 NO_TRACE = Trace()
 

@@ -146,14 +146,26 @@ def _need_not_wait(forecast: Forecast, policy: int, fields: Fields, part: list[C
         return False
     if forecast.undone(policy, fields, part):
         return False
-    # Busy policies answer in any order, and a quick one could undo what a slow one would restore.
-    if is_rival_busy and any(
-        not set(forecast.solo(n, left).changes) <= set(forecast.solo(n, fields).changes)
-        for n in range(policy)
-    ):
+    if is_rival_busy and not _may_go_first(forecast, policy, fields, part):
         return False
     is_same_end = forecast.end(policy, left).fields == forecast.end(policy, fields).fields
     return is_same_end and written.isdisjoint(forecast.lost_by(policy, fields, part))
+
+
+def _may_go_first(forecast: Forecast, policy: int, fields: Fields, part: list[Change]) -> bool:
+    """Whether this part does no harm however far the busy higher policies get with their edits."""
+    # A move cannot be made again, so it waits until it is known what its rules will see.
+    moving = forecast.solo(policy, fields).settled.trace.moved_fields()
+    if any(change.field in moving for change in part):
+        return False
+    if not all(forecast.keeps_solo_end(policy, fields, call) for call in tags_first(part)):
+        return False
+    # Busy policies answer in any order, and a quick one could undo what a slow one would restore.
+    left = with_changes(fields, part)
+    return all(
+        set(forecast.solo(n, left).changes) <= set(forecast.solo(n, fields).changes)
+        for n in range(policy)
+    )
 
 
 def _can_go_alone(forecast: Forecast, policy: int, fields: Fields, part: list[Change]) -> bool:
