@@ -1,7 +1,6 @@
 """Carries out one object's edit: journal, write, read again, and believe only the read."""
 
 import asyncio
-import contextlib
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -348,9 +347,12 @@ class Writer:
                 await repair(self._connection, step, after, found.repairs)
             except StoreError as error:
                 failure = f"; putting it back failed: {error.message}"
-            with contextlib.suppress(StoreError):  # Without a read, the loss stands as it was seen.
+            try:
                 after = await read_again(self._connection, step.state)
                 verdict = judge(step, answer, after, self.provider)
+            except StoreError as error:
+                # Without a read, the loss stands as it was seen, though the repair may have worked.
+                failure += f"; the repair cannot be verified: {error.message}"
         if is_expected and verdict.ruling not in _LOSSES:
             return after, verdict, None
         self.brake.open()
