@@ -210,6 +210,13 @@ class Oracle:
                 write.is_verified |= write.process is process or write.process.was_killed
                 write.lost = {} if write.process.was_killed and not write.is_named else write.lost
 
+    def rehearsing(self, name):
+        """An edit has no result to report while its rehearsal goes on."""
+        excuses = self.policies[name].excuses if name in self.policies else {}
+        for excuse in excuses.values():
+            if excuse.seen_at < now():
+                excuse.seen_at = now()
+
     def written(self, request, process, before, intended):
         """`intended` is what the call asked for, and a faulty store may have made of it less."""
         key, store = request.key, self._world.store
