@@ -71,6 +71,7 @@ class Watched:
     passes: list = field(default_factory=list)  # when each ended
     disturbed_at: float = 0  # by whatever may forfeit some of maxChanges
     job_seen_at: float = 0
+    paced_at: float = 0  # when it last sent a write under a rate limit
 
     @property
     def spec(self):
@@ -210,12 +211,11 @@ class Oracle:
                 write.is_verified |= write.process is process or write.process.was_killed
                 write.lost = {} if write.process.was_killed and not write.is_named else write.lost
 
-    def rehearsing(self, name):
-        """An edit has no result to report while its rehearsal goes on."""
-        excuses = self.policies[name].excuses if name in self.policies else {}
-        for excuse in excuses.values():
-            if excuse.seen_at < now():
-                excuse.seen_at = now()
+    def sent_a_write(self, name):
+        """A policy with a rate limit has no result to report until its edits are through."""
+        watched = self.policies.get(name)
+        if watched and watched.spec.get("limits", {}).get("requestsPerSecond"):
+            watched.paced_at = now()
 
     def written(self, request, process, before, intended):
         """`intended` is what the call asked for, and a faulty store may have made of it less."""
@@ -370,7 +370,9 @@ class Oracle:
             due = watched.owed.get(key, {}) | wanted(watched.spec, key, fields)
             if not is_met(due, fields):
                 excuse = watched.excuses.get(key)
-                is_known = not excuse or self._has_had_time(min(excuse.known_at, excuse.seen_at))
+                is_known = not excuse or self._has_had_time(
+                    max(min(excuse.known_at, excuse.seen_at), watched.paced_at)
+                )
                 text = f"{name} is InSync, but {key} has {fields} for {due}; {excuse}"
                 self.demand(not is_known, "InSync", text)
 

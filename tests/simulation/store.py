@@ -100,8 +100,8 @@ class Store:
         fault = next(filter(None, (each(request) for each in self.faults)), None)
         if fault:
             self.failed_at = now()
-        if key and self._s3.bucket_of(key) is not self.bucket:
-            oracle.rehearsing(request.policy)
+        if method in ("PUT", "DELETE"):
+            oracle.sent_a_write(request.policy)
         if isinstance(fault, int):
             oracle.refused(request, fault)
             return fault, {}, b""
