@@ -165,6 +165,24 @@ async def test_an_upload_after_the_read_is_not_copied_over(swift):
     assert (body, metadata, headers.get("cache-control")) == (b"new", {"of": "new"}, None)
 
 
+async def test_a_copy_that_an_upload_has_forestalled_does_not_count_as_a_change(swift):
+    bucket = S3Bucket(swift)
+    bucket.put("k", b"old")
+    bucket.put("later", b"old")
+
+    async def upload_first(request, forward):
+        if is_copy(request) and request.path.endswith("/k"):
+            bucket.put("k", b"new")
+        return await forward()
+
+    async with relay(swift.url, upload_first) as endpoint:
+        limits = {"maxChanges": 1, "concurrency": 1}
+        report = await run_pass(
+            bucket.policy(bucket={"endpoint": endpoint}, limits=limits), bucket.env
+        )
+    assert report.reasons() == {"k": ("failed", "ConcurrentUpload"), "later": ("corrected", None)}
+
+
 async def test_an_error_inside_a_200_is_an_error(moto, bucket):
     bucket.put("k")
 

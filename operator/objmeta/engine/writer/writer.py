@@ -362,7 +362,9 @@ class Writer:
         """The error for a write that has neither worked nor done harm."""
         if verdict.ruling is Ruling.RACED:
             message = "the object was uploaded again while it was being edited; check its metadata"
-            return StoreError(CONCURRENT_UPLOAD, message)
+            # A copy that failed its condition has changed nothing, and so costs no budget.
+            kind = RefusedError if isinstance(answer, UnsafeChangeError) else StoreError
+            return kind(CONCURRENT_UPLOAD, message)
         if isinstance(answer, UnsafeChangeError):
             return answer
         if isinstance(answer, StoreError):
