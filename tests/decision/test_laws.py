@@ -55,7 +55,7 @@ def test_no_law_is_broken(first):
     assert [name for name in EXERCISED if not seen[name]] == []
 
 
-@pytest.mark.parametrize("seed", [100473, 101854, 127113, 168612, 173328, 179559])
+@pytest.mark.parametrize("seed", [100473, 101854, 105444, 127113, 168612, 173328, 179559])
 def test_no_law_is_broken_in_a_rare_case(seed):
     case = draw_case(seed)
     assert not Judge(case, decider(case)).judge()

@@ -154,8 +154,9 @@ def _need_not_wait(forecast: Forecast, policy: int, fields: Fields, part: list[C
 
 def _may_go_first(forecast: Forecast, policy: int, fields: Fields, part: list[Change]) -> bool:
     """Whether this part does no harm however far the busy higher policies get with their edits."""
-    # A move cannot be made again, so it waits until it is known what its rules will see.
+    # A move cannot be made again, so it waits if a higher policy may change what it starts from.
     moving = forecast.solo(policy, fields).settled.trace.moved_fields()
+    moving &= forecast.linked_to_higher(policy)
     if any(change.field in moving for change in part):
         return False
     if not all(forecast.keeps_solo_end(policy, fields, call) for call in tags_first(part)):

@@ -7,6 +7,7 @@ never consults a lower one. So a policy decides the same for itself as a lower o
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
+from objmeta.policy.decision.overlap import may_use
 from objmeta.policy.decision.results import Objection
 from objmeta.policy.decision.subsets import largest_part
 from objmeta.policy.fields import Change, Fields, with_changes
@@ -141,6 +142,15 @@ class Forecast:
     def first_with_work(self, policy: int, fields: Fields) -> int | None:
         """The highest of the policies above this one that would edit these fields."""
         return next((n for n in range(policy) if self.turn(n, fields).edit), None)
+
+    def linked_to_higher(self, policy: int) -> set[str]:
+        """The sources and targets of this policy that its copies join to a higher one's field."""
+        copies = [set(pair) for pair in self._intents[policy].sources]
+        higher = self._intents[:policy]
+        linked = {n for copy in copies for n in copy if any(may_use(each, n) for each in higher)}
+        while found := {name for copy in copies if copy & linked for name in copy} - linked:
+            linked |= found
+        return linked
 
     def _take_turn(self, policy: int, fields: Fields) -> Turn:
         solo = self.solo(policy, fields)
