@@ -1,4 +1,4 @@
-"""Takes an SQS queue's messages into an inbox, and deletes each once all its keys are settled."""
+"""Takes an SQS queue's messages into an inbox, and deletes each once all its keys are done with."""
 
 import asyncio
 import time
@@ -38,14 +38,14 @@ class Poller:
         self._may_work = may_work
         self._opened: tuple[float, Queue] | None = None  # the client's expiry, and the client
         self._waiting = 0  # how many messages have keys that are not yet dealt with
-        self._settled: asyncio.Queue[str] = asyncio.Queue()  # the receipts of messages to delete
+        self._done: asyncio.Queue[str] = asyncio.Queue()  # the receipts of messages to delete
 
     async def run(self) -> None:
         async with task_group() as tasks:
-            tasks.create_task(self._delete_settled())
+            tasks.create_task(self._delete_done())
             failures = 0
             while True:
-                if self._waiting + self._settled.qsize() >= _MOST_WAITING or not self._may_work():
+                if self._waiting + self._done.qsize() >= _MOST_WAITING or not self._may_work():
                     await asyncio.sleep(0.1 if self._may_work() else 1)
                     continue
                 try:
@@ -70,36 +70,36 @@ class Poller:
             await asyncio.sleep(started + _SHORTEST_EMPTY_POLL - time.monotonic())
 
     async def _take(self, message: Message) -> None:
-        """Enqueues a message's keys, and has the message deleted if all of them get settled."""
+        """Enqueues a message's keys, and has the message deleted if none fails or is to be retried."""
         try:
             keys = await self._inbox.keys_in(message.body.encode(errors="replace"), "sqs")
         except UnreadableError:
             return  # The message is left to the queue's own redrive policy.
         if not keys:
-            self._settled.put_nowait(message.receipt)
+            self._done.put_nowait(message.receipt)
             return
         left = len(keys)
-        are_all_settled = True
+        are_all_done = True
         receipt = message.receipt
 
-        def on_key(is_settled: bool) -> None:
-            nonlocal left, are_all_settled
+        def on_key(is_done: bool) -> None:
+            nonlocal left, are_all_done
             left = left - 1
-            are_all_settled = are_all_settled and is_settled
+            are_all_done = are_all_done and is_done
             if not left:
                 self._waiting -= 1
-                if are_all_settled:
-                    self._settled.put_nowait(receipt)
+                if are_all_done:
+                    self._done.put_nowait(receipt)
 
         self._waiting += 1
         self._inbox.enqueue(keys, on_key)
 
-    async def _delete_settled(self) -> None:
-        """Deletes the settled messages from the queue, in batches."""
+    async def _delete_done(self) -> None:
+        """Deletes the messages whose keys are done with, in batches."""
         while True:
-            receipts = [await self._settled.get()]
-            while len(receipts) < BATCH and not self._settled.empty():
-                receipts.append(self._settled.get_nowait())
+            receipts = [await self._done.get()]
+            while len(receipts) < BATCH and not self._done.empty():
+                receipts.append(self._done.get_nowait())
             try:
                 await (await self._queue()).delete(receipts)
                 self._inbox.set_error("delete", None)

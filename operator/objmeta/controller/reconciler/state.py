@@ -1,6 +1,6 @@
 """The one owner of a policy's status, cache, budget, work queue and purges, in all generations.
 
-No method that changes the state has an `await`, so two changes never interleave.
+No change of the state has an `await` in its middle, so two changes never interleave.
 """
 
 import asyncio

@@ -97,7 +97,8 @@ class Workers:
             elif result and result.was_written:
                 self._set_error("object", None)
             if result and result.outcome in (Outcome.DRIFTED, Outcome.SKIPPED):
-                # The key's sender is about to hear that it is dealt with, and will not resend it.
+                # The object is still wrong, but finishing the key may delete its SQS message.
+                # The state is saved first, so that a crash cannot hide the key.
                 await self._state.persist_pending_keys()
             self._finish(key, result)
             stop = syncer.fixer.stop

@@ -221,7 +221,8 @@ class Writer:
             await self.prepare(step)  # The read that it is based on is a new one.
         after_journal = await self._record(step, progress.recorded)
         if self.brake.is_open or (progress.is_cancelled and not progress.is_partly_done):
-            raise RefusedError(STOPPED, "left as it is, since a write has harmed another object")
+            cause = "a write has harmed another object" if self.brake.is_open else "the pass ended"
+            raise RefusedError(STOPPED, f"left as it is, since {cause}")
         if after_journal is Next.READ_AGAIN:
             return NotSentError("SlowJournal", "the journal is too slow to write safely")
         had_sent = progress.has_sent
