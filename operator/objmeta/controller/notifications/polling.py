@@ -70,7 +70,7 @@ class Poller:
             await asyncio.sleep(started + _SHORTEST_EMPTY_POLL - time.monotonic())
 
     async def _take(self, message: Message) -> None:
-        """Enqueues a message's keys, and has the message deleted if none fails or is to be retried."""
+        """Enqueues a message's keys, and has it deleted if none fails or is to be retried."""
         try:
             keys = await self._inbox.keys_in(message.body.encode(errors="replace"), "sqs")
         except UnreadableError:

@@ -309,7 +309,12 @@ class PolicyState(RunState):
         rule_count = len(self._spec.rules)
         with self._updating_status() as update:
             update.end_pass(
-                tally, request, retry_keys, warnings, note=self._note, rule_count=rule_count
+                tally,
+                request,
+                retry_keys,
+                warnings,
+                note=self._parallelism_remark,
+                rule_count=rule_count,
             )
         self._queue_retries()
         self._changed()
@@ -409,7 +414,7 @@ class PolicyState(RunState):
             self.metrics.notified_object(result, time.monotonic() - queued.received_at)
         if retry_keys or queued.was_unsettled:
             with self._updating_status() as update:
-                update.finish_key(key, result, queued.failures, self._note)
+                update.finish_key(key, result, queued.failures, self._parallelism_remark)
         if retry_keys != self._schedule.retry_keys:
             self.metrics.retried(self._spec, self._status)
         self._changed()
@@ -532,7 +537,8 @@ class PolicyState(RunState):
             self._review()
             await self._saver.save_or_log()
             if self._queue.keys() or (self._inbox and self._inbox.received_at):
-                await asyncio.sleep(_REPORT_EVERY)  # A stream of keys must not be one of saves.
+                # Once a policy has been notified, saves are spaced, so that keys share them.
+                await asyncio.sleep(_REPORT_EVERY)
 
     def _seconds_until_time_changes_it(self) -> float | None:
         queue = self._queue
@@ -634,7 +640,7 @@ class PolicyState(RunState):
         return self.claim is not None and not (self._spec.suspend or is_stalled)
 
     @property
-    def _note(self) -> str | None:
+    def _parallelism_remark(self) -> str | None:
         return planning.note_on(self._spec, self._services.jobs) if self.claim else None
 
     @property
