@@ -53,6 +53,23 @@ async def test_what_a_failed_copy_dropped_is_put_back_and_reported(store, status
     assert (store.objects, set(store.copies())) == (store.before, {"k00"})
 
 
+async def test_a_failed_repair_is_not_sent_again_to_a_new_upload(store):
+    fail_half_done(store, 500)
+    harm, repairs = store.intercept, []
+
+    def upload_during_the_repair(request):
+        if request[CALL] == ("COPY", "") and "cache-control" not in request.headers:
+            repairs.append(request[KEY])
+            store.objects[request[KEY]] = Stored(body=b"a new upload")
+            return error(500, "InternalError")
+        return harm(request)
+
+    store.intercept = upload_during_the_repair
+    results, _ = await run_to_any_end(store, rehearse=False)
+    assert (results["k00"].reason, repairs) == ("FieldLost", ["k00"])
+    assert "ConcurrentUpload" in results["k00"].message
+
+
 @pytest.mark.parametrize("rehearse", [True, False])
 async def test_a_copy_that_empties_the_file_and_names_the_old_etag_harms_one_at_most(
     store, rehearse

@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 
-from objmeta.engine.connection import Connection
+from objmeta.engine.connection import MAX_ATTEMPTS, Connection
 from objmeta.engine.writer.reading_back import read_again
 from objmeta.policy.fields import Change, with_changes
 from objmeta.stores.capabilities import as_repairs
+from objmeta.stores.errors import TransientError
 from objmeta.stores.protocol import Edit, ObjectState
 
 
@@ -44,7 +45,7 @@ async def repair(
         wanted = with_changes(state.values, own_calls)
         rewrite = Edit(state, others, bool, lessons=harmful.lessons)
         await connection.call(lambda store: store.prepare(rewrite))
-        await connection.call(lambda store: store.write(rewrite))
+        await _rewrite(connection, rewrite)
         # That edit may have dropped more of what has calls of its own.
         state = await read_again(connection, state)
         shown = state.values
@@ -55,3 +56,18 @@ async def repair(
         ]
     if own_calls:
         await put_back(connection, state, own_calls)
+
+
+async def _rewrite(connection: Connection, edit: Edit) -> None:
+    """Sends a failed write again only if a read shows the same content, and not a new upload."""
+    for failures in range(1, MAX_ATTEMPTS + 1):
+        try:
+            await connection.attempt(lambda store: store.write(edit))
+        except TransientError as error:
+            if failures == MAX_ATTEMPTS:
+                raise
+            await connection.pause(error, failures)
+            if (await read_again(connection, edit.state)).etag != edit.state.etag:
+                raise
+        else:
+            return

@@ -354,6 +354,8 @@ class Writer:
             except StoreError as error:
                 # Without a read, the loss stands as it was seen, though the repair may have worked.
                 failure += f"; the repair cannot be verified: {error.message}"
+            if verdict.ruling is Ruling.RACED:
+                failure += f"; {CONCURRENT_UPLOAD}: it may have been uploaded again meanwhile"
         if is_expected and verdict.ruling not in _LOSSES:
             return after, verdict, None
         self.brake.open()
