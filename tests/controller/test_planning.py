@@ -131,7 +131,7 @@ def test_a_status_that_the_first_release_wrote_keeps_its_time_its_say_and_its_ch
 
 
 @pytest.mark.parametrize(
-    ("evidence", "holds"),
+    ("results", "is_active"),
     [
         ("", None),
         ("READ", True),
@@ -150,8 +150,8 @@ def test_a_status_that_the_first_release_wrote_keeps_its_time_its_say_and_its_ch
         ("READ REFUSED SECRET_MAY_BE_BACK", False),
     ],
 )
-def test_a_policys_say(evidence, holds):
-    standing = ClaimState()
-    for number, name in enumerate(evidence.split()):
-        standing = standing.after(AccessResult[name], NOW + number * 40 * 60)
-    assert standing.holds is holds
+def test_whether_a_policy_keeps_its_fields(results, is_active):
+    state = ClaimState()
+    for number, name in enumerate(results.split()):
+        state = state.after(AccessResult[name], NOW + number * 40 * 60)
+    assert state.is_active is is_active
