@@ -136,6 +136,8 @@ def test_a_status_that_the_first_release_wrote_keeps_its_time_its_say_and_its_ch
         ("", None),
         ("READ", True),
         ("INCONCLUSIVE", False),
+        ("INCONCLUSIVE INCONCLUSIVE READ", True),
+        ("INCONCLUSIVE REFUSED INCONCLUSIVE READ", False),
         ("NO_SECRET", False),
         ("READ INCONCLUSIVE INCONCLUSIVE INCONCLUSIVE INCONCLUSIVE", True),
         ("READ REFUSED", False),

@@ -629,8 +629,9 @@ class PolicyState(RunState):
         if self.claim:
             schedule = self._schedule
             schedule.location = self.claim.location
-            schedule.counts_in_conflicts = self.claim.state.is_active
-            schedule.secret_missing_since = self.claim.state.secret_missing_since
+            state = self.claim.state
+            schedule.counts_in_conflicts = None if state.is_unproven else state.is_active
+            schedule.secret_missing_since = state.secret_missing_since
 
     @property
     def _takes_keys(self) -> bool:

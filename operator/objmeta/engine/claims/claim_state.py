@@ -51,11 +51,13 @@ class ClaimState(NamedTuple):
 
     is_active: bool | None = None  # None means that the credentials are yet to be tried.
     secret_missing_since: float | None = None
+    is_unproven: bool = False  # Each try so far has failed for a reason other than its rights.
 
     def after(self, result: AccessResult, now: float) -> "ClaimState":
         if result is AccessResult.INCONCLUSIVE:
             # A fault neither wins nor loses any fields, but nobody need wait for the try any more.
-            return self._replace(is_active=bool(self.is_active))
+            is_unproven = self.is_unproven or self.is_active is None
+            return self._replace(is_active=bool(self.is_active), is_unproven=is_unproven)
         if result is AccessResult.NO_SECRET:
             since = self.secret_missing_since or now
             return ClaimState(bool(self.is_active) and now - since <= SECRET_GRACE, since)
@@ -64,5 +66,5 @@ class ClaimState(NamedTuple):
             return self._replace(is_active=self.is_active or None) if lacked_secret else self
         if result is AccessResult.READ:
             # A read alone does not win back what a refused write has lost.
-            return ClaimState(self.is_active is not False or lacked_secret)
+            return ClaimState(self.is_active is not False or lacked_secret or self.is_unproven)
         return ClaimState(result is AccessResult.TRUSTED)
