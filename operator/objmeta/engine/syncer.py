@@ -113,7 +113,8 @@ class Syncer:
         if not claims.is_alone(claim):
             await claims.await_untried_rivals(claim, entry.key, entry.size, subject.intent)
         async with claims.lock(claim, entry.key):
-            # The context is taken before the read, so a rival's change meanwhile spoils the entry.
+            # The digest of the higher policies is taken before the read. If one of them changes
+            # meanwhile, the cached result no longer matches it, and the object is read again.
             context = claims.context(claim, entry.key, entry.size)
             result = await self.fixer.fix(
                 entry,

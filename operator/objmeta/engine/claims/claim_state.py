@@ -51,7 +51,8 @@ class ClaimState(NamedTuple):
 
     is_active: bool | None = None  # None means that the credentials are yet to be tried.
     secret_missing_since: float | None = None
-    is_unproven: bool = False  # Each try so far has failed for a reason other than its rights.
+    # Every request so far has met a fault, so the store has neither accepted nor refused one.
+    is_unproven: bool = False
 
     def after(self, result: AccessResult, now: float) -> "ClaimState":
         if result is AccessResult.INCONCLUSIVE:

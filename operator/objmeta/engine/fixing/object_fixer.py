@@ -26,7 +26,7 @@ from objmeta.stores.protocol import (
     ObjectStore,
 )
 
-# It answers None if the object turns out not to be selected.
+# A `Decide` returns None if the object turns out not to be selected.
 Decide = Callable[[ObjectState], Decision | None]
 Read = Callable[[Entry, Extras, ObjectStore], Awaitable[ObjectState]]
 

@@ -159,6 +159,7 @@ def _may_go_first(forecast: Forecast, policy: int, fields: Fields, part: list[Ch
     moving &= forecast.linked_to_higher(policy)
     if any(change.field in moving for change in part):
         return False
+    # Either call may be the only one that is made, so each must be harmless alone.
     if not all(forecast.keeps_solo_end(policy, fields, call) for call in tags_first(part)):
         return False
     # Busy policies answer in any order, and a quick one could undo what a slow one would restore.

@@ -144,7 +144,10 @@ class Forecast:
         return next((n for n in range(policy) if self.turn(n, fields).edit), None)
 
     def linked_to_higher(self, policy: int) -> set[str]:
-        """The sources and targets of this policy that its copies join to a higher one's field."""
+        """This policy's sources and targets that a higher policy uses, or that lead to such a one.
+
+        A field leads to another if a rule of this policy copies between them, in either direction.
+        """
         copies = [set(pair) for pair in self._intents[policy].sources]
         higher = self._intents[:policy]
         linked = {n for copy in copies for n in copy if any(may_use(each, n) for each in higher)}
